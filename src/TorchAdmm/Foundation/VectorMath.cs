@@ -1,0 +1,58 @@
+using System.Numerics;
+using System.Runtime.CompilerServices;
+
+namespace TorchAdmm;
+
+/// <summary>Vector operations that, unlike some of TensorPrimitives', round alike on every processor.</summary>
+internal static unsafe class VectorMath
+{
+    /// <summary>target += scale · source</summary>
+    public static void AddScaled<T>(this Span<T> target, T scale, ReadOnlySpan<T> source)
+        where T : unmanaged, IFloatingPointIeee754<T> => target.Blend(T.One, scale, source);
+
+    /// <summary>target = keep · target + scale · source</summary>
+    public static void Blend<T>(this Span<T> target, T keep, T scale, ReadOnlySpan<T> source)
+        where T : unmanaged, IFloatingPointIeee754<T>
+    {
+        ArgumentOutOfRangeException.ThrowIfNotEqual(source.Length, target.Length);
+        fixed (T* to = target, from = source)
+        {
+            int i = 0;
+            for (int wide = Simd.Leading(target.Length, Vector<T>.Count); i < wide; i += Vector<T>.Count)
+                (Vector.Load(to + i) * keep + Vector.Load(from + i) * scale).Store(to + i);
+            for (; i < target.Length; i++)
+                to[i] = to[i] * keep + from[i] * scale;
+        }
+    }
+
+    /// <summary>Whether every magnitude is at most the limit. A NaN is not.</summary>
+    public static bool IsWithin<T>(ReadOnlySpan<T> values, T limit)
+        where T : unmanaged, IFloatingPointIeee754<T>
+    {
+        fixed (T* first = values)
+        {
+            ulong beyond = 0;
+            int i = 0;
+            var limits = Wide<T>.All(limit);
+            for (int wide = Simd.Leading(values.Length, Wide<T>.Count); i < wide; i += Wide<T>.Count)
+                beyond |= Wide<T>.Load(first + i).Exceeds(limits);
+            for (; i < values.Length; i++)
+                beyond |= Narrow<T>.Load(first + i).Exceeds(Narrow<T>.All(limit));
+            return beyond == 0;
+        }
+    }
+
+    public static bool IsFinite<T>(ReadOnlySpan<T> values)
+        where T : unmanaged, IFloatingPointIeee754<T> => IsWithin(values, T.BitDecrement(T.PositiveInfinity));
+
+    /// <summary>The bits of a magnitude, which sort as the magnitudes do.</summary>
+    [MethodImpl(MethodImplOptions.AggressiveInlining)]
+    public static ulong MagnitudeBits<T>(T value)
+        where T : unmanaged =>
+        sizeof(T) == sizeof(float) ? Unsafe.BitCast<T, uint>(value) & int.MaxValue : Unsafe.BitCast<T, ulong>(value) & long.MaxValue;
+
+    [MethodImpl(MethodImplOptions.AggressiveInlining)]
+    public static T FromBits<T>(ulong bits)
+        where T : unmanaged =>
+        sizeof(T) == sizeof(float) ? Unsafe.BitCast<uint, T>((uint)bits) : Unsafe.BitCast<ulong, T>(bits);
+}

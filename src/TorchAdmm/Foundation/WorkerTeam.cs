@@ -1,0 +1,86 @@
+using System.Runtime.ExceptionServices;
+
+namespace TorchAdmm;
+
+/// <summary>A parallel loop on threads of its own that, unlike <see cref="Parallel"/>, allocates nothing a call.</summary>
+internal sealed class WorkerTeam : IDisposable
+{
+    private readonly Thread[] _helpers;
+    private readonly SemaphoreSlim _started = new(0), _finished = new(0);
+    private readonly Lock _gate = new();
+    private Action<int>? _body;
+    private int _count, _next;
+    private (int Index, Exception Error)? _failure;
+
+    public WorkerTeam(int threads, Action? prepareThread = null)
+    {
+        _helpers = new Thread[threads - 1];
+        foreach (ref var helper in _helpers.AsSpan())
+        {
+            helper = new Thread(() => Help(prepareThread)) { IsBackground = true, Name = "TorchAdmm worker" };
+            helper.Start();
+        }
+    }
+
+    public int Threads => _helpers.Length + 1;
+
+    /// <summary>Runs the body for every index. Of several failures the lowest index's is thrown, whatever the timing.</summary>
+    public void For(int count, Action<int> body)
+    {
+        int helpers = Math.Min(_helpers.Length, count - 1);
+        if (helpers <= 0)
+        {
+            for (int i = 0; i < count; i++)
+                body(i);
+            return;
+        }
+
+        (_body, _count, _next, _failure) = (body, count, -1, null);
+        _started.Release(helpers);
+        Work();
+        for (int i = 0; i < helpers; i++)
+            _finished.Wait();
+        if (_failure is { } failure)
+            ExceptionDispatchInfo.Throw(failure.Error);
+    }
+
+    public void Dispose()
+    {
+        _body = null;
+        if (_helpers.Length > 0)
+            _started.Release(_helpers.Length);
+        foreach (var helper in _helpers)
+            helper.Join();
+        _started.Dispose();
+        _finished.Dispose();
+    }
+
+    private void Help(Action? prepareThread)
+    {
+        prepareThread?.Invoke();
+        for (_started.Wait(); _body is not null; _started.Wait())
+        {
+            Work();
+            _finished.Release();
+        }
+    }
+
+    private void Work()
+    {
+        for (int i = Interlocked.Increment(ref _next); i < _count; i = Interlocked.Increment(ref _next))
+        {
+            try
+            {
+                _body!(i);
+            }
+            catch (Exception error)
+            {
+                lock (_gate)
+                {
+                    if (_failure is null || i < _failure.Value.Index)
+                        _failure = (i, error);
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,110 @@
+using System.Diagnostics.CodeAnalysis;
+using System.Runtime.CompilerServices;
+using System.Runtime.InteropServices;
+using System.Security.Cryptography;
+
+namespace TorchAdmm;
+
+/// <summary>Loads TorchSharp's native code, also on Linux systems whose libstdc++ is too old for it as shipped.</summary>
+public static class TorchRuntime
+{
+    private const string Shim = "libLibTorchSharp.so";
+    private static readonly Lock Gate = new();
+    private static bool s_loaded;
+
+    /// <summary>
+    /// Loads the native code now. Programs need not call this; a notebook or script calls it before its first use of <c>torch</c>.
+    /// Set the environment variable <c>TORCHADMM_PATCH_NATIVE</c> to 0 to load the files only as they are.
+    /// </summary>
+    /// <exception cref="DllNotFoundException">The native code cannot be loaded. The message has the loader's reason.</exception>
+    public static void Load()
+    {
+        lock (Gate)
+        {
+            if (s_loaded)
+                return;
+            if (OperatingSystem.IsLinux() && FindShim() is { } shim)
+                LoadShim(PrivateCopy(shim) ?? shim);
+            s_loaded = true;
+        }
+    }
+
+    [ModuleInitializer]
+    [SuppressMessage("Usage", "CA2255", Justification = "The shim must be in place before the caller's first use of torch.")]
+    internal static void LoadEarlyIfPatchIsNeeded()
+    {
+        try
+        {
+            if (OperatingSystem.IsLinux() && FindShim() is { } shim && PrivateCopy(shim) is not null)
+                Load();
+        }
+        catch (Exception e) when (e is DllNotFoundException or IOException or UnauthorizedAccessException)
+        {
+            // Throwing here would poison the assembly. The next call of Load reports the failure.
+        }
+    }
+
+    private static void LoadShim(string path)
+    {
+        if (ShimPatch.LoadedPath(Shim) is not null)
+            return;
+        string libtorch = FindLibtorch() ?? throw new DllNotFoundException(
+            "TorchSharp has no back end. Reference the package TorchSharp-cpu, or a CUDA one, from the program.");
+        try
+        {
+            NativeLibrary.Load(Path.Combine(libtorch, "libtorch.so"));
+            NativeLibrary.Load(path);
+        }
+        catch (DllNotFoundException e)
+        {
+            string reason = e.Message.Split('\n', StringSplitOptions.RemoveEmptyEntries)[^1];
+            throw new DllNotFoundException($"TorchSharp's native code did not load: {reason}. See docs/troubleshooting.md.", e);
+        }
+    }
+
+    private static string? FindShim() => NativeFolders().Select(folder => Path.Combine(folder, Shim)).FirstOrDefault(File.Exists);
+
+    // Two copies of libtorch in one process abort it, so ask for the library as TorchSharp does before looking for it.
+    private static string? FindLibtorch()
+    {
+        _ = NativeLibrary.TryLoad("torch_cpu", typeof(torch).Assembly, null, out _);
+        return Path.GetDirectoryName(ShimPatch.LoadedPath("libtorch_cpu.so"))
+            ?? NativeFolders().FirstOrDefault(folder => File.Exists(Path.Combine(folder, "libtorch.so")));
+    }
+
+    private static IEnumerable<string> NativeFolders()
+    {
+        string searched = AppContext.GetData("NATIVE_DLL_SEARCH_DIRECTORIES") as string ?? "";
+        string beside = Path.GetDirectoryName(typeof(torch).Assembly.Location) ?? AppContext.BaseDirectory;
+
+        // A notebook runs TorchSharp from <packages>/torchsharp/<version>/lib/<framework>.
+        string package = Path.GetFullPath("../..", beside);
+        return
+        [
+            .. searched.Split(Path.PathSeparator, StringSplitOptions.RemoveEmptyEntries),
+            beside,
+            Path.Combine(package, "runtimes/linux-x64/native"),
+        ];
+    }
+
+    private static string? PrivateCopy(string shim)
+    {
+        if (Environment.GetEnvironmentVariable("TORCHADMM_PATCH_NATIVE") == "0" || ShimPatch.PatchedBytes(shim) is not { } patched)
+            return null;
+
+        string cache = Environment.GetEnvironmentVariable("XDG_CACHE_HOME") is { Length: > 0 } configured
+            ? configured
+            : Path.Combine(Environment.GetFolderPath(Environment.SpecialFolder.UserProfile), ".cache");
+        string copy = Path.Combine(cache, "torchadmm", Convert.ToHexStringLower(SHA256.HashData(patched), 0, 8), Shim);
+        try
+        {
+            if (!File.Exists(copy) || !File.ReadAllBytes(copy).AsSpan().SequenceEqual(patched))
+                AtomicFile.Write(copy, stream => stream.Write(patched));
+            return copy;
+        }
+        catch (Exception e) when (e is IOException or UnauthorizedAccessException)
+        {
+            throw new DllNotFoundException($"Cannot write {copy}: {e.Message} Set XDG_CACHE_HOME to a folder that you can write to.", e);
+        }
+    }
+}
