@@ -1,0 +1,82 @@
+using System.Numerics;
+
+namespace TorchAdmm;
+
+/// <summary>
+/// Ascending indices as the gaps between them, in an exponential Golomb code whose order is chosen for each message.
+/// Large gradients come in clusters, for which this is shorter than a Rice code or a fixed width.
+/// </summary>
+internal static class IndexCoding
+{
+    private const int MaxOrder = 27;
+
+    public static long MaxBytes(int count, int length) => 1 + ((long)count * (2 * BitOperations.Log2((uint)length) + 3) + 7) / 8;
+
+    public static void Write(ReadOnlySpan<int> indices, ByteBuffer output)
+    {
+        var (order, bitsAtMost) = ChooseOrder(indices);
+        output.AppendValue((byte)order);
+        var writer = new BitWriter(output.GetSpan((int)(bitsAtMost / 8) + 1 + BitWriter.Slack));
+        int previous = -1;
+        foreach (int index in indices)
+        {
+            // For a value of width + 1 bits: width − order zeros, its leading one, then its other bits.
+            ulong value = (ulong)(index - previous - 1) + (1UL << order);
+            int width = BitOperations.Log2(value), zeros = width - order;
+            writer.Write((((value ^ (1UL << width)) << 1) | 1) << zeros, zeros + 1 + width);
+            previous = index;
+        }
+
+        output.Advance(writer.Bytes);
+    }
+
+    /// <summary>Fails unless the bytes hold exactly this many indices, all below the length.</summary>
+    public static bool TryRead(ReadOnlySpan<byte> bytes, Span<int> indices, int length)
+    {
+        if (bytes.IsEmpty || bytes[0] > MaxOrder)
+            return false;
+
+        int order = bytes[0];
+        var reader = new BitReader(bytes[1..]);
+        long index = -1;
+        for (int i = 0; i < indices.Length; i++)
+        {
+            ulong word = reader.Peek();
+            int zeros = BitOperations.TrailingZeroCount(word), width = zeros + order;
+            if (width > MaxOrder + 1)
+                return false;
+            index += (long)((word >> (zeros + 1)) & ((1UL << width) - 1)) + (1L << width) - (1L << order) + 1;
+            indices[i] = (int)index;
+            reader.Skip(zeros + 1 + width);
+        }
+
+        return index < length && reader.Bytes == bytes.Length - 1;
+    }
+
+    private static (int Order, long BitsAtMost) ChooseOrder(ReadOnlySpan<int> indices)
+    {
+        Span<int> gapsOfWidth = stackalloc int[33];
+        int previous = -1, allGaps = 0;
+        foreach (int index in indices)
+        {
+            allGaps |= index - previous - 1;
+            gapsOfWidth[32 - BitOperations.LeadingZeroCount((uint)(index - previous - 1))]++;
+            previous = index;
+        }
+
+        // Counted in 256ths of a bit. Adding 2^order widens a gap of `extra` more bits one time in 2^(extra − 1), at a cost of two bits.
+        int widest = 32 - BitOperations.LeadingZeroCount((uint)allGaps);
+        var (best, bestCost) = (0, long.MaxValue);
+        for (int order = Math.Min(widest, MaxOrder); order >= 0; order--)
+        {
+            long cost = 256L * indices.Length * (order + 1);
+            for (int extra = 1; order + extra <= widest; extra++)
+                cost += gapsOfWidth[order + extra] * (512L * (extra - 1) + (1024 >> extra));
+            if (cost > bestCost)
+                break;
+            (best, bestCost) = (order, cost);
+        }
+
+        return (best, bestCost / 256 + 1 + 2L * indices.Length);
+    }
+}

@@ -1,0 +1,99 @@
+using System.Numerics;
+
+namespace TorchAdmm;
+
+/// <summary>A compressor that sends some of a vector's entries.</summary>
+internal abstract class SparseCompressor : BuiltInCompressor
+{
+    protected SparseCompressor(string kind, Budget budget, ValuePrecision values)
+    {
+        Require.Defined(values);
+        (Budget, Values) = (budget, values);
+        Name = values == ValuePrecision.Exact ? $"{kind}:{budget}" : $"{kind}:{budget} in {(int)values} bits";
+    }
+
+    public override string Name { get; }
+
+    public Budget Budget { get; }
+
+    public ValuePrecision Values { get; }
+
+    internal override double Fidelity(VectorLayout layout) => (double)Budget.For(layout.Length) / layout.Length;
+}
+
+/// <summary>Entries of a vector, in ascending order of index.</summary>
+internal sealed class SparseEntries<T>
+    where T : unmanaged
+{
+    private int[] _indices = [];
+    private T[] _values = [];
+
+    public int Count { get; set; }
+
+    public Span<int> Indices => _indices.AsSpan(0, Count);
+
+    public Span<T> Values => _values.AsSpan(0, Count);
+
+    /// <summary>The whole arrays, grown if they hold fewer than <paramref name="capacity"/> entries.</summary>
+    public (int[] Indices, T[] Values) Reserve(int capacity)
+    {
+        if (capacity > _indices.Length)
+        {
+            Array.Resize(ref _indices, capacity);
+            Array.Resize(ref _values, capacity);
+        }
+
+        return (_indices, _values);
+    }
+
+    public void Resize(int count)
+    {
+        Reserve(count);
+        Count = count;
+    }
+}
+
+/// <summary>A codec whose current message is a list of entries.</summary>
+internal abstract class SparseCodec<T>(int length) : Codec<T>(length)
+    where T : unmanaged, IFloatingPointIeee754<T>
+{
+    protected SparseEntries<T> Entries { get; } = new();
+
+    public sealed override void AddTo(Span<T> target, T scale)
+    {
+        var indices = Entries.Indices;
+        var values = Entries.Values;
+        for (int i = 0; i < indices.Length; i++)
+            target[indices[i]] += scale * values[i];
+    }
+
+    public sealed override void AddNoiseTo(Span<T> target, double deviation, RandomStream random)
+    {
+        foreach (int index in Entries.Indices)
+            target[index] += T.CreateTruncating(deviation * random.NextGaussian());
+    }
+
+    /// <summary>Zeroes the entries that the current message carries, so that adding it overwrites them.</summary>
+    public void ClearIn(Span<T> target)
+    {
+        foreach (int index in Entries.Indices)
+            target[index] = T.Zero;
+    }
+
+    /// <summary>Turns the differences just encoded into new values, by adding what they are differences from.</summary>
+    public void Rebase(ReadOnlySpan<T> baseline)
+    {
+        for (int i = 0; i < Entries.Count; i++)
+            Entries.Values[i] += baseline[Entries.Indices[i]];
+        WriteEntriesAfresh();
+    }
+
+    protected void WriteEntriesAfresh()
+    {
+        Output.Clear();
+        WriteEntries();
+        Publish();
+    }
+
+    protected abstract void WriteEntries();
+}

@@ -1,0 +1,70 @@
+using System.Numerics;
+using System.Runtime.InteropServices;
+
+namespace TorchAdmm;
+
+internal sealed class TopKCompressor(Budget budget, ValuePrecision values) : SparseCompressor("top", budget, values)
+{
+    internal override Codec<T> CreateCodec<T>(VectorLayout layout) => new TopKCodec<T>(layout.Length, Budget.For(layout.Length), Values);
+}
+
+/// <summary>The message is a 32-bit count, the values, then the indices.</summary>
+internal sealed class TopKCodec<T> : SparseCodec<T>
+    where T : unmanaged, IFloatingPointIeee754<T>
+{
+    private readonly int _count;
+    private readonly ValuePrecision _precision;
+
+    public TopKCodec(int length, int count, ValuePrecision precision)
+        : base(length)
+    {
+        (_count, _precision) = (count, precision);
+        Selector = new(length, count, Entries);
+        MaxBytes = sizeof(int) + ValueCoding<T>.Bytes(count, precision) + IndexCoding.MaxBytes(count, length);
+    }
+
+    public override long MaxBytes { get; }
+
+    /// <summary>A sweep can offer this the vector block by block, and so never store it.</summary>
+    public TopKSelector<T> Selector { get; }
+
+    /// <summary>Encodes what was offered to <see cref="Selector"/>, or fails if that must be offered again.</summary>
+    public bool TryEncodeOffered()
+    {
+        if (!Selector.TryFinish())
+            return false;
+        WriteEntriesAfresh();
+        return true;
+    }
+
+    protected override void Write(ReadOnlySpan<T> vector, ulong seed)
+    {
+        do
+        {
+            Selector.Begin(parts: 1);
+            Selector.Offer(part: 0, offset: 0, vector);
+        }
+        while (!Selector.TryFinish());
+        WriteEntries();
+    }
+
+    protected override void WriteEntries()
+    {
+        Output.AppendValue(Entries.Count);
+        ValueCoding<T>.Write(Entries.Values, _precision, Output);
+        IndexCoding.Write(Entries.Indices, Output);
+    }
+
+    protected override bool Parse(ReadOnlySpan<byte> message)
+    {
+        if (!MemoryMarshal.TryRead(message, out int count) || (uint)count > _count)
+            return false;
+        long valuesEnd = sizeof(int) + ValueCoding<T>.Bytes(count, _precision);
+        if (valuesEnd > message.Length)
+            return false;
+
+        Entries.Resize(count);
+        return ValueCoding<T>.TryRead(message[sizeof(int)..(int)valuesEnd], Entries.Values, _precision)
+            && IndexCoding.TryRead(message[(int)valuesEnd..], Entries.Indices, Length);
+    }
+}

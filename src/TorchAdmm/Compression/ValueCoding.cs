@@ -1,0 +1,85 @@
+using System.Numerics;
+using System.Runtime.CompilerServices;
+using System.Runtime.InteropServices;
+
+namespace TorchAdmm;
+
+/// <summary>
+/// The values of a sparse message: their own bytes, or a sign and a level each. Level 0 is zero, and the others divide the
+/// message's range evenly in the top 32 bits of a double. That is nearly logarithmic, and needs only integer arithmetic.
+/// </summary>
+internal static class ValueCoding<T>
+    where T : unmanaged, IFloatingPointIeee754<T>
+{
+    private const int Octave = 1 << 20, ScaleBytes = 2 * sizeof(int);
+
+    public static long Bytes(int count, ValuePrecision precision) =>
+        precision == ValuePrecision.Exact ? (long)count * Unsafe.SizeOf<T>() : ScaleBytes + ((long)count * (int)precision + 7) / 8;
+
+    /// <summary>Writes the values, and rounds them in place to what the reader will get.</summary>
+    public static void Write(Span<T> values, ValuePrecision precision, ByteBuffer output)
+    {
+        if (precision == ValuePrecision.Exact)
+        {
+            output.Append(MemoryMarshal.AsBytes(values));
+            return;
+        }
+
+        int bits = (int)precision, steps = (1 << (bits - 1)) - 2;
+        var (low, step) = ChooseScale(values, steps);
+        output.AppendValue(low);
+        output.AppendValue(step);
+        var writer = new BitWriter(output.GetSpan((int)Bytes(values.Length, precision) + BitWriter.Slack));
+        double perStep = 1.0 / step;
+        foreach (ref var value in values)
+        {
+            long raw = BitConverter.DoubleToInt64Bits(double.CreateTruncating(value));
+            int above = (int)((raw >> 32) & int.MaxValue) - low;
+            int level = above < 0 ? 0 : 1 + Math.Min(steps, double.ConvertToIntegerNative<int>(above * perStep + 0.5));
+            uint code = (uint)(level << 1) | (uint)(raw >>> 63);
+            writer.Write(code, bits);
+            value = Value(code, low, step);
+        }
+
+        output.Advance(writer.Bytes);
+    }
+
+    public static bool TryRead(ReadOnlySpan<byte> bytes, Span<T> values, ValuePrecision precision)
+    {
+        if (precision == ValuePrecision.Exact)
+        {
+            bytes.CopyTo(MemoryMarshal.AsBytes(values));
+        }
+        else
+        {
+            int low = MemoryMarshal.Read<int>(bytes), step = MemoryMarshal.Read<int>(bytes[sizeof(int)..]);
+            var reader = new BitReader(bytes[ScaleBytes..]);
+            foreach (ref var value in values)
+                value = Value(reader.Read((int)precision), low, step);
+        }
+
+        return VectorMath.IsFinite<T>(values);
+    }
+
+    private static (int Low, int Step) ChooseScale(ReadOnlySpan<T> values, int steps)
+    {
+        int low = int.MaxValue, high = 0;
+        foreach (var value in values)
+        {
+            int key = (int)((BitConverter.DoubleToInt64Bits(double.CreateTruncating(value)) >> 32) & int.MaxValue);
+            (low, high) = (Math.Min(low, key), Math.Max(high, key));
+        }
+
+        // Steps of at most an octave keep every error below its value. What lies under the range waits for a later round.
+        low = Math.Max(Math.Max(1, Math.Min(low, high)), high - Math.Min(steps, 20) * Octave);
+        return (low, Math.Max(1, (high - low) / steps));
+    }
+
+    [MethodImpl(MethodImplOptions.AggressiveInlining)]
+    private static T Value(uint code, int low, int step)
+    {
+        int level = (int)(code >> 1);
+        long magnitude = level == 0 ? 0 : (long)(low + (level - 1) * step) << 32;
+        return T.CreateTruncating(BitConverter.Int64BitsToDouble(magnitude | ((long)code << 63)));
+    }
+}
