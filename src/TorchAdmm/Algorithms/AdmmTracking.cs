@@ -1,0 +1,31 @@
+using System.Numerics;
+
+namespace TorchAdmm;
+
+/// <summary>
+/// Algorithm 1 of the paper. It sends 2ρ [y; s] − z_j whole, and relaxes z_j towards the message just received.
+/// That is Algorithm 2 with m held at zero, h replaced by each message, and one round less of lag.
+/// </summary>
+internal sealed class AdmmTracking<T>(RuleSetup setup) : CompressedAdmmTracking<T>(setup)
+    where T : unmanaged, IFloatingPointIeee754<T>
+{
+    public override int Lag => 1;
+
+    public override void Retract(int link, ReadOnlyMemory<byte> message)
+    {
+    }
+
+    protected override void StartSending(AdmmLink<T> link, ReadOnlySpan<T> ownWeights)
+    {
+    }
+
+    protected override void Remember(AdmmHalf<T> half)
+    {
+    }
+
+    protected override void Absorb(AdmmHalf<T> half, int sender)
+    {
+        half.H.Span.Clear();
+        half.Channel.AddReceived(half.H, T.One, sender);
+    }
+}

@@ -1,0 +1,57 @@
+using System.IO.Hashing;
+using System.Numerics;
+using System.Runtime.InteropServices;
+
+namespace TorchAdmm;
+
+/// <summary>One stream of compressed vectors, in both directions. Simulated noise enters here, so alike for every rule.</summary>
+/// <param name="setup">The agent.</param>
+/// <param name="stream">Tells this stream's randomness from the agent's others.</param>
+internal sealed class Channel<T>(RuleSetup setup, int stream)
+    where T : unmanaged, IFloatingPointIeee754<T>
+{
+    public Codec<T> Codec { get; } = setup.Compressor.CreateCodec<T>(setup.Layout);
+
+    /// <summary>A link's message is the first stream's length, then both streams' messages.</summary>
+    public static void Join(Channel<T> first, Channel<T> second, ByteBuffer message)
+    {
+        message.AppendValue(first.Codec.Message.Length);
+        message.Append(first.Codec.Message.Span);
+        message.Append(second.Codec.Message.Span);
+    }
+
+    public static bool TrySplit(ReadOnlyMemory<byte> message, Channel<T> first, Channel<T> second) =>
+        MemoryMarshal.TryRead(message.Span, out int length)
+        && (uint)length <= message.Length - sizeof(int)
+        && first.Codec.TryRead(message.Slice(sizeof(int), length))
+        && second.Codec.TryRead(message[(sizeof(int) + length)..]);
+
+    public static long JoinedBytes(RuleSetup setup) => sizeof(int) + 2 * setup.Compressor.CreateCodec<T>(setup.Layout).MaxBytes;
+
+    public void Encode(ReadOnlySpan<T> vector, int round) =>
+        Codec.Encode(vector, RandomStream.For(setup.Seed, Purpose.Compression, setup.Rank, stream, round).NextBits());
+
+    /// <summary>Adds the current message as its sender, this agent, sees it.</summary>
+    public void AddSent(Span<T> target, T scale)
+    {
+        Codec.AddTo(target, scale);
+        if (setup.Noise is { SenderKnows: true } noise)
+            AddNoise(noise, target, scale, setup.Rank);
+    }
+
+    /// <summary>Adds the current message as its receiver, this agent, sees it.</summary>
+    public void AddReceived(Span<T> target, T scale, int sender)
+    {
+        Codec.AddTo(target, scale);
+        if (setup.Noise is { } noise)
+            AddNoise(noise, target, scale, sender);
+    }
+
+    // Drawn from the message's own bytes, so that both ends, and a later retraction, get the same draw without sending it.
+    private void AddNoise(ChannelNoise noise, Span<T> target, T scale, int sender)
+    {
+        long content = (long)XxHash3.HashToUInt64(Codec.Message.Span);
+        var random = RandomStream.For(setup.Seed, Purpose.Noise, content, sender, noise.SenderKnows ? -1 : setup.Rank);
+        Codec.AddNoiseTo(target, Math.Sqrt(noise.Variance) * double.CreateTruncating(scale), random);
+    }
+}

@@ -1,0 +1,147 @@
+using System.Runtime.CompilerServices;
+
+namespace TorchAdmm;
+
+// How the sweep is cut into blocks and threads, and how its residuals reach the compressor.
+internal unsafe partial class CompressedAdmmTracking<T>
+{
+    /// <summary>A block's residuals stay in the L1 cache between the sweep and the selection.</summary>
+    private const int Block = 256;
+
+    /// <summary>With less than this to do, a thread costs more to wake than it saves.</summary>
+    private const int MinPart = 16_384;
+
+    private readonly T _gamma, _rho, _alpha;
+    private readonly AlignedVector<T> _y;
+    private readonly AlignedVector<T>[] _residualsOfPart;
+    private readonly Action<int> _sweepPart, _finishStreamed;
+    private readonly bool[] _encoded;
+
+    public CompressedAdmmTracking(RuleSetup setup)
+        : base(setup)
+    {
+        (_gamma, _rho, _alpha) = (Number(setup.Gamma), Number(setup.Rho), Number(setup.Alpha));
+        _y = NewVector();
+        _links = [.. setup.Neighbours.Select(neighbour => new AdmmLink<T>(setup, neighbour))];
+        _encoded = new bool[2 * _links.Length];
+        int parts = Math.Clamp(setup.Layout.Length / MinPart, 1, setup.Team.Threads);
+        _residualsOfPart = [.. Enumerable.Range(0, parts).Select(_ => new AlignedVector<T>(Math.Max(1, 2 * _links.Length) * Block))];
+        (_sweepPart, _finishStreamed) = (SweepPart, FinishStreamed);
+        MaxMessageBytes = Channel<T>.JoinedBytes(setup);
+        ListOpenLinks();
+    }
+
+    public override long MaxMessageBytes { get; }
+
+    /// <summary>One residual at a time, for compressors that need theirs whole.</summary>
+    private AlignedVector<T> WholeResidual => field ??= NewVector();
+
+    private void SweepAllParameters()
+    {
+        foreach (var half in _openHalves)
+            half.Streaming?.Selector.Begin(_residualsOfPart.Length);
+        Setup.Team.For(_residualsOfPart.Length, _sweepPart);
+    }
+
+    [MethodImpl(MethodImplOptions.AggressiveOptimization)]
+    private void SweepPart(int part)
+    {
+        long length = Setup.Layout.Length, parts = _residualsOfPart.Length;
+        int partStart = (int)(length * part / parts), partEnd = (int)(length * (part + 1) / parts);
+        T* residuals = _residualsOfPart[part].Pointer;
+        foreach (ref readonly var segment in Setup.Segments.AsSpan())
+        {
+            int end = Math.Min(partEnd, segment.Offset + segment.Length);
+            for (int start = Math.Max(partStart, segment.Offset); start < end; start += Block)
+            {
+                int count = Math.Min(Block, end - start), wide = Simd.Leading(count, Wide<T>.Count);
+                if (!Sweep<Wide<T>>(segment, start, start + wide, residuals)
+                    || (wide < count && !Sweep<Narrow<T>>(segment, start + wide, start + count, residuals + wide)))
+                    throw new OverflowException();
+                for (int half = 0; half < _openHalves.Length; half++)
+                    _openHalves[half].Streaming?.Selector.Offer(part, start, new(residuals + half * Block, count));
+            }
+        }
+    }
+
+    private void CompressAllHalves(int round)
+    {
+        Setup.Team.For(_openHalves.Length, _finishStreamed);
+        for (int index = 0; index < _openHalves.Length; index++)
+        {
+            if (_encoded[index])
+                continue;
+
+            var half = _openHalves[index];
+            if (half.Streaming is { } streaming)
+            {
+                do
+                    OfferAgain(index, streaming.Selector);
+                while (!streaming.TryEncodeOffered());
+            }
+            else
+            {
+                Recompute(index, 0, Setup.Layout.Length, WholeResidual.Pointer);
+                half.Channel.Encode(WholeResidual, round);
+            }
+
+            Remember(half);
+        }
+    }
+
+    private void FinishStreamed(int index)
+    {
+        _encoded[index] = _openHalves[index].Streaming?.TryEncodeOffered() == true;
+        if (_encoded[index])
+            Remember(_openHalves[index]);
+    }
+
+    private void OfferAgain(int half, TopKSelector<T> selector)
+    {
+        T* residuals = _residualsOfPart[0].Pointer;
+        selector.Begin(parts: 1);
+        for (int start = 0; start < Setup.Layout.Length; start += Block)
+        {
+            int count = Math.Min(Block, Setup.Layout.Length - start);
+            Recompute(half, start, count, residuals);
+            selector.Offer(part: 0, start, new(residuals, count));
+        }
+    }
+
+    /// <summary>One half's residuals again, to the bit, from what the sweep left behind.</summary>
+    private void Recompute(int half, int start, int count, T* residuals)
+    {
+        int wide = Simd.Leading(count, Wide<T>.Count);
+        Recompute<Wide<T>>(half, start, start + wide, residuals);
+        Recompute<Narrow<T>>(half, start + wide, start + count, residuals + wide);
+    }
+
+    [MethodImpl(MethodImplOptions.AggressiveOptimization)]
+    private void Recompute<TLanes>(int half, int from, int to, T* residuals)
+        where TLanes : struct, ILanes<TLanes, T>
+    {
+        TLanes rho = TLanes.All(_rho), share = TLanes.All(_share);
+        bool isGradientHalf = half % 2 == 1;
+        T* source = (isGradientHalf ? Momentum : _y).Pointer, z = _openHalves[half].Z.Pointer, m = _openHalves[half].M.Pointer;
+        ReadOnlySpan<LinkMemory> links = _open;
+        for (nint i = from; i < to; i += TLanes.Count, residuals += TLanes.Count)
+        {
+            var estimate = TLanes.Load(source + i);
+            if (isGradientHalf)
+            {
+                foreach (ref readonly var link in links)
+                    estimate += TLanes.Load(link.Zs + i);
+                estimate *= share;
+            }
+
+            Residual(rho, estimate, z + i, m + i).Store(residuals);
+        }
+    }
+
+    /// <summary>A link's six vectors as bare addresses, so that the sweep follows no references.</summary>
+    private readonly struct LinkMemory(AdmmLink<T> link)
+    {
+        public readonly T* Zy = link.Y.Z.Pointer, My = link.Y.M.Pointer, Hy = link.Y.H.Pointer;
+        public readonly T* Zs = link.S.Z.Pointer, Ms = link.S.M.Pointer, Hs = link.S.H.Pointer;
+    }
+}

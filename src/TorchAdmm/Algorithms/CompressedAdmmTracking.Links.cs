@@ -1,0 +1,92 @@
+using System.Runtime.InteropServices;
+
+namespace TorchAdmm;
+
+// Starting, losing and regaining links. ADMM conserves no sum, so a link can come and go without any other being repaired.
+internal partial class CompressedAdmmTracking<T>
+{
+    private readonly AdmmLink<T>[] _links;
+    private LinkMemory[] _open = [];
+    private AdmmHalf<T>[] _openHalves = [];
+
+    /// <summary>1 / (1 + ρ d), for the d links now open.</summary>
+    private T _share;
+
+    /// <summary>z = m = h = ρ [x; 0] is at rest. Zeros would pull pretrained weights to zero.</summary>
+    public override void Start()
+    {
+        ReadWeights(_y);
+        foreach (var link in _links)
+        {
+            StartSending(link, _y);
+            StartReceiving(link, _y);
+        }
+    }
+
+    /// <summary>m goes back to what the neighbour really has, and error feedback sends whatever still matters.</summary>
+    public override void Retract(int link, ReadOnlyMemory<byte> message)
+    {
+        if (message.IsEmpty || !_links[link].TryRead(message))
+            return;
+        _links[link].Y.Channel.AddSent(_links[link].Y.M, -T.One);
+        _links[link].S.Channel.AddSent(_links[link].S.M, -T.One);
+    }
+
+    public override void Close(int link)
+    {
+        _links[link].IsOpen = false;
+        ListOpenLinks();
+    }
+
+    // The ends no longer share any weights to start from, so each sends its own, once and whole.
+    public override void Offer(int link, ByteBuffer offer)
+    {
+        ReadWeights(_y);
+        StartSending(_links[link], _y);
+        offer.Append(MemoryMarshal.AsBytes(_y.Span));
+    }
+
+    public override bool TryReopen(int link, ReadOnlySpan<byte> offer)
+    {
+        var weights = MemoryMarshal.Cast<byte, T>(offer);
+        if (offer.Length != MemoryMarshal.AsBytes(_y.Span).Length || !VectorMath.IsWithin(weights, Limit))
+            return false;
+        StartReceiving(_links[link], weights);
+        _links[link].IsOpen = true;
+        ListOpenLinks();
+        return true;
+    }
+
+    public override void Persist(StateArchive archive)
+    {
+        base.Persist(archive);
+        foreach (var link in _links)
+        {
+            link.Y.Persist(archive);
+            link.S.Persist(archive);
+        }
+    }
+
+    protected virtual void StartSending(AdmmLink<T> link, ReadOnlySpan<T> ownWeights) => SetAtRest(link.Y.M, link.S.M, ownWeights);
+
+    private void StartReceiving(AdmmLink<T> link, ReadOnlySpan<T> theirWeights)
+    {
+        SetAtRest(link.Y.H, link.S.H, theirWeights);
+        SetAtRest(link.Y.Z, link.S.Z, theirWeights);
+    }
+
+    private void SetAtRest(Span<T> weightsHalf, Span<T> gradientHalf, ReadOnlySpan<T> weights)
+    {
+        weightsHalf.Clear();
+        weightsHalf.AddScaled(_rho, weights);
+        gradientHalf.Clear();
+    }
+
+    private void ListOpenLinks()
+    {
+        var open = Array.FindAll(_links, link => link.IsOpen);
+        _open = [.. open.Select(link => new LinkMemory(link))];
+        _openHalves = [.. open.SelectMany(link => new[] { link.Y, link.S })];
+        _share = Number(1 / (1 + Setup.Rho * open.Length));
+    }
+}

@@ -1,0 +1,46 @@
+using System.Numerics;
+
+namespace TorchAdmm;
+
+/// <summary>
+/// Compressed push-pull, reconstructed after Song, Shi, Pu and Yan (2022):
+/// <code>
+/// P = Q(X − U)     X' = (1 − β) X + β W (U + P) − lr Y     U' = U + η P
+///                  Y' = Y − γ L Q(Y) + G(X') − G(X)
+/// </code>
+/// </summary>
+internal sealed class CompressedPushPull<T>(RuleSetup setup) : GossipTracking<T>(setup)
+    where T : unmanaged, IFloatingPointIeee754<T>
+{
+    public override int Stages => 2;
+
+    protected override AlignedVector<T> MixedWeights { get; } = new(setup.Layout.Length);
+
+    protected override AlignedVector<T> MixedTracker { get; } = new(setup.Layout.Length);
+
+    public override bool Step(int round, int stage, ByteBuffer[] messages)
+    {
+        if (stage == 0)
+        {
+            TrackNewGradient();
+            SendTracker(round, rate: 0);
+            SendWeights(round, Setup.Eta);
+
+            // The scratch holds X − U. With P taken off, it is X − (U + P).
+            OfWeights.Channel.AddSent(Scratch, -T.One);
+            return Broadcast(messages);
+        }
+
+        // X − W (U + P) = X − (U + P) + L U + L P
+        Scratch.Span.AddScaled(T.One, OfWeights.Disagreement);
+        Scratch.Span.AddScaled(T.One, MixedWeights);
+        MoveWeights(-Setup.Beta, Scratch);
+        Descend(Tracker);
+        Tracker.Span.AddScaled(Number(-Setup.Gamma), MixedTracker);
+
+        OfWeights.Disagreement.Span.AddScaled(Number(Setup.Eta), MixedWeights);
+        MixedWeights.Span.Clear();
+        MixedTracker.Span.Clear();
+        return false;
+    }
+}

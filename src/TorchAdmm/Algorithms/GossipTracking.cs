@@ -1,0 +1,84 @@
+using System.Numerics;
+
+namespace TorchAdmm;
+
+/// <summary>
+/// What the gradient-tracking baselines share: they gossip the weights X and a tracker Y of the mean gradient G, and send every
+/// neighbour the same message. The estimate of X starts at the common weights.
+/// </summary>
+internal abstract class GossipTracking<T> : Rule<T>
+    where T : unmanaged, IFloatingPointIeee754<T>
+{
+    protected GossipTracking(RuleSetup setup)
+        : base(setup)
+    {
+        (OfWeights, OfTracker) = (new(setup, stream: 0), new(setup, stream: 1));
+        (Tracker, Scratch) = (NewVector(), NewVector());
+        MaxMessageBytes = Channel<T>.JoinedBytes(setup);
+    }
+
+    public sealed override long MaxMessageBytes { get; }
+
+    protected Gossip<T> OfWeights { get; }
+
+    protected Gossip<T> OfTracker { get; }
+
+    /// <summary>Y.</summary>
+    protected AlignedVector<T> Tracker { get; }
+
+    protected AlignedVector<T> Scratch { get; }
+
+    /// <summary>Where L c of the weights' messages is summed.</summary>
+    protected abstract AlignedVector<T> MixedWeights { get; }
+
+    /// <summary>Where L c of the tracker's messages is summed.</summary>
+    protected abstract AlignedVector<T> MixedTracker { get; }
+
+    public sealed override void Start() => ReadWeights(OfWeights.Estimate);
+
+    public sealed override bool TryReceive(int link, ReadOnlyMemory<byte> message)
+    {
+        if (!Channel<T>.TrySplit(message, OfWeights.Channel, OfTracker.Channel))
+            return false;
+        OfWeights.Receive(link, MixedWeights);
+        OfTracker.Receive(link, MixedTracker);
+        return true;
+    }
+
+    public sealed override void Persist(StateArchive archive)
+    {
+        base.Persist(archive);
+        archive.Values(Tracker.Span);
+        OfWeights.Persist(archive);
+        OfTracker.Persist(archive);
+    }
+
+    /// <summary>Y += G(X') − G(X), which completes the last round's update now that the new gradient is known.</summary>
+    protected void TrackNewGradient()
+    {
+        Tracker.Span.AddScaled(-T.One, Momentum);
+        UpdateMomentum();
+        Tracker.Span.AddScaled(T.One, Momentum);
+        RequireBounded(Tracker);
+    }
+
+    protected void SendWeights(int round, double rate)
+    {
+        ReadWeights(Scratch);
+        RequireBounded(Scratch);
+        OfWeights.Send(Scratch, round, rate, MixedWeights);
+    }
+
+    protected void SendTracker(int round, double rate)
+    {
+        Tracker.Span.CopyTo(Scratch);
+        OfTracker.Send(Scratch, round, rate, MixedTracker);
+    }
+
+    protected bool Broadcast(ByteBuffer[] messages)
+    {
+        foreach (var message in messages)
+            Channel<T>.Join(OfWeights.Channel, OfTracker.Channel, message);
+        return true;
+    }
+}

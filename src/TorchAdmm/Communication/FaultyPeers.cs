@@ -1,0 +1,61 @@
+using System.Buffers;
+
+namespace TorchAdmm;
+
+/// <summary>Loses, delays and repeats an agent's messages, on the clock of a simulation's rounds.</summary>
+internal sealed class FaultyPeers(PeerGroup inner, NetworkFaults faults, int seed) : PeerGroup(inner.Rank, inner.Agents)
+{
+    private readonly PriorityQueue<(int Receiver, byte[] Bytes), (int Due, long Order)> _travelling = new();
+    private readonly Dictionary<int, (RandomStream Random, bool Lost)> _links = [];
+    private (int Round, int Lag)? _clock;
+    private long _sent;
+
+    /// <summary>Hands over what is due in this round. Until the first call, messages pass untouched.</summary>
+    /// <param name="round">The round about to run.</param>
+    /// <param name="lag">After how many rounds the rule uses a message that is on time.</param>
+    public void StartRound(int round, int lag)
+    {
+        _clock = (round, lag);
+        while (_travelling.TryPeek(out var message, out var time) && time.Due <= round)
+        {
+            _travelling.Dequeue();
+            if (faults.IsAlive(message.Receiver, round))
+                inner.Send(message.Receiver, message.Bytes, reliable: true);
+        }
+    }
+
+    public override void Send(int receiver, ReadOnlySpan<byte> message, bool reliable)
+    {
+        if (_clock is not var (round, lag))
+        {
+            inner.Send(receiver, message, reliable);
+            return;
+        }
+
+        var (random, lost) = _links.TryGetValue(receiver, out var link) ? link : (RandomStream.For(seed, Purpose.Faults, Rank, receiver), false);
+        int copies = 1;
+        if (!reliable)
+        {
+            lost = random.NextUnit() < LossChance(afterLoss: lost);
+            copies = lost ? 0 : random.NextUnit() < faults.Duplicate ? 2 : 1;
+        }
+
+        // A delay counts from the round after sending, so the rule's own lag hides the start of it.
+        for (int copy = 0; copy < copies; copy++)
+        {
+            int due = round + Math.Max(lag, 1 + faults.Delay + random.NextBelow(faults.Jitter + 1));
+            _travelling.Enqueue((receiver, message.ToArray()), (due, _sent++));
+        }
+
+        _links[receiver] = (random, lost);
+    }
+
+    public override bool TryReceive(IBufferWriter<byte> message, TimeSpan timeout, out int sender) => inner.TryReceive(message, timeout, out sender);
+
+    // Gilbert's two-state chain, with the given share lost overall and runs at least as long as independent losses give.
+    private double LossChance(bool afterLoss)
+    {
+        double recovery = Math.Min(1 / faults.Burst, 1 - faults.Drop);
+        return afterLoss ? 1 - recovery : recovery * faults.Drop / (1 - faults.Drop);
+    }
+}

@@ -1,0 +1,132 @@
+using System.Diagnostics;
+using System.Numerics;
+using System.Numerics.Tensors;
+using System.Runtime.CompilerServices;
+using System.Runtime.InteropServices;
+
+namespace TorchAdmm;
+
+/// <summary>Agents joined by a tree of links, up which values are combined and down which the result returns.</summary>
+internal sealed class Gathering(Session session, long number, IReadOnlyDictionary<int, int> parents)
+{
+    /// <summary>How many numbers travel in one frame, which bounds the memory that a large model's mean takes.</summary>
+    public const int Piece = 1 << 18;
+
+    private readonly Neighbour? _parent = session.Find(parents[session.Rank]);
+    private readonly Neighbour[] _children = Array.FindAll(session.Neighbours, n => parents.GetValueOrDefault(n.Rank, -1) == session.Rank);
+    private int _reductions;
+
+    public int Agents => parents.Count;
+
+    /// <summary>Combines every agent's bytes in a fixed order, the root's leftmost, and gives all of them the same result.</summary>
+    /// <exception cref="PeerException">An agent went missing. In tolerant mode the session survives that.</exception>
+    public byte[] Reduce(byte[] own, Func<byte[], byte[], byte[]> combine)
+    {
+        var tag = new CollectiveTag(number, _reductions++);
+        foreach (var child in _children)
+            own = combine(own, Receive(child, FrameKind.Part, tag));
+        if (_parent is not null)
+        {
+            session.Send(_parent.Rank, FrameKind.Part, tag, own);
+            own = Receive(_parent, FrameKind.Total, tag);
+        }
+
+        foreach (var child in _children)
+            session.Send(child.Rank, FrameKind.Total, tag, own);
+        return own;
+    }
+
+    /// <summary>Combines arrays of equal length, element by element.</summary>
+    public T[] Reduce<T>(T[] own, Func<T, T, T> combine)
+        where T : unmanaged
+    {
+        static byte[] Bytes(T[] values) => MemoryMarshal.AsBytes(values.AsSpan()).ToArray();
+        T[] Values(byte[] bytes) => MemoryMarshal.Cast<byte, T>(bytes.AsSpan()) is var values && values.Length == own.Length
+            ? values.ToArray()
+            : throw WrongLength();
+        return Values(Reduce(Bytes(own), (left, right) => Bytes([.. Values(left).Zip(Values(right), combine)])));
+    }
+
+    /// <summary>Gives everyone the bytes of the lowest rank.</summary>
+    public byte[] Broadcast(Func<byte[]> rootBytes) => Reduce(_parent is null ? rootBytes() : [], (byte[] left, byte[] _) => left);
+
+    /// <summary>Replaces the values by their weighted mean over the agents. Where all agree, the value is kept to the bit.</summary>
+    /// <param name="values">This agent's numbers.</param>
+    /// <param name="weight">Its weight. With 0 it sends nothing.</param>
+    /// <param name="narrow">Whether the numbers travel as floats.</param>
+    public void Mean(Span<double> values, double weight, bool narrow)
+    {
+        for (int start = 0; start < values.Length; start += Piece)
+        {
+            var piece = values.Slice(start, Math.Min(Piece, values.Length - start));
+            if (narrow)
+                Mean<float>(piece, weight);
+            else
+                Mean<double>(piece, weight);
+        }
+    }
+
+    private static byte[] Pool<T>(byte[] left, byte[] right)
+        where T : unmanaged, IFloatingPointIeee754<T>
+    {
+        if (left.Length == 0 || left.Length != right.Length)
+            return left.Length == 0 ? right : right.Length == 0 ? left : throw WrongLength();
+
+        Span<T> mean = MemoryMarshal.Cast<byte, T>(left.AsSpan()), other = MemoryMarshal.Cast<byte, T>(right.AsSpan());
+        mean[0] += other[0];
+        T share = other[0] / mean[0];
+        for (int i = 1; i < mean.Length; i++)
+            mean[i] = mean[i] == other[i] ? mean[i] : mean[i] + (other[i] - mean[i]) * share;
+        return left;
+    }
+
+    private static PeerException WrongLength() =>
+        new("An agent sent a result of the wrong length. All agents must make the same calls in the same order.");
+
+    // The message is the weight, then the mean so far.
+    private void Mean<T>(Span<double> values, double weight)
+        where T : unmanaged, IFloatingPointIeee754<T>
+    {
+        int length = (1 + values.Length) * Unsafe.SizeOf<T>();
+        byte[] bytes = new byte[weight > 0 ? length : 0];
+        if (weight > 0)
+        {
+            var own = MemoryMarshal.Cast<byte, T>(bytes.AsSpan());
+            own[0] = T.CreateTruncating(weight);
+            TensorPrimitives.ConvertTruncating<double, T>(values, own[1..]);
+        }
+
+        bytes = Reduce(bytes, Pool<T>);
+        if (bytes.Length != length)
+            throw WrongLength();
+        TensorPrimitives.ConvertTruncating<T, double>(MemoryMarshal.Cast<byte, T>(bytes.AsSpan())[1..], values);
+    }
+
+    private byte[] Receive(Neighbour from, FrameKind kind, CollectiveTag tag)
+    {
+        for (long since = Stopwatch.GetTimestamp(); ;)
+        {
+            if (from.Collective.Find(frame => frame.Kind == kind && frame.Prefix<CollectiveTag>() == tag) is { } frame)
+            {
+                byte[] bytes = frame.After<CollectiveTag>().ToArray();
+                from.Collective.Remove(frame);
+                frame.Release();
+                return bytes;
+            }
+
+            if (session.Collectives.WhileWaiting?.Invoke() == true)
+                since = Stopwatch.GetTimestamp();
+            else if (!session.IsTolerant)
+                session.WaitFor(from, since);
+            else if (!session.Mailbox.Pump(TimeSpan.Zero))
+                WaitUnlessAbsent(from, since);
+        }
+    }
+
+    private void WaitUnlessAbsent(Neighbour from, long since)
+    {
+        if (session.Collectives.IsAbsent(from, number) || Stopwatch.GetElapsedTime(since) > session.Settings.Timeout)
+            throw new PeerException($"Agent {from.Rank} dropped out of a gathering.");
+        session.Wait(session.Settings.Timeout);
+    }
+}

@@ -1,0 +1,25 @@
+namespace TorchAdmm;
+
+/// <summary>What the links need from an update rule. Links are numbered by the neighbour's place in ascending rank.</summary>
+internal interface ILinkState
+{
+    /// <summary>How many exchanges later a message is first needed. With 2, it has two backward passes in which to travel.</summary>
+    int Lag { get; }
+
+    long MaxMessageBytes { get; }
+
+    /// <summary>Applies a neighbour's message. A malformed one changes nothing and gives false. Links may be served in parallel.</summary>
+    bool TryReceive(int link, ReadOnlyMemory<byte> message);
+
+    /// <summary>Undoes the sending of a message that was lost.</summary>
+    void Retract(int link, ReadOnlyMemory<byte> message);
+
+    /// <summary>Carries on without a neighbour.</summary>
+    void Close(int link);
+
+    /// <summary>Starts this end of a closed link afresh, and writes what the other end needs to know.</summary>
+    void Offer(int link, ByteBuffer offer);
+
+    /// <summary>Takes a link back into use, given the other end's offer. A malformed one gives false.</summary>
+    bool TryReopen(int link, ReadOnlySpan<byte> offer);
+}

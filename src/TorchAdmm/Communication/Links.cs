@@ -1,0 +1,25 @@
+namespace TorchAdmm;
+
+/// <summary>Carries a rule's messages to the neighbours, and theirs to the rule.</summary>
+internal abstract class Links
+{
+    /// <summary>Whether a neighbour has sent for a round that this agent has yet to run.</summary>
+    public abstract bool IsBehind(int round);
+
+    /// <summary>Takes charge of a frame, or returns false if it is not one that this link can have sent.</summary>
+    public abstract bool TryAccept(Frame frame, Neighbour from);
+
+    /// <summary>Hands the rule the messages that its next stage needs, waiting for them as the mode allows.</summary>
+    public abstract void Deliver(int round);
+
+    /// <summary>Sends each link's message and returns at once.</summary>
+    public abstract void Post(int round, ByteBuffer[] messages);
+
+    /// <summary>Learns that a neighbour has restarted.</summary>
+    public virtual void Forget(Neighbour neighbour)
+    {
+    }
+
+    /// <summary>Saves or restores the numbering and the messages in flight.</summary>
+    public abstract void Persist(StateArchive archive);
+}

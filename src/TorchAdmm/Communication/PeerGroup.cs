@@ -1,0 +1,54 @@
+using System.Buffers;
+
+namespace TorchAdmm;
+
+/// <summary>
+/// One agent's means of exchanging bytes with the others. Derive from it to add a transport. It is used from one thread at a time,
+/// and knows nothing of graphs or models.
+/// </summary>
+public abstract class PeerGroup : IDisposable
+{
+    /// <summary>Sets this agent's place in the group.</summary>
+    /// <param name="rank">This agent's number, from 0.</param>
+    /// <param name="agents">The number of agents, from 1 to 65,535.</param>
+    protected PeerGroup(int rank, int agents)
+    {
+        Require.Between(agents, 1, Topology.MaxAgents);
+        Require.Between(rank, 0, agents - 1);
+        (Rank, Agents) = (rank, agents);
+        Mailbox = new(this);
+    }
+
+    /// <summary>This agent's number, from 0.</summary>
+    public int Rank { get; }
+
+    /// <summary>The number of agents.</summary>
+    public int Agents { get; }
+
+    internal Mailbox Mailbox { get; }
+
+    /// <summary>Copies a message of at most 1 GiB and starts sending it, without waiting for the receiver.</summary>
+    /// <param name="receiver">The other agent's rank.</param>
+    /// <param name="message">The bytes.</param>
+    /// <param name="reliable">
+    /// If true, the message must arrive once and in order, provided both agents stay alive, even if the receiver has yet to start.
+    /// If false, it may be lost, repeated or overtaken.
+    /// </param>
+    public abstract void Send(int receiver, ReadOnlySpan<byte> message, bool reliable);
+
+    /// <summary>Waits for the next message from anyone and writes it out. With a timeout of zero it only looks.</summary>
+    /// <returns>False if none came in time.</returns>
+    public abstract bool TryReceive(IBufferWriter<byte> message, TimeSpan timeout, out int sender);
+
+    /// <summary>Finishes sending and leaves the group.</summary>
+    public void Dispose()
+    {
+        Dispose(true);
+        GC.SuppressFinalize(this);
+    }
+
+    /// <summary>Releases the transport.</summary>
+    protected virtual void Dispose(bool disposing)
+    {
+    }
+}

@@ -1,0 +1,52 @@
+using System.Diagnostics.Metrics;
+using Microsoft.Extensions.Logging;
+
+namespace TorchAdmm;
+
+/// <summary>Every counter and log event. Their names and numbers are part of the public contract.</summary>
+internal static partial class Telemetry
+{
+    private static readonly Meter Meter = new("TorchAdmm");
+
+    public static Counter<long> BytesSent { get; } = Meter.CreateCounter<long>("torchadmm.bytes.sent", "By", "Bytes sent, with headers.");
+
+    public static Counter<long> MessagesLost { get; } =
+        Meter.CreateCounter<long>("torchadmm.messages.lost", "{message}", "Messages that a neighbour reported lost.");
+
+    public static Counter<long> FramesRejected { get; } =
+        Meter.CreateCounter<long>("torchadmm.frames.rejected", "{frame}", "Frames discarded as malformed or foreign.");
+
+    public static Counter<double> Waiting { get; } = Meter.CreateCounter<double>("torchadmm.wait.time", "s", "Time spent waiting for peers.");
+
+    private static object[] BoxedRanks { get; } = [.. Enumerable.Range(0, 1024).Cast<object>()];
+
+    public static KeyValuePair<string, object?> Agent(int rank) => new("agent", rank < BoxedRanks.Length ? BoxedRanks[rank] : rank);
+
+    [LoggerMessage(1, LogLevel.Debug, "Agent {Agent} of {Agents} has shaken hands with the others.")]
+    public static partial void Joined(this ILogger logger, int agent, int agents);
+
+    [LoggerMessage(2, LogLevel.Warning, "Agent {Agent} dropped its link to agent {Neighbour}: {Reason}.")]
+    public static partial void LinkDropped(this ILogger logger, int agent, int neighbour, string reason);
+
+    [LoggerMessage(3, LogLevel.Information, "Agent {Agent} took agent {Neighbour} back at round {Round}.")]
+    public static partial void LinkRestored(this ILogger logger, int agent, int neighbour, int round);
+
+    [LoggerMessage(4, LogLevel.Warning, "Agent {Agent} is cut off from all its neighbours at round {Round}, and trains alone.")]
+    public static partial void CutOff(this ILogger logger, int agent, int round);
+
+    [LoggerMessage(5, LogLevel.Warning, "Agent {Agent} skips round {Round}: the gradient of {Parameter} is not finite.")]
+    public static partial void RoundSkipped(this ILogger logger, int agent, int round, string parameter);
+
+    [LoggerMessage(6, LogLevel.Warning, "Agent {Agent} could not {Task} with the others: {Reason}")]
+    public static partial void GatheringFailed(this ILogger logger, int agent, string task, string reason);
+
+
+    [LoggerMessage(7, LogLevel.Warning, "Falling back to an earlier checkpoint. {Reason}")]
+    public static partial void CheckpointPassedOver(this ILogger logger, string reason);
+
+    [LoggerMessage(8, LogLevel.Information, "Simulating {Agents} agents in about {Megabytes:N1} MB of memory, beyond their data.")]
+    public static partial void MemoryEstimated(this ILogger logger, int agents, double megabytes);
+
+    [LoggerMessage(9, LogLevel.Information, "Agent {Agent} has rejoined the run at round {Round}.")]
+    public static partial void Rejoined(this ILogger logger, int agent, int round);
+}
