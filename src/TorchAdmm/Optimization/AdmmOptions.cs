@@ -1,0 +1,77 @@
+using Microsoft.Extensions.Logging;
+using TorchSharp.Modules;
+
+namespace TorchAdmm;
+
+/// <summary>How agents optimise together. A setting left null is chosen from the graph and the compression.</summary>
+public record AdmmOptions
+{
+    /// <summary>The update rule. Algorithm 2 of the paper by default.</summary>
+    public Algorithm Algorithm { get; init; }
+
+    /// <summary>What is sent. By default the top 1% in 4-bit values, or everything under the rules that do not compress.</summary>
+    public Compressor? Compressor { get; init; }
+
+    /// <summary>Who talks to whom. A ring by default.</summary>
+    public Topology? Topology { get; init; }
+
+    /// <summary>The step along the tracked gradient, above 0. It is the paper's γ·δ.</summary>
+    public double? LearningRate { get; init; }
+
+    /// <summary>μ in [0, 1): the rule tracks u' = μ u + (1 − μ) g in place of the gradient g. The paper has 0.</summary>
+    public double? Momentum { get; init; }
+
+    /// <summary>λ, at least 0: λ x is added to the gradient, as in TorchSharp's SGD. It is 0 by default.</summary>
+    public double WeightDecay { get; init; }
+
+    /// <summary>γ in (0, 1], the consensus step: how far an agent moves towards its estimate of the mean each round.</summary>
+    public double? Gamma { get; init; }
+
+    /// <summary>ρ above 0, the ADMM penalty: how much the neighbours count against the agent's own value.</summary>
+    public double? Rho { get; init; }
+
+    /// <summary>α in (0, 1], the ADMM relaxation: how fast a link follows what the neighbour sent.</summary>
+    public double? Alpha { get; init; }
+
+    /// <summary>β in (0, 1], the consensus step for the weights under <see cref="Algorithm.Cpp"/>. It is 0.1 by default.</summary>
+    public double Beta { get; init; } = 0.1;
+
+    /// <summary>η in (0, 1], how fast the public estimate moves under <see cref="Algorithm.Cpp"/>. It is 0.1 by default.</summary>
+    public double Eta { get; init; } = 0.1;
+
+    /// <summary>φ in (0, 1], how fast the public estimates move under <see cref="Algorithm.Cgt"/>. It is 0.1 by default.</summary>
+    public double Phi { get; init; } = 0.1;
+
+    /// <summary>
+    /// Makes a TorchSharp optimizer, such as <c>m => torch.optim.AdamW(m.parameters())</c>, that takes the tracked gradient in place of
+    /// plain descent. It sets the learning rate, schedulers act on it, and it is disposed with ours.
+    /// </summary>
+    public Func<torch.nn.Module, OptimizerHelper>? InnerOptimizer { get; init; }
+
+    /// <summary>If true, an agent whose gradient holds NaN or infinity skips the round. By default that is an error.</summary>
+    public bool SkipNonFiniteGradients { get; init; }
+
+    /// <summary>
+    /// If true, sparse messages carry new values in place of differences, so that errors in transit do not add up.
+    /// It needs <see cref="Algorithm.Catg"/>, exact values and synchronous mode.
+    /// </summary>
+    public bool SendValues { get; init; }
+
+    /// <summary>Simulated noise on the messages. None by default.</summary>
+    public ChannelNoise? Noise { get; init; }
+
+    /// <summary>Turns on tolerant mode. By default agents are synchronous, and give the same bits on every transport.</summary>
+    public FaultTolerance? FaultTolerance { get; init; }
+
+    /// <summary>How long a peer that is needed may stay silent before that is an error. From 1 ms to 20 days; 2 minutes by default.</summary>
+    public TimeSpan Timeout { get; init; } = TimeSpan.FromMinutes(2);
+
+    /// <summary>From 1 to 1,024. An optimizer uses one thread by default, and a simulation every processor.</summary>
+    public int? Threads { get; init; }
+
+    /// <summary>The seed of all TorchAdmm's randomness. It is 0 by default.</summary>
+    public int Seed { get; init; }
+
+    /// <summary>Receives events such as a dropped link or a skipped round.</summary>
+    public ILogger? Logger { get; init; }
+}

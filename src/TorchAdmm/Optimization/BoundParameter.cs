@@ -1,0 +1,108 @@
+using TorchSharp.Modules;
+
+namespace TorchAdmm;
+
+/// <summary>
+/// Points a segment at a parameter's memory. Whatever is not a plain host array of the working type, such as half precision or
+/// a sparse gradient, passes through a staging copy. The copy keeps the bits that the parameter is too narrow for.
+/// </summary>
+internal sealed unsafe class BoundParameter(string name, Parameter parameter, ScalarType workingType) : IDisposable
+{
+    private readonly bool _isStaged = !parameter.IsArrayOf(workingType);
+    private Tensor? _weights, _gradient;
+    private bool _gradientIsStaged;
+
+    public string Name => name;
+
+    public Parameter Parameter => parameter;
+
+    public int Length { get; } = (int)parameter.numel();
+
+    /// <summary>Other objects for the same memory.</summary>
+    public List<(string Name, Parameter Parameter)> Aliases { get; } = [];
+
+    public bool IsIntact =>
+        !parameter.IsInvalid && parameter.requires_grad && parameter.numel() == Length && (_isStaged || parameter.IsArrayOf(workingType));
+
+    public void BindWeights(ref Segment segment)
+    {
+        if (_isStaged)
+            RefreshStagedWeights();
+        segment.Weights = (_isStaged ? _weights! : parameter).Address();
+    }
+
+    /// <param name="segment">Receives the address.</param>
+    /// <param name="writable">Whether the rule will leave its direction there, in which case a gradient must exist.</param>
+    public void BindGradient(ref Segment segment, bool writable)
+    {
+        bool exists = parameter.TryFindGradient(workingType, out segment.Gradient);
+        foreach (var alias in Aliases)
+        {
+            if (alias.Parameter.TryFindGradient(workingType, out void* other) && (!exists || other != segment.Gradient))
+            {
+                throw new InvalidOperationException(
+                    $"{name} and {alias.Name} share memory but have separate gradients. To tie them, assign one Parameter object to both.");
+            }
+        }
+
+        _gradientIsStaged = segment.Gradient is null && (exists || writable);
+        if (!_gradientIsStaged)
+            return;
+
+        using var scope = torch.NewDisposeScope();
+        _gradient ??= NewStagingCopy();
+        if (parameter.grad is { } gradient)
+            _gradient.copy_(gradient.is_sparse ? gradient.to_dense() : gradient.detach());
+        else
+            _gradient.zero_();
+        segment.Gradient = _gradient.Address();
+    }
+
+    public void WriteBack(bool gradientToo)
+    {
+        if (!_isStaged && !(gradientToo && _gradientIsStaged))
+            return;
+
+        using var scope = torch.NewDisposeScope();
+        if (_isStaged)
+            parameter.detach().copy_(_weights!);
+        if (gradientToo && _gradientIsStaged)
+            parameter.grad = _gradient!.to(parameter.dtype, parameter.device, copy: true);
+    }
+
+    public void ZeroGradient()
+    {
+        if (!parameter.TryFindGradient(workingType, out void* address))
+            return;
+        if (address is not null)
+        {
+            new Span<byte>(address, Length * (workingType == ScalarType.Float64 ? sizeof(double) : sizeof(float))).Clear();
+            return;
+        }
+
+        parameter.grad = null;
+    }
+
+    public void Persist(StateArchive archive)
+    {
+        if (_isStaged)
+            _weights!.Persist(archive);
+    }
+
+    public void Dispose()
+    {
+        _weights?.Dispose();
+        _gradient?.Dispose();
+    }
+
+    // An element that no longer rounds to the parameter's was changed by someone else, whose value wins.
+    private void RefreshStagedWeights()
+    {
+        using var scope = torch.NewDisposeScope();
+        var current = parameter.detach().cpu();
+        _weights ??= NewStagingCopy().copy_(current);
+        _weights.copy_(torch.where(_weights.to(current.dtype).eq(current), _weights, current.to(workingType)));
+    }
+
+    private Tensor NewStagingCopy() => torch.zeros(parameter.shape, workingType, torch.CPU).DetachFromDisposeScope();
+}

@@ -1,0 +1,39 @@
+namespace TorchAdmm;
+
+/// <summary>The memory that an agent needs beyond its weights and gradients, known before any is allocated.</summary>
+internal static class MemoryEstimate
+{
+    public static double OfAgent(AdmmOptions resolved, ParameterTable table, int degree)
+    {
+        int length = table.Layout.Length, size = table.IsDouble ? sizeof(double) : sizeof(float);
+        var compressor = resolved.Compressor!;
+        double vectors = resolved.Algorithm switch
+        {
+            Algorithm.Catg or Algorithm.Atg => 6.0 * degree + (compressor is TopKCompressor ? 2 : 3),
+            Algorithm.AllReduce => 3,
+            Algorithm.Choco => 4,
+            Algorithm.Beer => 7,
+            _ => 9,
+        };
+
+        // A message stands in the codec, the outbox and two rounds of frames, and tolerant links keep a few more.
+        long message = (table.IsDouble ? compressor.CreateCodec<double>(table.Layout).MaxBytes : compressor.CreateCodec<float>(table.Layout).MaxBytes);
+        double perStream = (resolved.FaultTolerance is null ? 5.0 : 10.0) * message + compressor switch
+        {
+            SparseCompressor sparse => 3.0 * sparse.Budget.For(length) * (sizeof(int) + size),
+            BuiltInCompressor => 0,
+            _ => (double)length * size,
+        };
+        return vectors * length * size + (resolved.Algorithm == Algorithm.AllReduce ? 0 : 2 * degree * perStream);
+    }
+
+    public static void RequireFit(double bytes, string what)
+    {
+        if (bytes > ByteSize.Available)
+        {
+            throw new InsufficientMemoryException(
+                $"{what} needs about {ByteSize.Format(bytes)}, and this machine allows {ByteSize.Format(ByteSize.Available)}. "
+                + "Use fewer agents on it, a graph with fewer neighbours, or a smaller model.");
+        }
+    }
+}

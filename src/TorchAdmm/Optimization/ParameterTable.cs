@@ -1,0 +1,168 @@
+using TorchSharp.Modules;
+
+namespace TorchAdmm;
+
+/// <summary>A model's trainable parameters, each once, as the flat vector that rules work on.</summary>
+internal sealed unsafe class ParameterTable : IDisposable
+{
+    private readonly torch.nn.Module _model;
+    private readonly (string Name, Parameter Parameter)[] _all, _frozen;
+    private readonly BoundParameter[] _trained;
+    private GroupSettings[] _groupOf = [];
+
+    public ParameterTable(torch.nn.Module model)
+    {
+        _model = model;
+        _all = [.. model.named_parameters()];
+        _frozen = [.. _all.Where(entry => !entry.Parameter.requires_grad)];
+        var trainable = _all.Where(entry => entry.Parameter.requires_grad && entry.Parameter.numel() > 0).ToList();
+        if (trainable.Count == 0)
+            throw new ArgumentException("The model has no trainable parameter. In a module of your own, call RegisterComponents().");
+        if (trainable.Find(entry => !entry.Parameter.is_floating_point()).Name is { } complex)
+            throw new ArgumentException($"{complex} is not a real floating-point parameter. Store its real and imaginary parts as real ones.");
+        Require.Between(trainable.Sum(entry => entry.Parameter.numel()), 1, VectorLayout.MaxLength, "The number of trainable parameters");
+
+        IsDouble = trainable.Exists(entry => entry.Parameter.dtype == ScalarType.Float64);
+        _trained = [.. trainable.GroupBy(entry => ((nint)entry.Parameter.Address(), entry.Parameter.numel())).Select(tied =>
+        {
+            var bound = new BoundParameter(tied.First().Name, tied.First().Parameter, IsDouble ? ScalarType.Float64 : ScalarType.Float32);
+            bound.Aliases.AddRange(tied.Skip(1));
+            return bound;
+        })];
+
+        static int Rows(Parameter parameter) => parameter.dim() < 2 ? 1 : (int)parameter.size(0);
+        Layout = new([.. _trained.Select(bound => (Rows(bound.Parameter), bound.Length / Rows(bound.Parameter)))]);
+        Segments = new Segment[_trained.Length];
+        for (int i = 0, offset = 0; i < Segments.Length; offset += _trained[i++].Length)
+            Segments[i] = new() { Offset = offset, Length = _trained[i].Length };
+    }
+
+    public bool IsDouble { get; }
+
+    public VectorLayout Layout { get; }
+
+    public Segment[] Segments { get; }
+
+    public IEnumerable<Parameter> Parameters => _trained.Select(bound => bound.Parameter);
+
+    /// <summary>The user's groups in order, then one for all other parameters if there are any.</summary>
+    public IReadOnlyList<GroupSettings> Groups { get; private set; } = [];
+
+    public void AssignGroups(AdmmOptions resolved, IEnumerable<ParameterGroup> groups)
+    {
+        var groupOf = new Dictionary<Parameter, GroupSettings>(ReferenceEqualityComparer.Instance);
+        List<GroupSettings> settings = [];
+        foreach (var group in groups)
+        {
+            settings.Add(new(resolved, group));
+            foreach (var parameter in group.Parameters)
+            {
+                string name = Array.Find(_all, entry => ReferenceEquals(entry.Parameter, parameter)).Name
+                    ?? throw new ArgumentException("A parameter group holds a parameter that is not the model's. Take them from the model.");
+                if (!groupOf.TryAdd(parameter, settings[^1]) && groupOf[parameter] != settings[^1])
+                    throw new ArgumentException($"{name} is in two parameter groups. Put it in one.");
+            }
+        }
+
+        var rest = new GroupSettings(resolved);
+        _groupOf = [.. Parameters.Select(parameter => groupOf.GetValueOrDefault(parameter, rest))];
+        Groups = _groupOf.Contains(rest) ? [.. settings, rest] : settings;
+    }
+
+    public Description Describe()
+    {
+        var description = new Description().Add("the number of parameters", Layout.Length);
+        foreach (var (i, bound) in _trained.Index())
+            description.Add($"parameter {i}", $"{bound.Name} {ModelState.Shape(bound.Parameter)}");
+        return description.Add("the grouping", string.Join(' ', _groupOf.Select(group => Groups.ToList().IndexOf(group))));
+    }
+
+    /// <summary>Refreshes the addresses of the weights, and the settings.</summary>
+    public void BindWeights()
+    {
+        foreach (var (name, parameter) in _frozen)
+        {
+            if (parameter.IsInvalid || parameter.requires_grad)
+                throw Changed(name);
+        }
+
+        for (int i = 0; i < _trained.Length; i++)
+        {
+            if (!_trained[i].IsIntact)
+                throw Changed(_trained[i].Name);
+            ref var segment = ref Segments[i];
+            _trained[i].BindWeights(ref segment);
+            (segment.LearningRate, segment.Momentum, segment.WeightDecay) = (_groupOf[i].LearningRate, _groupOf[i].Momentum, _groupOf[i].WeightDecay);
+        }
+    }
+
+    /// <summary>Refreshes the addresses of the gradients, and returns the name of the first that is not finite, if any.</summary>
+    public string? BindGradients(bool writable)
+    {
+        bool checkedModel = false;
+        for (int i = 0; i < _trained.Length; i++)
+        {
+            ref var segment = ref Segments[i];
+            _trained[i].BindGradient(ref segment, writable);
+
+            // A parameter that was swapped for another gets no gradient any more.
+            if (segment.Gradient is null && !checkedModel)
+            {
+                RequireSameParameters();
+                checkedModel = true;
+            }
+
+            if (!(IsDouble ? VectorMath.IsFinite<double>(segment.GradientAs<double>()) : VectorMath.IsFinite<float>(segment.GradientAs<float>())))
+                return _trained[i].Name;
+        }
+
+        return null;
+    }
+
+    public void WriteBack(bool gradientsToo)
+    {
+        foreach (var bound in _trained)
+            bound.WriteBack(gradientsToo);
+    }
+
+    public void ZeroGradients()
+    {
+        foreach (var bound in _trained)
+        {
+            if (!bound.IsIntact)
+                throw Changed(bound.Name);
+            bound.ZeroGradient();
+        }
+    }
+
+    public void RequireSameParameters()
+    {
+        int index = 0;
+        foreach (var (name, parameter) in _model.named_parameters())
+        {
+            if (index == _all.Length || !ReferenceEquals(parameter, _all[index++].Parameter))
+                throw Changed(name);
+        }
+
+        if (index < _all.Length)
+            throw Changed(_all[index].Name);
+    }
+
+    public void Persist(StateArchive archive)
+    {
+        foreach (var group in Groups)
+            group.Persist(archive);
+        foreach (var bound in _trained)
+            bound.Persist(archive);
+    }
+
+    public void Dispose()
+    {
+        foreach (var bound in _trained)
+            bound.Dispose();
+    }
+
+    private static InvalidOperationException Changed(string name) => new(
+        $"The parameter {name} was replaced, disposed, frozen or unfrozen after the optimizer was made; Module.to replaces parameters. "
+        + "Finish setting up the model first, or make a new optimizer on every agent.");
+}

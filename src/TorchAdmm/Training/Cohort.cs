@@ -1,0 +1,74 @@
+namespace TorchAdmm;
+
+/// <summary>The agents of a run that this process holds: all of them in a simulation, or else one.</summary>
+internal abstract class Cohort : IDisposable
+{
+    private readonly Stack<IDisposable> _owned = new();
+
+    public List<Learner> Learners { get; } = [];
+
+    /// <summary>With every automatic setting filled in.</summary>
+    public TrainingOptions Options { get; protected set; } = new();
+
+    public Evaluator Evaluator { get; protected set; } = null!;
+
+    public int Round => Learners[0].Optimizer.Round;
+
+    /// <summary>Tells this process's checkpoint files from those of others in the same folder.</summary>
+    public abstract string CheckpointName { get; }
+
+    /// <summary>Whether a measurement sends nothing, so that the run may as well start with one.</summary>
+    public abstract bool MeasuresFreely { get; }
+
+    public virtual IReadOnlyList<Learner> Living => Learners;
+
+    protected ModelSource Models { get; set; } = null!;
+
+    public abstract void RunRound();
+
+    /// <summary>Whether to stop before the next round because someone has cancelled.</summary>
+    public virtual bool ShouldStop(bool cancelled) => cancelled;
+
+    /// <summary>Runs a task with the agents in other processes. If there are none, it gets no gathering.</summary>
+    /// <returns>Null if tolerant agents could not complete it.</returns>
+    public virtual TResult? Together<TResult>(int round, Func<Gathering?, TResult> task)
+        where TResult : class => task(null);
+
+    /// <summary>Averages the models and hands the result over.</summary>
+    public abstract Model Finish();
+
+    /// <summary>The settings of the loop that a checkpoint, or a peer, must share.</summary>
+    public Description Describe() => new Description()
+        .Add("the batch size", Options.BatchSize == TrainingOptions.FullBatch ? "full" : Options.BatchSize)
+        .Add("the schedule", Options.Schedule)
+        .Add("weighting by rows", Options.WeightByRows);
+
+    public void Dispose()
+    {
+        while (_owned.TryPop(out var owned))
+            owned.Dispose();
+    }
+
+    protected T Own<T>(T owned)
+        where T : IDisposable
+    {
+        _owned.Push(owned);
+        return owned;
+    }
+
+    protected void DisposeOnFailure(Action setUp)
+    {
+        try
+        {
+            setUp();
+        }
+        catch
+        {
+            Dispose();
+            throw;
+        }
+    }
+
+    protected void ApplySchedule(Learner learner) => learner.ScaleLearningRate(
+        Options.Schedule == Schedule.Constant ? 1 : (1 + Math.Cos(Math.PI * learner.Optimizer.Round / Options.Rounds!.Value)) / 2);
+}

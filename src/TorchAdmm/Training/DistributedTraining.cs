@@ -1,0 +1,21 @@
+namespace TorchAdmm;
+
+/// <summary>The loop of <see cref="Simulation"/> for one agent, whose peers run in other processes or on other threads.</summary>
+public static class DistributedTraining
+{
+    /// <summary>Trains this agent. Every agent calls it, and each gets the mean model and measurements over all of them.</summary>
+    /// <param name="peers">This agent's link to the others.</param>
+    /// <param name="createModel">Makes a new model each time it is called.</param>
+    /// <param name="loss">This agent's loss.</param>
+    /// <param name="shard">This agent's rows.</param>
+    /// <param name="options">The same on every agent, except that each may have test rows of its own, which are pooled.</param>
+    /// <param name="cancellationToken">Stops all synchronous agents a few rounds later, at a common round. A tolerant agent leaves alone.</param>
+    /// <exception cref="PeerException">An agent is missing, has failed, or differs in model or settings.</exception>
+    /// <exception cref="DivergenceException">The run diverged.</exception>
+    public static TrainingRun Train(
+        PeerGroup peers, Func<Model> createModel, LocalLoss loss, Dataset shard, TrainingOptions? options = null, CancellationToken cancellationToken = default)
+    {
+        using var cohort = new RemoteCohort(peers, createModel, loss, shard, options ?? new());
+        return new TrainingLoop(cohort).Run(cancellationToken);
+    }
+}

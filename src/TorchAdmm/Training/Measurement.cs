@@ -1,0 +1,38 @@
+namespace TorchAdmm;
+
+/// <summary>A run's state after some rounds. Losses, accuracies and the gradient are those of the mean of the living agents' models.</summary>
+public sealed record Measurement
+{
+    /// <summary>The number of rounds run.</summary>
+    public int Round { get; init; }
+
+    /// <summary>The time since training began, earlier measurements included.</summary>
+    public double Seconds { get; init; }
+
+    /// <summary>The bytes that an agent has sent so far, on average, with headers and handshake.</summary>
+    public double BytesPerAgent { get; init; }
+
+    /// <summary>The mean over the agents of their losses on all their rows, with penalties.</summary>
+    public double TrainLoss { get; init; }
+
+    /// <summary>‖Σ ∇f_i(mean x)‖, the norm of the gradient of the sum of those losses.</summary>
+    public double GradientNorm { get; init; }
+
+    /// <summary>‖X − mean x‖, the Frobenius norm of the agents' distances from their mean.</summary>
+    public double ConsensusError { get; init; }
+
+    /// <summary>The share of training rows classified correctly, from 0 to 1. Null unless the labels are classes.</summary>
+    public double? TrainAccuracy { get; init; }
+
+    /// <summary>The loss on the test rows, without penalties. Where losses differ by agent, it is the lowest rank's.</summary>
+    public double? TestLoss { get; init; }
+
+    /// <summary>The share of test rows classified correctly, from 0 to 1. Null without test rows, or unless the labels are classes.</summary>
+    public double? TestAccuracy { get; init; }
+}
+
+/// <summary>How far a run has come.</summary>
+/// <param name="Round">The number of rounds run.</param>
+/// <param name="Rounds">The most that it will run.</param>
+/// <param name="Latest">The last measurement, if any.</param>
+public sealed record TrainingProgress(int Round, int Rounds, Measurement? Latest);

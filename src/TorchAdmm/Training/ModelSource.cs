@@ -1,0 +1,116 @@
+namespace TorchAdmm;
+
+/// <summary>Makes models with equal, seeded weights, owns them, and gives torch's generator back as it found it.</summary>
+internal sealed class ModelSource : IDisposable
+{
+    /// <summary>The generator is global, so runs on several threads take turns with it.</summary>
+    private static readonly Lock Gate = new();
+    private static Tensor? s_usersState;
+    private static int s_sources;
+
+    private readonly Func<Model> _create;
+    private readonly List<Model> _models = [];
+
+    public ModelSource(Func<Model> create, int seed)
+    {
+        ArgumentNullException.ThrowIfNull(create);
+        _create = create;
+        lock (Gate)
+        {
+            if (s_sources++ == 0)
+                s_usersState = GeneratorState();
+            try
+            {
+                Reseed(seed);
+                First = Make();
+            }
+            catch
+            {
+                Dispose();
+                throw;
+            }
+        }
+    }
+
+    public Model First { get; }
+
+    /// <summary>Saves or restores the generator from which a model's own randomness, such as dropout, is drawn.</summary>
+    public static void PersistGenerator(StateArchive archive)
+    {
+        using var state = GeneratorState();
+        byte[] saved = archive.Block(state.bytes.ToArray());
+
+        // Its layout belongs to libtorch. Under a release with another, dropout merely draws differently.
+        if (!archive.Restoring || saved.Length != state.numel())
+            return;
+        state.bytes = saved;
+        WithGenerator(generator => generator.set_state(state));
+    }
+
+    public static void Reseed(long seed) => WithGenerator(generator => generator.manual_seed(seed));
+
+    public Model Copy()
+    {
+        lock (Gate)
+        {
+            var model = Make();
+            ModelState state = new(model), first = new(First);
+            unsafe
+            {
+                if (state.Trained.Zip(first.Trained).Any(pair => pair.First.numel() > 0 && pair.First.Address() == pair.Second.Address()))
+                {
+                    _models.Clear();
+                    throw new ArgumentException("The model factory returned the same parameters twice. Make a new model in every call.");
+                }
+            }
+
+            if (!state.Trained.Select(ModelState.Shape).SequenceEqual(first.Trained.Select(ModelState.Shape)))
+                throw new ArgumentException("The model factory returned models of different shapes. Make the same model in every call.");
+            state.CopyFrom(first);
+            return model;
+        }
+    }
+
+    /// <summary>Hands a model over to the caller, who then disposes it.</summary>
+    public Model Release(Model model)
+    {
+        _models.Remove(model);
+        return model;
+    }
+
+    public void Dispose()
+    {
+        _models.ForEach(model => model.Dispose());
+        lock (Gate)
+        {
+            if (--s_sources > 0)
+                return;
+            WithGenerator(generator => generator.set_state(s_usersState!));
+            s_usersState!.Dispose();
+        }
+    }
+
+    private static void WithGenerator(Action<torch.Generator> action)
+    {
+        using var generator = torch.Generator.Default;
+        lock (Gate)
+            action(generator);
+    }
+
+    private static Tensor GeneratorState()
+    {
+        using var generator = torch.Generator.Default;
+        return generator.get_state().DetachFromDisposeScope();
+    }
+
+    private Model Make()
+    {
+        using var scope = torch.NewDisposeScope();
+        var model = _create() ?? throw new ArgumentException("The model factory returned null.");
+
+        // A module may keep tensors in plain fields, so nothing that its constructor made can be disposed here.
+        scope.Detach([.. scope.DisposablesView]);
+        _models.Add(model);
+        return model;
+    }
+}

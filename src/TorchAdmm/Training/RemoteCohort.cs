@@ -1,0 +1,105 @@
+namespace TorchAdmm;
+
+/// <summary>One agent, whose peers are elsewhere.</summary>
+internal sealed class RemoteCohort : Cohort
+{
+    private readonly int _agents;
+
+    public RemoteCohort(PeerGroup peers, Func<Model> createModel, LocalLoss loss, Dataset shard, TrainingOptions options)
+    {
+        ArgumentNullException.ThrowIfNull(peers);
+        ArgumentNullException.ThrowIfNull(shard);
+        if (options.Faults is not null)
+            throw new ArgumentException("Faults are injected only in a simulation. Leave them out, and set FaultTolerance to survive real ones.");
+        options.ValidateLoop(peers.Agents);
+        _agents = peers.Agents;
+        DisposeOnFailure(() => SetUp(peers, createModel, loss, shard, options));
+    }
+
+    public override string CheckpointName => $"agent-{Learner.Rank}";
+
+    public override bool MeasuresFreely => false;
+
+    private Learner Learner => Learners[0];
+
+    private Session Session => Learner.Optimizer.Agent.Session;
+
+    public override void RunRound()
+    {
+        try
+        {
+            ApplySchedule(Learner);
+            Learner.ComputeGradient(Round);
+            Learner.Optimizer.step();
+        }
+        catch (Exception e)
+        {
+            Learner.Optimizer.Agent.Trouble = e.Message;
+            throw;
+        }
+    }
+
+    public override bool ShouldStop(bool cancelled)
+    {
+        if (Session.IsTolerant)
+            return cancelled;
+
+        // An agent runs at most two rounds ahead of a neighbour, and the request travels ahead of this agent's messages.
+        if (cancelled && Session.PauseRound == int.MaxValue)
+            Session.RequestPause(Round + 2 * _agents);
+        return Round >= Session.PauseRound;
+    }
+
+    public override TResult? Together<TResult>(int round, Func<Gathering?, TResult> task)
+        where TResult : class
+    {
+        try
+        {
+            return task(Session.Collectives.Convene(round));
+        }
+        catch (PeerException e) when (Session.IsTolerant)
+        {
+            Session.Logger.GatheringFailed(Learner.Rank, "take a measurement", e.Message);
+            return null;
+        }
+    }
+
+    public override Model Finish()
+    {
+        Learner.Optimizer.Finish();
+        new ModelState(Evaluator.MeanModel).CopyFrom(new(Learner.Model));
+        return Models.Release(Evaluator.MeanModel);
+    }
+
+    private void SetUp(PeerGroup peers, Func<Model> createModel, LocalLoss loss, Dataset shard, TrainingOptions options)
+    {
+        Own(new TorchThreads(options.Threads ?? 1));
+        Models = Own(new ModelSource(createModel, options.Seed));
+        using var table = new ParameterTable(Models.First);
+        Options = options.Resolve(peers.Agents, table.Layout);
+        var agreed = Describe()
+            .Add("the most rounds", options.Rounds)
+            .Add("the most epochs", options.Epochs)
+            .Add("the tolerance", options.Tolerance)
+            .Add("the measuring interval", options.MeasureEvery)
+            .Add("the checkpoint interval", options.Checkpoints?.Every)
+            .Add("resuming", options.Checkpoints?.Resume ?? false);
+
+        // The length of a run and each agent's weight depend on everyone's rows.
+        var census = Own(new Census(peers, Options, agreed, [.. BitConverter.GetBytes((double)shard.Rows), .. BitConverter.GetBytes(Learner.Mass(shard))]));
+        double meanRows = census.Entries.Average(entry => BitConverter.ToDouble(entry));
+        int rounds = options.RoundsFor(meanRows);
+        Options = Options with
+        {
+            Rounds = rounds,
+            MeasureEvery = options.MeasureEvery ?? (options.Tolerance > 0 ? TrainingLoop.DefaultInterval(options, rounds, meanRows) : rounds),
+        };
+
+        Learners.Add(Own(new Learner(peers.Rank, Models.First, loss, shard, Options)));
+        if (options.WeightByRows)
+            Learner.Weight = Learner.Mass(shard) / census.Entries.Average(entry => BitConverter.ToDouble(entry, sizeof(double)));
+        Evaluator = Own(new Evaluator([new([Learner], null)], Models, Options.TestData, Own(new WorkerTeam(1))));
+        ModelSource.Reseed(Options.Seed + 1L + peers.Rank);
+        Learner.Join(peers, Options, agreed);
+    }
+}

@@ -1,0 +1,44 @@
+using static System.FormattableString;
+
+namespace TorchAdmm;
+
+/// <summary>A run in a few lines, for the terminal, the report and notebooks alike.</summary>
+internal static class RunFacts
+{
+    public static IEnumerable<(string Name, string Value)> Facts(this TrainingRun run)
+    {
+        var (options, final) = (run.Options, run.Final);
+        yield return ("Network", Invariant($"{options.Topology}, {run.Parameters:N0} parameters"));
+        yield return ("Method", $"{options.Algorithm.Name()}, sending {(options.Compressor is NoCompressor ? "everything" : options.Compressor)}");
+        yield return ("Settings", string.Join(", ", options.Tunable().Select(setting => Invariant($"{setting.Name} {setting.Value:G3}"))));
+        string ending = options.Tolerance == 0 ? "" : run.Converged ? ", converged" : ", not converged";
+        yield return ("Rounds", Invariant($"{final.Round:N0} in {final.Seconds:0.0} s{ending}"));
+        yield return ("Training loss", Invariant($"{final.TrainLoss:G4}"));
+        yield return ("Gradient norm", Invariant($"{final.GradientNorm:0.00e+0}"));
+        yield return ("Consensus error", Invariant($"{final.ConsensusError:0.00e+0}"));
+        if (final.TestLoss is { } loss)
+            yield return ("Test loss", Invariant($"{loss:G4}"));
+        if (final.TestAccuracy is { } accuracy)
+            yield return ("Test accuracy", Invariant($"{100 * accuracy:0.0}% (worst agent {100 * run.WorstAgentAccuracy:0.0}%)"));
+        else if (final.TrainAccuracy is { } onTraining)
+            yield return ("Train accuracy", Invariant($"{100 * onTraining:0.0}%"));
+
+        string comparison = run.AllReduceBytesPerAgentRound == 0 ? ""
+            : Invariant($", {100 * run.BytesPerAgentRound / run.AllReduceBytesPerAgentRound:0.0#}% of all-reduce's {ByteSize.Format(run.AllReduceBytesPerAgentRound)}");
+        yield return ("Traffic", $"{ByteSize.Format(run.BytesPerAgentRound)} an agent a round{comparison}");
+    }
+
+    /// <summary>The settings that have automatic values and that the algorithm uses, by the names of their flags.</summary>
+    public static IEnumerable<(string Name, double Value)> Tunable(this AdmmOptions resolved)
+    {
+        if (resolved.LearningRate is { } rate)
+            yield return ("lr", rate);
+        yield return ("momentum", resolved.Momentum!.Value);
+        if (resolved.Algorithm != Algorithm.AllReduce)
+            yield return ("gamma", resolved.Gamma!.Value);
+        if (!resolved.Algorithm.IsAdmm())
+            yield break;
+        yield return ("rho", resolved.Rho!.Value);
+        yield return ("alpha", resolved.Alpha!.Value);
+    }
+}

@@ -1,0 +1,23 @@
+namespace TorchAdmm;
+
+/// <summary>Agents that one thread handles together: a single one, or several whose gradients come from one autograd call.</summary>
+internal sealed record Squad(Learner[] Learners, StackedModels? Stack) : IDisposable
+{
+    /// <summary>Fixed, so that results do not depend on the number of threads.</summary>
+    private const int Size = 32;
+
+    public static IEnumerable<Squad> Form(List<Learner> learners, TrainingOptions options) =>
+        options.BatchAgents && learners.Count > 1 && StackedModels.Suits(learners)
+            ? learners.Chunk(Size).Select(members => new Squad(members, new(members)))
+            : learners.Select(learner => new Squad([learner], null));
+
+    public void ComputeGradients(int round)
+    {
+        if (Stack is null)
+            Learners[0].ComputeGradient(round);
+        else
+            Stack.ComputeGradients(round);
+    }
+
+    public void Dispose() => Stack?.Dispose();
+}

@@ -1,0 +1,189 @@
+using TorchSharp.Modules;
+
+namespace TorchAdmm;
+
+/// <summary>
+/// Several agents' stacks of linear layers as one batched model. For small models the cost of autograd is the number of calls,
+/// not the arithmetic. The losses are summed, and since no agent's depends on another's weights, each gets its own gradient.
+/// </summary>
+internal sealed class StackedModels : IDisposable
+{
+    private const long MaxWorkAnAgent = 1 << 20, MaxCopiedCells = 1 << 26;
+
+    private readonly Learner[] _learners;
+    private readonly Objective _objective;
+    private readonly Model[] _layers;
+    private readonly Parameter[][] _parametersOf;
+    private readonly Tensor[] _stacked, _gradients;
+    private readonly Tensor _agentWeights;
+    private readonly Dataset _pooled;
+    private readonly int[] _firstRowOf;
+    private Rows? _everyRow;
+
+    public StackedModels(Learner[] learners)
+    {
+        using var scope = torch.NewDisposeScope();
+        (_learners, _objective, _layers) = (learners, learners[0].Objective, Layers(learners[0].Model));
+        _parametersOf = [.. learners.Select(learner => ParametersOf(learner.Model))];
+        _stacked = [.. _parametersOf[0].Select(like => torch.zeros([learners.Length, .. like.shape], like.dtype, requires_grad: true))];
+        _gradients = [.. _stacked.Select(stack => stack.grad = torch.zeros_like(stack))];
+        foreach (var (agent, parameters) in _parametersOf.Index())
+        {
+            foreach (var (parameter, gradients) in parameters.Zip(_gradients))
+                parameter.grad = gradients[agent];
+        }
+
+        _agentWeights = torch.tensor(learners.Select(learner => learner.Weight).ToArray()).to(_stacked[0].dtype);
+        scope.Detach([.. _stacked, .. _gradients, _agentWeights]);
+
+        Tensor Pool(Func<Dataset, Tensor> part) => torch.cat([.. learners.Select(learner => part(learner.Shard))]);
+        _pooled = new(
+            Pool(shard => shard.Features),
+            Pool(shard => shard.Labels),
+            Pool(shard => shard.Weights?.to(_agentWeights.dtype) ?? torch.ones(shard.Rows, _agentWeights.dtype)));
+        _firstRowOf = new int[learners.Length];
+        for (int agent = 1; agent < learners.Length; agent++)
+            _firstRowOf[agent] = _firstRowOf[agent - 1] + learners[agent - 1].Shard.Rows;
+        IsFullBatch = Array.TrueForAll(learners, learner => learner.Sampler.IsWhole);
+    }
+
+    public bool IsFullBatch { get; }
+
+    public static bool Suits(List<Learner> learners)
+    {
+        var first = learners[0];
+        var parameters = ParametersOf(first.Model);
+        int largestBatch = learners.Max(learner => learner.Sampler.Size);
+        bool Alike(Learner learner) =>
+            learner.Objective.Rows is not null && learner.Objective.Name == first.Objective.Name
+            && learner.Shard.Features.dim() == 2 && learner.Shard.Features.IsArrayOf(parameters[0].dtype)
+            && learner.Shard.Features.size(1) == first.Shard.Features.size(1)
+            && learner.Shard.Labels.dtype == first.Shard.Labels.dtype && learner.Shard.Labels.shape.Skip(1).SequenceEqual(first.Shard.Labels.shape.Skip(1));
+
+        return Array.TrueForAll(Layers(first.Model), layer => layer is Linear or ReLU or Tanh or Sigmoid or GELU or SiLU or LeakyReLU or ELU or Identity)
+            && parameters.Length == first.Model.parameters().Count()
+            && Array.TrueForAll(parameters, parameter => parameter.requires_grad && parameter.IsArrayOf(parameters[0].dtype))
+            && parameters[0].dtype is ScalarType.Float32 or ScalarType.Float64
+            && learners.TrueForAll(Alike)
+            && !ModuleHooks.Exist(first.Model)
+            && parameters.Sum(parameter => parameter.numel()) * largestBatch <= MaxWorkAnAgent
+            && largestBatch <= 2 * learners.Average(learner => learner.Sampler.Size)
+            && learners.Sum(learner => learner.Shard.Features.numel()) <= MaxCopiedCells;
+    }
+
+    /// <summary>Leaves each agent's gradient in its own parameters, whose gradients are views of the stack's.</summary>
+    public void ComputeGradients(int round)
+    {
+        using var scope = torch.NewDisposeScope();
+        using var recording = torch.enable_grad();
+        for (int agent = 0; agent < _learners.Length; agent++)
+            Load(agent, _parametersOf[agent]);
+        foreach (var gradient in _gradients)
+            gradient.bytes.Clear();
+        Loss(IsFullBatch ? EveryRow() : Gather(round)).Total.backward();
+    }
+
+    /// <summary>Adds every agent's loss, gradient and hits on all its rows at one model. Only for full batches.</summary>
+    public void Measure(Model mean, Tally tally)
+    {
+        using var scope = torch.NewDisposeScope();
+        using var recording = torch.enable_grad();
+        var parameters = ParametersOf(mean);
+        for (int agent = 0; agent < _learners.Length; agent++)
+            Load(agent, parameters);
+        var rows = EveryRow();
+        var (total, output) = Loss(rows);
+        tally.Loss += total.ToDouble();
+        tally.AddGradient(torch.autograd.grad([total], _stacked).Select(stack => stack.sum(dim: 0)));
+        if (Accuracy.Hits(output, rows.Labels, _objective) is { } hits)
+            tally.Train.Add(hits.logical_and(rows.IsReal).sum().ToDouble(), _pooled.Rows);
+    }
+
+    public void Dispose()
+    {
+        Array.ForEach([.. _stacked, .. _gradients, _agentWeights], tensor => tensor.Dispose());
+        _pooled.Dispose();
+        Array.ForEach(_everyRow?.Tensors ?? [], tensor => tensor.Dispose());
+    }
+
+    private static Model[] Layers(Model model) =>
+        model.GetType() == typeof(Sequential) && model.children().All(child => child is Model) ? [.. model.children().Cast<Model>()] : [model];
+
+    private static Parameter[] ParametersOf(Model model) =>
+        [.. Layers(model).OfType<Linear>().SelectMany(layer => new[] { layer.weight, layer.bias }).OfType<Parameter>()];
+
+    private void Load(int agent, Parameter[] parameters)
+    {
+        for (int i = 0; i < parameters.Length; i++)
+        {
+            var source = parameters[i].bytes;
+            source.CopyTo(_stacked[i].bytes[(agent * source.Length)..]);
+        }
+    }
+
+    private Rows EveryRow()
+    {
+        _everyRow ??= Gather(round: 0);
+        Array.ForEach(_everyRow.Tensors, tensor => tensor.DetachFromDisposeScope());
+        return _everyRow;
+    }
+
+    // A shorter batch is padded with copies of its first row, which get no weight.
+    private Rows Gather(int round)
+    {
+        int agents = _learners.Length, size = _learners.Max(learner => learner.Sampler.Size);
+        long[] picked = new long[agents * size];
+        bool[] isReal = new bool[picked.Length];
+        for (int agent = 0; agent < agents; agent++)
+        {
+            long[] rows = _learners[agent].Sampler.RowsOf(round);
+            for (int i = 0; i < size; i++)
+            {
+                isReal[agent * size + i] = i < rows.Length;
+                picked[agent * size + i] = _firstRowOf[agent] + rows[i < rows.Length ? i : 0];
+            }
+        }
+
+        var batch = _pooled.Select(picked);
+        var real = torch.tensor(isReal);
+        var weights = RowLoss.Normalise((batch.Weights! * real).view(agents, size)) * _agentWeights.unsqueeze(1);
+        var outputShape = torch.empty([picked.Length, _layers.OfType<Linear>().Last().weight.size(0)], _agentWeights.dtype);
+        var features = batch.Features.view(agents, size, -1).transpose(1, 2);
+        return new(IsFullBatch ? features.contiguous() : features, batch.Labels, _objective.Rows!.Prepare(batch.Labels, outputShape), weights.view(-1), real);
+    }
+
+    private (Tensor Total, Tensor Output) Loss(Rows rows)
+    {
+        // Rows run along the last dimension, so that each weight's gradient comes out in the weight's own layout.
+        var activations = rows.Features;
+        int next = 0;
+        foreach (var layer in _layers)
+        {
+            if (layer is not Linear linear)
+            {
+                activations = layer.call(ReferenceEquals(activations, rows.Features) ? activations.clone() : activations);
+                continue;
+            }
+
+            activations = _stacked[next++].bmm(activations);
+            activations = linear.bias is null ? activations : activations + _stacked[next++].unsqueeze(2);
+        }
+
+        long outputs = activations.size(1);
+        var output = (outputs == 1 ? activations : activations.transpose(1, 2)).reshape(-1, outputs);
+        var total = _objective.Rows!.PerRow(output, rows.Targets).dot(rows.Weights);
+        bool weighted = Array.Exists(_learners, learner => learner.Weight != 1);
+        foreach (var penalty in _objective.Penalties)
+        {
+            foreach (var terms in _stacked.Select(penalty.Terms))
+                total = penalty.AddTo(total, weighted ? terms.flatten(1).sum(dim: 1).dot(_agentWeights) : terms.sum());
+        }
+
+        return (total, output);
+    }
+
+    private sealed record Rows(Tensor Features, Tensor Labels, Tensor Targets, Tensor Weights, Tensor IsReal)
+    {
+        public Tensor[] Tensors { get; } = [Features, Labels, Targets, Weights, IsReal];
+    }
+}

@@ -1,0 +1,138 @@
+using System.Diagnostics;
+
+namespace TorchAdmm;
+
+/// <summary>Runs rounds, measures, saves and stops, alike for a simulation and for one agent of many.</summary>
+internal sealed class TrainingLoop(Cohort cohort)
+{
+    /// <summary>A loss this many times the first will not come back.</summary>
+    private const double ExplodedLoss = 1e4;
+
+    private static readonly TimeSpan ProgressInterval = TimeSpan.FromSeconds(0.1);
+
+    private readonly TrainingOptions _options = cohort.Options;
+    private readonly List<Measurement> _history = [];
+    private readonly Stopwatch _clock = new();
+    private double _earlierSeconds;
+    private TimeSpan _lastReport;
+
+    /// <summary>Ends the run early when it returns true for a new measurement.</summary>
+    public Func<IReadOnlyList<Measurement>, bool>? StopWhen { get; init; }
+
+    private double Seconds => _earlierSeconds + _clock.Elapsed.TotalSeconds;
+
+    private bool IsDone => cohort.Round >= _options.Rounds || (_history is [.., var last] && last.Round == cohort.Round
+        && ((_options.Tolerance > 0 && last.GradientNorm <= _options.Tolerance) || StopWhen?.Invoke(_history) == true));
+
+    /// <summary>A measurement costs about an epoch of gradients, so they come no more often than that.</summary>
+    public static int DefaultInterval(TrainingOptions options, int rounds, double meanRows) =>
+        Math.Max(Math.Max(10, (int)Math.Ceiling(options.RoundsAnEpoch(meanRows))), options.Tolerance > 0 ? 0 : rounds / 100);
+
+    public TrainingRun Run(CancellationToken cancellationToken)
+    {
+        var checkpoints = _options.Checkpoints is null ? null : new CheckpointStore(cohort, _options.Checkpoints, Persist);
+        if (_options.Checkpoints is { Resume: true } && !cohort.Learners[0].Optimizer.Agent.HasRejoined)
+            checkpoints!.Restore();
+
+        _clock.Start();
+        if (cohort.Round == 0 && cohort.MeasuresFreely)
+            Measure();
+        while (!IsDone)
+        {
+            if (cohort.ShouldStop(cancellationToken.IsCancellationRequested))
+            {
+                checkpoints?.Save();
+                throw new OperationCanceledException($"Training stopped after round {cohort.Round}.", cancellationToken);
+            }
+
+            cohort.RunRound();
+            if (cohort.Round % _options.MeasureEvery == 0)
+                Measure();
+            else if (_clock.Elapsed - _lastReport > ProgressInterval)
+                Report();
+            if (_options.Checkpoints?.Every is { } every && (cohort.Round % every == 0 || IsDone))
+                checkpoints!.Save();
+        }
+
+        return Finish();
+    }
+
+    private TrainingRun Finish()
+    {
+        // If tolerant agents cannot measure together, this one reports what it can see alone.
+        if (_history is not [.., var last] || last.Round != cohort.Round)
+            _ = Measure() || Measure() || Record(Take(others: null));
+
+        double seconds = Seconds, worst = cohort.Evaluator.WorstAccuracy(cohort.Living);
+        int parameters = cohort.Learners[0].Optimizer.parameters().Sum(parameter => (int)parameter.numel());
+        var model = cohort.Finish();
+        double[] Totals(Gathering? others) => [BytesPerAgent(others), others?.Reduce<double>([worst], Math.Min)[0] ?? worst];
+        double[] totals = cohort.Together(Collectives.AfterTraining, Totals) ?? Totals(null);
+        _history[^1] = _history[^1] with { BytesPerAgent = totals[0], Seconds = seconds };
+        return new(model, _options, _history, parameters, double.IsFinite(totals[1]) ? totals[1] : null);
+    }
+
+    private bool Measure() => cohort.Together(cohort.Round, Take) is { } measurement && Record(measurement);
+
+    private Measurement Take(Gathering? others)
+    {
+        double seconds = Seconds, bytes = BytesPerAgent(others);
+        return cohort.Evaluator.Measure(cohort.Living, others) with { Round = cohort.Round, Seconds = seconds, BytesPerAgent = bytes };
+    }
+
+    private bool Record(Measurement measurement)
+    {
+        _history.Add(measurement);
+        Report();
+
+        // A bad row makes the loss NaN without harm to a run that skips such rounds.
+        double loss = measurement.TrainLoss, limit = ExplodedLoss * Math.Max(1, Math.Abs(_history[0].TrainLoss));
+        if (cohort.Round > 0 && (loss > limit || (!double.IsFinite(loss) && !_options.SkipNonFiniteGradients)))
+            throw new DivergenceException(FormattableString.Invariant($"The mean model's loss reached {loss:G3}"), cohort.Round);
+        return true;
+    }
+
+    private double BytesPerAgent(Gathering? others)
+    {
+        double own = cohort.Learners.Average(learner => (double)learner.Optimizer.BytesSent);
+        return others is null ? own : others.Reduce<double>([own], (left, right) => left + right)[0] / others.Agents;
+    }
+
+    private void Report()
+    {
+        _lastReport = _clock.Elapsed;
+        _options.Progress?.Report(new(cohort.Round, _options.Rounds!.Value, _history.LastOrDefault()));
+    }
+
+    private void Persist(StateArchive archive)
+    {
+        double seconds = archive.Exchange(Seconds);
+        int count = archive.Exchange(_history.Count);
+        for (int i = 0; i < count; i++)
+        {
+            var measurement = Persist(archive, archive.Restoring ? new() : _history[i]);
+            if (archive.Restoring)
+                _history.Add(measurement);
+        }
+
+        if (archive.Restoring)
+            _earlierSeconds = seconds;
+    }
+
+    private static Measurement Persist(StateArchive archive, Measurement measurement)
+    {
+        double? Optional(double? value) => archive.Exchange(value ?? double.NaN) is var saved && double.IsNaN(saved) ? null : saved;
+        return new()
+        {
+            Round = archive.Exchange(measurement.Round),
+            Seconds = archive.Exchange(measurement.Seconds),
+            BytesPerAgent = archive.Exchange(measurement.BytesPerAgent),
+            TrainLoss = archive.Exchange(measurement.TrainLoss),
+            GradientNorm = archive.Exchange(measurement.GradientNorm),
+            ConsensusError = archive.Exchange(measurement.ConsensusError),
+            TrainAccuracy = Optional(measurement.TrainAccuracy),
+            TestLoss = Optional(measurement.TestLoss),
+            TestAccuracy = Optional(measurement.TestAccuracy),
+        };
+    }
+}

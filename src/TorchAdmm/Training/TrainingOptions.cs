@@ -1,0 +1,92 @@
+namespace TorchAdmm;
+
+/// <summary>How the learning rate changes over a run.</summary>
+public enum Schedule
+{
+    /// <summary>In round t of T, the rate is multiplied by (1 + cos(π t / T)) / 2.</summary>
+    Cosine = 0,
+
+    /// <summary>It does not change.</summary>
+    Constant = 1,
+}
+
+/// <summary>The optimizer's options, and those of the loop around it.</summary>
+public sealed record TrainingOptions : AdmmOptions
+{
+    /// <summary>The <see cref="BatchSize"/> with which each agent uses all its rows in every round.</summary>
+    public const int FullBatch = int.MaxValue;
+
+    /// <summary>Rows an agent uses a round, at least 1; 32 by default. Agent i draws <c>shard.Batches(BatchSize, rounds, Seed + i)</c>.</summary>
+    public int BatchSize { get; init; } = 32;
+
+    /// <summary>The most rounds to run, at least 1. Without this or <see cref="Epochs"/>: 10 epochs or 2,000 rounds, whichever is more.</summary>
+    public int? Rounds { get; init; }
+
+    /// <summary>The most passes over a shard of mean size, above 0. With <see cref="Rounds"/> too, the first limit reached ends the run.</summary>
+    public double? Epochs { get; init; }
+
+    /// <summary>Stops once a measured <see cref="Measurement.GradientNorm"/> is no larger. At 0, the default, it never stops early.</summary>
+    public double Tolerance { get; init; }
+
+    /// <summary>How the learning rate changes. Cosine decay by default.</summary>
+    public Schedule Schedule { get; init; }
+
+    /// <summary>
+    /// Rounds between measurements, at least 1. By default about one an epoch, at least 10 rounds apart. Across processes a
+    /// measurement sends whole models, so there the default is to measure only at the end, unless a tolerance is set.
+    /// </summary>
+    public int? MeasureEvery { get; init; }
+
+    /// <summary>Rows on which the mean model is scored.</summary>
+    public Dataset? TestData { get; init; }
+
+    /// <summary>If true, every row counts the same. By default every agent does, whatever the size of its shard.</summary>
+    public bool WeightByRows { get; init; }
+
+    /// <summary>
+    /// Whether a simulation may compute many agents' gradients in one autograd call, as it does by default for small stacks of
+    /// linear layers under our losses. Results are equal to rounding; turn it off to get the same bits as separate agents.
+    /// </summary>
+    public bool BatchAgents { get; init; } = true;
+
+    /// <summary>Faults for a simulation to inject. None by default.</summary>
+    public NetworkFaults? Faults { get; init; }
+
+    /// <summary>Where to keep checkpoints. None by default.</summary>
+    public CheckpointOptions? Checkpoints { get; init; }
+
+    /// <summary>Told of every measurement, and of the round about ten times a second.</summary>
+    public IProgress<TrainingProgress>? Progress { get; init; }
+
+    internal void ValidateLoop(int agents)
+    {
+        Require.AtLeast(BatchSize, 1);
+        Require.Between(Rounds, 1, 2e9);
+        Require.Positive(Epochs);
+        Require.AtLeast(Tolerance, 0);
+        Require.Defined(Schedule);
+        Require.AtLeast(MeasureEvery, 1);
+        Require.AtLeast(Checkpoints?.Every, 1, "CheckpointEvery");
+        Faults?.Validate(agents);
+        this.Validate(agents);
+    }
+
+    internal double RoundsAnEpoch(double meanRows) => Math.Max(1, meanRows / BatchSize);
+
+    internal int RoundsFor(double meanRows)
+    {
+        int OfEpochs(double epochs) => (int)Math.Min(2e9, Math.Ceiling(epochs * RoundsAnEpoch(meanRows)));
+        return Epochs is { } limit ? Math.Min(OfEpochs(limit), Rounds ?? int.MaxValue) : Rounds ?? Math.Max(OfEpochs(10), 2000);
+    }
+}
+
+/// <summary>Checkpoints of a whole run. One is also saved when the run is cancelled.</summary>
+/// <param name="Directory">Their folder, in which the newest three are kept.</param>
+public sealed record CheckpointOptions(string Directory)
+{
+    /// <summary>Rounds between checkpoints, at least 1. If set, the last round is saved too.</summary>
+    public int? Every { get; init; }
+
+    /// <summary>Whether to carry on from the newest checkpoint that is whole. The settings must match, but the run may be longer.</summary>
+    public bool Resume { get; init; }
+}
