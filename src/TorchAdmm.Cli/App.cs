@@ -1,0 +1,69 @@
+using System.CommandLine;
+using System.Globalization;
+using System.Runtime.InteropServices;
+
+namespace TorchAdmm.Cli;
+
+/// <summary>Parses the arguments, runs a command, and turns its failure into a line and an exit status.</summary>
+internal static class App
+{
+    private const int RunFailed = 1, BadInput = 2;
+
+    /// <summary>Whether a run is under way that will notice cancellation.</summary>
+    public static bool IsTraining { get; set; }
+
+    public static int Run(string[] arguments, Terminal terminal, CancellationToken cancellationToken = default)
+    {
+        CultureInfo.CurrentCulture = CultureInfo.InvariantCulture;
+        var root = new Command("torchadmm", "Decentralised training: agents keep their data and send about 1% of the numbers.")
+        {
+            new System.CommandLine.Help.HelpOption { Recursive = true },
+            new VersionOption(),
+            TrainCommand.Create(terminal, cancellationToken),
+            PredictCommand.Create(terminal),
+            GenerateCommand.Create(terminal),
+        };
+        var parsed = root.Parse(arguments.Length == 0 ? ["--help"] : arguments, new() { ResponseFileTokenReplacer = null });
+        try
+        {
+            if (parsed.Action is System.CommandLine.Invocation.ParseErrorAction)
+                throw new ArgumentException($"{parsed.Errors[^1].Message} See torchadmm {(parsed.CommandResult.Command == root ? "" : parsed.CommandResult.Command.Name + " ")}--help.");
+            return parsed.Invoke(new() { EnableDefaultExceptionHandler = false, Output = terminal.Output, Error = terminal.Error });
+        }
+        catch (Exception failure) when (StatusOf(failure) is int status)
+        {
+            terminal.Note("error: " + Explain(failure, parsed.CommandResult.Command));
+            return status;
+        }
+        finally
+        {
+            terminal.Output.Flush();
+        }
+    }
+
+    private static int? StatusOf(Exception failure) => failure switch
+    {
+        ArgumentException or InvalidDataException or InsufficientMemoryException or NotSupportedException => BadInput,
+        FileNotFoundException or DirectoryNotFoundException or UnauthorizedAccessException => BadInput,
+        DivergenceException or PeerException or OperationCanceledException or DllNotFoundException or IOException or ExternalException => RunFailed,
+        _ => null,
+    };
+
+    // The library names a setting as a property, such as LearningRate. Here it is a flag.
+    private static string Explain(Exception failure, Command command)
+    {
+        if (failure is DivergenceException)
+            return failure.Message.Replace("the learning rate", "the learning rate (--lr)", StringComparison.Ordinal);
+        if (failure is not ArgumentException { ParamName: { } setting })
+            return failure.Message.Split("\nException raised from")[0];
+
+        string message = failure.Message.Replace($" (Parameter '{setting}')", "", StringComparison.Ordinal);
+        string flag = setting switch
+        {
+            "LearningRate" => "--lr",
+            "BatchSize" => "--batch",
+            _ => command.Options.FirstOrDefault(option => option.Name.Replace("-", "", StringComparison.Ordinal).Equals(setting, StringComparison.OrdinalIgnoreCase))?.Name ?? setting,
+        };
+        return message.StartsWith(setting, StringComparison.Ordinal) ? flag + message[setting.Length..] : message;
+    }
+}

@@ -1,0 +1,39 @@
+using System.CommandLine;
+
+namespace TorchAdmm.Cli;
+
+/// <summary>Faults for the simulator to inject.</summary>
+internal sealed class FaultFlags : FlagSet
+{
+    private readonly Option<double?> _drop, _burst, _duplicate, _active;
+    private readonly Option<int?> _delay, _jitter;
+    private readonly Option<string[]> _crashes;
+
+    public FaultFlags(Command command)
+        : base(command)
+    {
+        _drop = Number("--drop", "Simulated faults: the share of messages lost.");
+        _burst = Number("--burst", "Simulated faults: the mean number of messages lost in a row. [1]");
+        _delay = Whole("--delay", "Simulated faults: how many rounds late messages arrive.");
+        _jitter = Whole("--jitter", "Simulated faults: up to this many more, at random.");
+        _duplicate = Number("--duplicate", "Simulated faults: the share of messages that arrive twice.");
+        _active = Number("--active", "Simulated faults: the chance that an agent takes part in a round.");
+        _crashes = List("--crash", "A@R[:R]", "Simulated faults: agent 3 dies at round 500 as 3@500, and returns at 1000 as 3@500:1000.");
+    }
+
+    public NetworkFaults? Faults(ParseResult given)
+    {
+        var none = new NetworkFaults();
+        var faults = new NetworkFaults
+        {
+            Drop = given.GetValue(_drop) ?? none.Drop,
+            Burst = given.GetValue(_burst) ?? none.Burst,
+            Delay = given.GetValue(_delay) ?? none.Delay,
+            Jitter = given.GetValue(_jitter) ?? none.Jitter,
+            Duplicate = given.GetValue(_duplicate) ?? none.Duplicate,
+            Active = given.GetValue(_active) ?? none.Active,
+            Crashes = given.GetValue(_crashes) is { Length: > 0 } crashes ? [.. crashes.Select(Specs.ParseCrash)] : none.Crashes,
+        };
+        return faults == none ? null : faults;
+    }
+}

@@ -1,0 +1,106 @@
+using System.CommandLine;
+
+namespace TorchAdmm.Cli;
+
+/// <summary>What is learned, and by whom: the data, the model, the loss and the graph.</summary>
+internal sealed class ProblemFlags : FlagSet
+{
+    private const string Synthetic = "synthetic", RankMark = "{rank}";
+
+    private readonly Option<string?> _data, _label, _test, _model, _loss, _penalty, _topology, _partition;
+    private readonly Option<string[]> _ignore, _categorical;
+    private readonly Option<double?> _holdout;
+    private readonly Option<int?> _agents, _seed;
+    private readonly Option<Answer?> _float64, _standardise, _paper;
+    private readonly FileFlags _file;
+    private readonly SyntheticFlags _synthetic;
+
+    public ProblemFlags(Command command)
+        : base(command)
+    {
+        _data = Text("--data", "PATH", "A table, a folder of IDX files, or 'synthetic'. Across processes, {rank} in the path gives each its own.");
+        _label = Text("--label", "NAME", "The column to predict. [the last]");
+        _ignore = List("--ignore", "NAMES", "Columns to leave out, such as ids.");
+        _categorical = List("--categorical", "NAMES", "Columns to read as categories even though they hold numbers.");
+        _test = Text("--test", "PATH", "A table of test rows.");
+        _holdout = Number("--holdout", "The share of rows set aside as test rows; 0 for none. [0.2]");
+        _standardise = Choice("--scaling", "Whether numbers are standardised. [standard]", ("standard", Answer.Yes), ("none", Answer.No));
+        _model = Text("--model", "MODEL", "logistic, linear, mlp:128, mlp:256,64 or cnn. [mlp:64]");
+        _loss = Text("--loss", "LOSS", $"{string.Join(", ", ModelRecipe.LossNames)}. By default it follows the label.");
+        _penalty = Text("--penalty", "PENALTY", $"{Specs.Penalties}. [none]");
+        _float64 = Choice("--dtype", "The type of the weights. [float32]", ("float32", Answer.No), ("float64", Answer.Yes));
+        _agents = Whole("--agents", "The number of agents. [8]");
+        _topology = Text("--topology", "GRAPH", $"{Specs.Topologies}. [ring]");
+        _partition = Text("--partition", "HOW", $"{Specs.Partitions}. [iid]");
+        _seed = Whole("--seed", "Decides everything random. [0]");
+        _paper = Choice("--preset", "The paper's task and settings. Other flags override them.", ("paper", Answer.Yes));
+        _file = new(command);
+        _synthetic = new(command);
+    }
+
+    public bool IsPaper(ParseResult given) => given.Says(_paper) == true;
+
+    public int Seed(ParseResult given) => given.GetValue(_seed) ?? 0;
+
+    public int? Agents(ParseResult given) => given.GetValue(_agents);
+
+    /// <summary>Loads every agent's rows, or with peers only this one's.</summary>
+    /// <param name="given">The arguments.</param>
+    /// <param name="seed">Stands in for --seed.</param>
+    /// <param name="note">Receives remarks on the data.</param>
+    /// <param name="sites">This process's link to the others, if there are any.</param>
+    public Problem Load(ParseResult given, int seed, Action<string> note, Sites? sites = null)
+    {
+        bool paper = IsPaper(given);
+        string path = given.GetValue(_data) ?? (paper ? Synthetic : throw new ArgumentException("--data is needed: a table, a folder of IDX files, or 'synthetic'."));
+        var architecture = Architecture.Parse(given.GetValue(_model) ?? (paper ? "logistic" : "mlp:64")) with { Bias = !paper };
+        string? loss = given.GetValue(_loss), testPath = given.GetValue(_test);
+        if (loss is not null && !ModelRecipe.LossNames.Contains(loss))
+            throw Values.Unknown(loss, _loss.Name, string.Join(", ", ModelRecipe.LossNames));
+        string penalty = given.GetValue(_penalty) ?? (paper ? PaperTask.Penalty : "none");
+        Specs.WithPenalty(Losses.Squared, penalty);
+
+        int? agents = sites?.Peers.Agents ?? Agents(given);
+        var topology = Specs.ParseTopology(given.GetValue(_topology) ?? "ring", seed, ref agents);
+        if (testPath is null && given.GetValue(_holdout) is null && !paper && Directory.Exists(OwnPath(path, sites)) && IdxFolder.Has(OwnPath(path, sites), "t10k"))
+            testPath = path;
+
+        var request = Request(given, architecture, loss, hasTestTable: testPath is not null) with { Seed = seed, Note = note, OnlyRank = sites?.Peers.Rank };
+        request = request with { Agents = agents ?? (request.SiteColumn is not null ? null : paper ? PaperTask.Agents : PreparedData.DefaultAgents) };
+        if (sites is not null && path.Contains(RankMark, StringComparison.Ordinal))
+            request = request with { ShareWithSites = entry => sites.Share(entry, topology(sites.Peers.Agents)) };
+
+        using var table = path == Synthetic ? _synthetic.Generate(given, request.Agents ?? PreparedData.DefaultAgents, seed, paper) : _file.Open(given, OwnPath(path, sites), "train", note);
+        using var test = testPath is null ? null : _file.Open(given, OwnPath(testPath, sites), "t10k", note);
+        var data = PreparedData.Load(table, test, request);
+        var recipe = new ModelRecipe(architecture, loss ?? ModelRecipe.DefaultLoss(data.Schema), request.DataType == ScalarType.Float64, data.Schema);
+        return new(data, recipe, Specs.WithPenalty(recipe.CreateLoss(), penalty), topology(agents ?? data.Shards.Count));
+    }
+
+    private static string OwnPath(string path, Sites? sites) =>
+        sites is null && path.Contains(RankMark, StringComparison.Ordinal)
+            ? throw new ArgumentException("{rank} in a path needs one process an agent. Use --transport, or one table and --partition column:NAME.")
+            : path.Replace(RankMark, $"{sites?.Peers.Rank}", StringComparison.Ordinal);
+
+    private DataRequest Request(ParseResult given, Architecture architecture, string? loss, bool hasTestTable)
+    {
+        bool paper = IsPaper(given);
+        double? holdout = given.GetValue(_holdout);
+        Require.FromZeroBelowOne(holdout);
+        if (hasTestTable && holdout > 0)
+            throw new ArgumentException("--test and --holdout both say where the test rows come from. Give one.");
+
+        var request = new DataRequest
+        {
+            Label = given.GetValue(_label),
+            Ignored = given.GetValue(_ignore) ?? [],
+            Categorical = given.GetValue(_categorical) ?? [],
+            Missing = _file.Missing(given),
+            Regression = loss is not null ? loss is "squared" or "huber" : architecture.Kind switch { "linear" => true, "logistic" => false, _ => null },
+            Standardise = given.Says(_standardise) ?? !paper,
+            Holdout = holdout ?? (paper || hasTestTable ? 0 : 0.2),
+            DataType = given.Says(_float64) ?? paper ? ScalarType.Float64 : ScalarType.Float32,
+        };
+        return Specs.WithPartition(request, given.GetValue(_partition) ?? (paper ? "contiguous" : "iid"));
+    }
+}

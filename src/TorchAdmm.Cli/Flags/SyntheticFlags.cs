@@ -1,0 +1,55 @@
+using System.CommandLine;
+
+namespace TorchAdmm.Cli;
+
+/// <summary>The parameters of synthetic data.</summary>
+internal sealed class SyntheticFlags : FlagSet
+{
+    private readonly Option<int?> _rows, _features, _informative, _redundant, _repeated, _classes, _clusters;
+    private readonly Option<double?> _flip, _separation, _shift, _scale;
+    private readonly Option<string[]> _weights;
+    private readonly Option<bool> _perAgent;
+
+    public SyntheticFlags(Command command)
+        : base(command)
+    {
+        _rows = Whole("--rows", "Synthetic data: rows of each problem. [250 for each agent]");
+        _features = Whole("--features", "Synthetic data: all features. [50]");
+        _perAgent = Switch("--per-agent", "Synthetic data: a separate problem for each agent, one after another.");
+        _informative = Whole("--informative", "Synthetic data: features that place the clusters. [2]");
+        _redundant = Whole("--redundant", "Synthetic data: combinations of those. [2]");
+        _repeated = Whole("--repeated", "Synthetic data: copies of those. [0]");
+        _classes = Whole("--classes", "Synthetic data: classes. [2]");
+        _clusters = Whole("--clusters-per-class", "Synthetic data: clusters in each class. [2]");
+        _weights = List("--weights", "W,W", "Synthetic data: each class's share. [equal]");
+        _flip = Number("--flip-labels", "Synthetic data: the share of random labels. [0.01]");
+        _separation = Number("--separation", "Synthetic data: how far apart the clusters are. [1]");
+        _shift = Number("--shift", "Synthetic data: added to each feature. [0]");
+        _scale = Number("--scale", "Synthetic data: multiplies each feature. [1]");
+    }
+
+    public NumericTable Generate(ParseResult given, int agents, int seed, bool paper)
+    {
+        var defaults = new ClassificationOptions();
+        var options = new ClassificationOptions
+        {
+            Informative = given.GetValue(_informative) ?? defaults.Informative,
+            Redundant = given.GetValue(_redundant) ?? defaults.Redundant,
+            Repeated = given.GetValue(_repeated) ?? defaults.Repeated,
+            Classes = given.GetValue(_classes) ?? defaults.Classes,
+            ClustersPerClass = given.GetValue(_clusters) ?? defaults.ClustersPerClass,
+            Weights = given.GetValue(_weights) is { Length: > 0 } weights ? [.. weights.Select(weight => Values.Number(weight, _weights.Name))] : null,
+            FlipLabels = given.GetValue(_flip) ?? defaults.FlipLabels,
+            Separation = given.GetValue(_separation) ?? defaults.Separation,
+            Shift = given.GetValue(_shift) ?? defaults.Shift,
+            Scale = given.GetValue(_scale) ?? defaults.Scale,
+            DataType = ScalarType.Float64,
+            Seed = seed,
+        };
+        Require.Between(agents, 1, Topology.MaxAgents);
+        int problems = paper || given.GetValue(_perAgent) ? agents : 1;
+        using var parts = SyntheticData.MakeClassificationPerAgent(
+            problems, given.GetValue(_rows) ?? PaperTask.RowsAnAgent * agents / problems, given.GetValue(_features) ?? PaperTask.Features, options);
+        return NumericTable.Of("the synthetic data", parts);
+    }
+}

@@ -1,0 +1,101 @@
+using System.CommandLine;
+
+namespace TorchAdmm.Cli;
+
+/// <summary>How the agents train, apart from the algorithm and compressor, of which a comparison takes several.</summary>
+internal sealed class TrainingFlags : FlagSet
+{
+    private const double AdamRate = 0.002;
+
+    private readonly Option<double?> _lr, _gamma, _rho, _alpha, _beta, _eta, _phi, _momentum, _weightDecay, _epochs, _tolerance, _noise;
+    private readonly Option<int?> _rounds, _threads, _measureEvery;
+    private readonly Option<string?> _batch;
+    private readonly Option<ValuePrecision?> _values;
+    private readonly Option<Schedule?> _schedule;
+    private readonly Option<Answer?> _adam, _byRows, _senderKnows;
+    private readonly Option<bool> _noBatching, _sendValues, _skip;
+    private readonly FaultFlags _faults;
+
+    public TrainingFlags(Command command)
+        : base(command)
+    {
+        _values = Choice("--values", "Bits for each value of a sparse message. [4 for top-k, else exact]",
+            ("exact", ValuePrecision.Exact), ("16", ValuePrecision.Bits16), ("8", ValuePrecision.Bits8), ("4", ValuePrecision.Bits4));
+        _lr = Number("--lr", "The learning rate, the paper's gamma times delta. [automatic]");
+        _gamma = Number("--gamma", "The consensus step, in (0, 1]. [automatic]");
+        _rho = Number("--rho", "The ADMM penalty, above 0. [automatic]");
+        _alpha = Number("--alpha", "The ADMM relaxation, in (0, 1]. [automatic]");
+        _beta = Number("--beta", "cpp's consensus step for the weights. [0.1]");
+        _eta = Number("--eta", "How fast cpp's public estimate moves. [0.1]");
+        _phi = Number("--phi", "How fast cgt's public estimates move. [0.1]");
+        _momentum = Number("--momentum", "The weight of the past in the tracked gradient, in [0, 1). [automatic]");
+        _weightDecay = Number("--weight-decay", "Adds this times the weights to the gradient. [0]");
+        _adam = Choice("--optimizer", "What the tracked gradient drives. [sgd]", ("sgd", Answer.No), ("adam", Answer.Yes));
+        _schedule = Choice("--schedule", "How the learning rate changes. [cosine]", ("constant", Schedule.Constant), ("cosine", Schedule.Cosine));
+        _batch = Text("--batch", "N|full", "Rows an agent uses a round. [32]");
+        _rounds = Whole("--rounds", "The most rounds. [10 epochs or 2000 rounds, whichever is more]");
+        _epochs = Number("--epochs", "The most passes over the rows.");
+        _tolerance = Number("--tolerance", "Stop once the gradient norm is this small; 0 never stops early. [0]");
+        _measureEvery = Whole("--measure-every", "Rounds between measurements. [about an epoch]");
+        _byRows = Choice("--weighting", "What counts equally in the objective. [agents]", ("agents", Answer.No), ("rows", Answer.Yes));
+        _threads = Whole("--threads", "Threads to use. [every processor; 1 for one agent of many]");
+        _noBatching = Switch("--no-batch-agents", "One autograd call an agent, which gives the same bits as separate processes.");
+        _skip = Switch("--skip-non-finite", "An agent whose gradient is NaN or infinite skips the round.");
+        _sendValues = Switch("--send-values", "Send new values in place of differences, which bounds the effect of noise.");
+        _noise = Number("--noise", "Simulated faults: the variance of noise on sent numbers.");
+        _senderKnows = Choice("--noise-at", "Simulated faults: who sees the noise. [receiver]", ("receiver", Answer.No), ("both", Answer.Yes));
+        _faults = new(command);
+    }
+
+    public TrainingOptions Options(ParseResult given, bool paper, Algorithm algorithm, string? compressor)
+    {
+        var start = paper ? PaperTask.Options : new();
+        bool adam = given.Says(_adam) == true;
+        double? rate = given.GetValue(_lr);
+        Require.Positive(rate, "LearningRate");
+        return start with
+        {
+            Algorithm = algorithm,
+            Compressor = ChooseCompressor(given, paper, algorithm, compressor),
+            LearningRate = adam ? null : rate ?? start.LearningRate,
+            InnerOptimizer = adam ? model => torch.optim.Adam(model.parameters(), rate ?? AdamRate) : null,
+            Gamma = given.GetValue(_gamma) ?? start.Gamma,
+            Rho = given.GetValue(_rho) ?? start.Rho,
+            Alpha = given.GetValue(_alpha) ?? start.Alpha,
+            Beta = given.GetValue(_beta) ?? start.Beta,
+            Eta = given.GetValue(_eta) ?? start.Eta,
+            Phi = given.GetValue(_phi) ?? start.Phi,
+            Momentum = given.GetValue(_momentum) ?? start.Momentum,
+            WeightDecay = given.GetValue(_weightDecay) ?? 0,
+            Schedule = given.GetValue(_schedule) ?? start.Schedule,
+            BatchSize = given.GetValue(_batch) switch { null => start.BatchSize, "full" => TrainingOptions.FullBatch, var size => Values.Whole(size, _batch.Name) },
+            Rounds = given.GetValue(_rounds) ?? (given.GetValue(_epochs) is null ? start.Rounds : null),
+            Epochs = given.GetValue(_epochs),
+            Tolerance = given.GetValue(_tolerance) ?? start.Tolerance,
+            MeasureEvery = given.GetValue(_measureEvery) ?? start.MeasureEvery,
+            WeightByRows = given.Says(_byRows) == true,
+            Threads = given.GetValue(_threads),
+            BatchAgents = !given.GetValue(_noBatching),
+            SkipNonFiniteGradients = given.GetValue(_skip),
+            SendValues = given.GetValue(_sendValues),
+            Noise = given.GetValue(_noise) is { } variance and not 0 ? new(variance, given.Says(_senderKnows) == true) : null,
+            Faults = _faults.Faults(given),
+        };
+    }
+
+    /// <summary>Refuses --values where nothing would use it.</summary>
+    public void RequireValuesApply(ParseResult given, TrainingOptions options)
+    {
+        if (given.GetValue(_values) is not (null or ValuePrecision.Exact) && options.Compressor is not SparseCompressor)
+            throw new ArgumentException($"--values applies to top and rand messages, not to {options.Compressor}. Leave it out, or use quantize:BITS.");
+    }
+
+    private Compressor ChooseCompressor(ParseResult given, bool paper, Algorithm algorithm, string? text)
+    {
+        text ??= !algorithm.Compresses() ? "none" : paper ? "top:1" : "top:1%";
+
+        // Top-k's values lie in a narrow range and take few bits well. Rand-k's are spread out.
+        bool narrow = text.StartsWith("top", StringComparison.Ordinal) && !paper && !given.GetValue(_sendValues);
+        return Specs.ParseCompressor(text, given.GetValue(_values) ?? (narrow ? ValuePrecision.Bits4 : ValuePrecision.Exact));
+    }
+}

@@ -1,0 +1,17 @@
+namespace TorchAdmm.Cli;
+
+/// <summary>This process's link to the others, over which sites with their own tables agree on how to read them.</summary>
+internal sealed class Sites(PeerGroup peers, AdmmOptions options) : IDisposable
+{
+    private readonly List<Census> _open = [];
+
+    public PeerGroup Peers => peers;
+
+    public IReadOnlyList<byte[]> Share(byte[] entry, Topology topology)
+    {
+        _open.Add(new(peers, options with { Topology = topology }, new Description().Add("the source of rows", "a table for each agent"), entry));
+        return _open[^1].Entries;
+    }
+
+    public void Dispose() => _open.ForEach(census => census.Dispose());
+}

@@ -1,0 +1,63 @@
+using System.Globalization;
+using static TorchSharp.torch.nn;
+
+namespace TorchAdmm.ML;
+
+/// <summary>One of the built-in models. Stored models name it, so what a name builds must never change.</summary>
+/// <param name="Kind"><c>logistic</c>, <c>linear</c>, <c>mlp</c> or <c>cnn</c>.</param>
+/// <param name="Hidden">The widths of an MLP's hidden layers.</param>
+/// <param name="Bias">Whether a model without hidden layers has a bias.</param>
+internal sealed record Architecture(string Kind, IReadOnlyList<int> Hidden, bool Bias = true)
+{
+    private const int MaxLayers = 100;
+
+    public static Architecture Parse(string text)
+    {
+        if (text is "logistic" or "linear" or "cnn")
+            return new(text, []);
+        int[] widths = text.StartsWith("mlp:", StringComparison.Ordinal)
+            ? [.. text[4..].Split(',').Select(width => int.TryParse(width, CultureInfo.InvariantCulture, out int parsed) ? parsed : 0)]
+            : [0];
+        return widths.Min() >= 1
+            ? new("mlp", widths)
+            : throw new ArgumentException($"'{text}' is not a model. Use logistic, linear, cnn, or mlp: and widths of at least 1, such as mlp:256,64.");
+    }
+
+    public Model Build(int inputs, int outputs, ScalarType type, ImageShape? image = null)
+    {
+        TorchRuntime.Load();
+        int[] widths = [inputs, .. Hidden, outputs];
+        Require.Between(Hidden.Count, 0, MaxLayers, "The number of hidden layers");
+        Require.Between(widths.Min(), 1, int.MaxValue, "A layer's width");
+        Require.Between(widths.Zip(widths[1..], (from, to) => (from + 1.0) * to).Sum(), 1, VectorLayout.MaxLength, "The number of trainable parameters");
+        if (Kind == "cnn")
+            return Convolutional(image ?? Square(inputs), outputs, type);
+        if (Hidden.Count > 0)
+            return Sequential(widths.Zip(widths[1..]).SelectMany(layer => new Model[] { Linear(layer.First, layer.Second, dtype: type), ReLU() }).SkipLast(1));
+
+        var linear = Linear(inputs, outputs, Bias, dtype: type);
+        foreach (var parameter in linear.parameters())
+            init.zeros_(parameter);
+        return linear;
+    }
+
+    public override string ToString() => Hidden.Count == 0 ? Kind : $"{Kind}:{string.Join(',', Hidden)}";
+
+    private static ImageShape Square(int pixels) => (int)Math.Sqrt(pixels) is var side && side * side == pixels
+        ? new(side, side)
+        : throw new ArgumentException($"cnn needs images, but {pixels} features are not a square of pixels. Use mlp:128.");
+
+    private static TorchSharp.Modules.Sequential Convolutional(ImageShape image, int outputs, ScalarType type)
+    {
+        Require.AtLeast(Math.Min(image.Height, image.Width), 4, "For cnn, an image's side");
+        Model[] Stage(int from, int to) => [Conv2d(from, to, 3, padding: 1, bias: false, dtype: type), BatchNorm2d(to, dtype: type), MaxPool2d(2), ReLU()];
+        return Sequential(
+        [
+            Unflatten(1, [1, image.Height, image.Width]),
+            .. Stage(1, 8),
+            .. Stage(8, 16),
+            Flatten(),
+            Linear(16 * (image.Height / 4) * (image.Width / 4), outputs, dtype: type),
+        ]);
+    }
+}

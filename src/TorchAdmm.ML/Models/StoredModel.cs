@@ -1,0 +1,84 @@
+using System.Security.Cryptography;
+using System.Text.Json;
+using System.Text.Json.Serialization;
+
+namespace TorchAdmm.ML;
+
+/// <summary>A model in a folder: its recipe in <c>model.json</c>, and its weights in <c>weights.dat</c> as TorchSharp saves them.</summary>
+internal sealed record StoredModel(ModelRecipe Recipe, Model Model) : IDisposable
+{
+    private const int Version = 1;
+    private const string ManifestName = "model.json", WeightsName = "weights.dat", Previous = ".previous";
+
+    private static readonly JsonSerializerOptions Json = new()
+    {
+        PropertyNamingPolicy = JsonNamingPolicy.SnakeCaseLower,
+        WriteIndented = true,
+        DefaultIgnoreCondition = JsonIgnoreCondition.WhenWritingNull,
+        RespectNullableAnnotations = true,
+        RespectRequiredConstructorParameters = true,
+    };
+
+    public static void Save(string folder, ModelRecipe recipe, Model model)
+    {
+        using var saved = new MemoryStream();
+        model.save(new BinaryWriter(saved));
+
+        // The old weights stay until the new manifest is in place, so that one whole model exists at every moment.
+        string weights = Path.Combine(folder, WeightsName);
+        if (File.Exists(weights) && !File.Exists(weights + Previous))
+            File.Move(weights, weights + Previous);
+        AtomicFile.Write(weights, saved.WriteTo);
+        AtomicFile.Write(Path.Combine(folder, ManifestName), stream => JsonSerializer.Serialize(stream, new Manifest(Version, Hash(saved.ToArray()), recipe), Json));
+        File.Delete(weights + Previous);
+    }
+
+    public static StoredModel Load(string folder)
+    {
+        var manifest = ReadManifest(Path.Combine(folder, ManifestName));
+        string path = Path.Combine(folder, WeightsName);
+        byte[] weights = new[] { path, path + Previous }.Where(File.Exists).Select(File.ReadAllBytes).FirstOrDefault(bytes => Hash(bytes) == manifest.WeightsSha256)
+            ?? throw new InvalidDataException($"{path} is missing, damaged or another model's. Copy the whole folder again.");
+
+        var model = manifest.Model.Build();
+        try
+        {
+            using var scope = torch.NewDisposeScope();
+            model.load(new BinaryReader(new MemoryStream(weights)));
+            model.eval();
+            return new(manifest.Model, model);
+        }
+        catch (Exception e) when (e is ArgumentException or InvalidOperationException)
+        {
+            model.Dispose();
+            throw new InvalidDataException($"{path} does not fit the model that {ManifestName} describes. Copy the whole folder again.", e);
+        }
+    }
+
+    public void Dispose() => Model.Dispose();
+
+    private static string Hash(byte[] bytes) => Convert.ToHexStringLower(SHA256.HashData(bytes));
+
+    private static Manifest ReadManifest(string path)
+    {
+        if (!File.Exists(path))
+            throw new FileNotFoundException($"There is no {path}. Give the folder that train --out wrote.");
+        if (new FileInfo(path).Length > 256_000_000)
+            throw new InvalidDataException($"{path} is larger than the limit of 256 MB. Give the folder that train --out wrote.");
+        try
+        {
+            byte[] bytes = File.ReadAllBytes(path);
+            if (JsonSerializer.Deserialize<Versioned>(bytes, Json)?.FormatVersion is var version && version != Version)
+                throw new InvalidDataException($"{path} has format version {version}, and this release reads {Version}. Upgrade TorchAdmm.");
+            return JsonSerializer.Deserialize<Manifest>(bytes, Json)!;
+        }
+        catch (JsonException e)
+        {
+            throw new InvalidDataException($"{path} is damaged near line {e.LineNumber + 1}. Copy the whole folder again.", e);
+        }
+    }
+
+    private sealed record Versioned(int FormatVersion);
+
+    private sealed record Manifest(int FormatVersion, string WeightsSha256, ModelRecipe Model);
+}

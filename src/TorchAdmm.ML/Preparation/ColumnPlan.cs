@@ -1,0 +1,58 @@
+namespace TorchAdmm.ML;
+
+/// <summary>Which columns of a table are used and how, as agreed with any other sites. The label comes last.</summary>
+internal sealed record ColumnPlan(string[] Names, ColumnUse[] Columns, int? SitePlace, int Rows, bool IsComplete)
+{
+    public static ColumnPlan Make(Table table, DataRequest request)
+    {
+        int label = request.Label is null ? table.Columns.Count - 1 : table.Find(request.Label, "for the label");
+        int? site = request.SiteColumn is null ? null : table.Find(request.SiteColumn, "to deal the rows by");
+        var ignored = request.Ignored.Select(name => table.Find(name, "to ignore")).ToHashSet();
+        var categorical = request.Categorical.Select(name => table.Find(name, "to read as categories")).ToHashSet();
+        while (request.Label is null && label > 0 && (ignored.Contains(label) || label == site))
+            label--;
+        int[] places = [.. Enumerable.Range(0, table.Columns.Count).Where(place => place != label && place != site && !ignored.Contains(place)), label];
+        if (places.Length < 2)
+            throw new InvalidDataException($"{table.Name} has no feature column beside the label. Separate columns by comma, semicolon or tab.");
+
+        var own = table.Survey(places, limitCategories: true);
+        var sites = request.Share(own.Columns);
+        var pooled = sites[0].Select(column => column with { Numbers = 0, Texts = 0 }).ToArray();
+        foreach (var (rank, columns) in sites.Index())
+            AddSite(pooled, columns, rank);
+
+        ColumnUse Use(ColumnSurvey column, int index)
+        {
+            int place = table.Find(column.Name, "as agent 0 has");
+            bool numeric = column.IsNumeric && !categorical.Contains(place);
+            if (index < pooled.Length - 1)
+                return new(place, numeric);
+            if (numeric && request.Regression == false && column.HasFractions)
+                throw new InvalidDataException($"The label '{column.Name}' has fractions, so it is a value and no class. Use --loss squared, name another --label, or pass --categorical.");
+            bool regression = numeric && (request.Regression ?? column.HasFractions);
+            return new(place, regression, NamedByValue: numeric && !regression);
+        }
+
+        return new([.. pooled.Select(column => column.Name)], [.. pooled.Select(Use)], site, own.Rows, own.Columns.All(column => column.Numbers == own.Rows));
+    }
+
+    public RowReader Read(Table table, MissingPolicy missing) => new(table, Columns[..^1], Columns[^1], missing);
+
+    private static void AddSite(ColumnSurvey[] pooled, IReadOnlyList<ColumnSurvey> site, int rank)
+    {
+        static string Key(ColumnSurvey column) => Table.Loose(column.Name);
+        var byName = site.ToLookup(Key);
+        string[] differing = [.. pooled.ExceptBy(site.Select(Key), Key).Concat(site.ExceptBy(pooled.Select(Key), Key)).Select(column => $"'{column.Name}'").Take(5)];
+        if (differing.Length > 0)
+            throw new InvalidDataException($"Agents 0 and {rank} have different columns: only one has {string.Join(", ", differing)}. Give every site the same.");
+        if (Key(site[^1]) != Key(pooled[^1]))
+            throw new InvalidDataException($"Agent 0's label is '{pooled[^1].Name}' but agent {rank}'s is '{site[^1].Name}'. Name it with --label.");
+
+        foreach (ref var column in pooled.AsSpan())
+        {
+            string name = column.Name;
+            var theirs = byName[Key(column)].OrderBy(candidate => candidate.Name != name).First();
+            column = new(name, column.Numbers + theirs.Numbers, column.Texts + theirs.Texts, column.HasFractions || theirs.HasFractions);
+        }
+    }
+}

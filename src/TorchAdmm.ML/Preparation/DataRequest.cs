@@ -1,0 +1,49 @@
+using System.Text.Json;
+
+namespace TorchAdmm.ML;
+
+/// <summary>What a user wants made of a table.</summary>
+internal sealed record DataRequest
+{
+    /// <summary>The last column by default.</summary>
+    public string? Label { get; init; }
+
+    public IReadOnlyList<string> Ignored { get; init; } = [];
+
+    public IReadOnlyList<string> Categorical { get; init; } = [];
+
+    public MissingPolicy Missing { get; init; }
+
+    /// <summary>Whether numeric labels are values and not classes. By default they are if any has a fraction.</summary>
+    public bool? Regression { get; init; }
+
+    public bool Standardise { get; init; } = true;
+
+    /// <summary>0 for none.</summary>
+    public double Holdout { get; init; }
+
+    public Partitioner Partitioner { get; init; } = Partitioner.Iid;
+
+    /// <summary>If set, rows are dealt by this column, which is no feature.</summary>
+    public string? SiteColumn { get; init; }
+
+    /// <summary>By default one for each site, or else 8.</summary>
+    public int? Agents { get; init; }
+
+    /// <summary>If set, no other agent's rows are kept.</summary>
+    public int? OnlyRank { get; init; }
+
+    public ScalarType DataType { get; init; } = ScalarType.Float32;
+
+    public int Seed { get; init; }
+
+    /// <summary>Receives remarks that do not stop the loading.</summary>
+    public Action<string> Note { get; init; } = _ => { };
+
+    /// <summary>Where each agent has a table of its own: gives the others this site's bytes, and returns every site's by rank.</summary>
+    public Func<byte[], IReadOnlyList<byte[]>>? ShareWithSites { get; init; }
+
+    public IReadOnlyList<T> Share<T>(T own) => ShareWithSites is null
+        ? [own]
+        : [.. ShareWithSites(JsonSerializer.SerializeToUtf8Bytes(own)).Select(bytes => JsonSerializer.Deserialize<T>(bytes)!)];
+}

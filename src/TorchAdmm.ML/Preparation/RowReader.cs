@@ -1,0 +1,69 @@
+namespace TorchAdmm.ML;
+
+/// <summary>A column of a table, and whether it is read as numbers or as categories.</summary>
+/// <param name="Place">Its place in the table.</param>
+/// <param name="IsNumber">If false, its cells are categories.</param>
+/// <param name="NamedByValue">If true, its categories are numbers, so that 1, 1.0 and 1,0 are one.</param>
+internal readonly record struct ColumnUse(int Place, bool IsNumber, bool NamedByValue = false);
+
+/// <summary>Reads the wanted cells of each row and applies the policy on missing ones. A row without its label is never kept.</summary>
+internal sealed class RowReader(Table table, IReadOnlyList<ColumnUse> features, ColumnUse? label, MissingPolicy missing) : IDisposable
+{
+    private readonly ColumnUse[] _columns = label is { } last ? [.. features, last] : [.. features];
+
+    public IRowCursor Cursor { get; } = table.Open();
+
+    /// <summary>The row's numbers, features first and then the label. NaN asks for the mean.</summary>
+    public double[] Numbers { get; } = new double[features.Count + 1];
+
+    public string[] Categories { get; } = new string[features.Count + 1];
+
+    public int Dropped { get; private set; }
+
+    public string Where(int column) => Cursor.Where(_columns[column].Place);
+
+    public bool Next()
+    {
+        for (; Cursor.Next(); Dropped++)
+        {
+            if (TryRead())
+                return true;
+        }
+
+        return false;
+    }
+
+    public void Dispose() => Cursor.Dispose();
+
+    // Narrower than the marks of a missing number, since "None" and "-" are plausible classes.
+    private static bool IsNoClass(string label) => label is "" or "NA" or "N/A" or "#N/A" or "NaN" or "?";
+
+    private bool TryRead()
+    {
+        for (int i = 0; i < _columns.Length; i++)
+        {
+            var (place, isNumber, namedByValue) = _columns[i];
+            bool isLabel = i == features.Count;
+            if (isNumber || namedByValue)
+                Numbers[i] = Cursor.Number(place);
+            if (!isNumber)
+                Categories[i] = namedByValue && !double.IsNaN(Numbers[i]) ? NumberText.Format(Numbers[i]) : Cursor.Text(place);
+
+            bool isBad = isNumber || (isLabel && namedByValue) ? double.IsNaN(Numbers[i]) : isLabel && IsNoClass(Categories[i]);
+            if (isBad && missing == MissingPolicy.Refuse)
+                throw Refusal(place, isLabel);
+            if (isBad && (isLabel || missing == MissingPolicy.Drop))
+                return false;
+        }
+
+        return true;
+    }
+
+    private InvalidDataException Refusal(int place, bool isLabel)
+    {
+        string cell = Cursor.Text(place), shown = cell.Length > 40 ? cell[..40] + "…" : cell;
+        return new(NumberText.IsMissing(cell)
+            ? $"{Cursor.Where(place)}: the {(isLabel ? "label" : "number")} is missing. Fill it in, or pass --missing drop|mean."
+            : $"{Cursor.Where(place)}: '{shown}' is not a number like the others. Correct it, or pass --missing drop|mean; for categories, --categorical.");
+    }
+}

@@ -1,0 +1,90 @@
+namespace TorchAdmm.ML;
+
+/// <summary>Learns categories and scaling from the training rows alone. Classes come from all rows, so that each can be scored.</summary>
+internal sealed class SchemaLearner
+{
+    private readonly ColumnSummary[] _summaries;
+
+    public SchemaLearner(Table table, ColumnPlan plan, DataRequest request, int[] trainingRows)
+    {
+        _summaries = [.. plan.Columns.Select(column => new ColumnSummary { Categories = column.IsNumber ? null : [] })];
+        Labels = new double[trainingRows.Length];
+        Sites = new string[plan.SitePlace is null ? 0 : trainingRows.Length];
+        string?[] classes = new string[trainingRows.Length];
+        HashSet<string> siteNames = [];
+        int label = plan.Columns.Length - 1;
+        using var reader = plan.Read(table, request.Missing);
+        for (int row = 0, next = 0; reader.Next(); row++)
+        {
+            string? name = _summaries[label].Categories is null ? null : AddCategory(reader, label);
+            if (next == trainingRows.Length || trainingRows[next] != row)
+                continue;
+
+            AddTrainingRow(reader);
+            (Labels[next], classes[next]) = (reader.Numbers[label], name);
+            if (plan.SitePlace is int site)
+                Sites[next] = Intern(siteNames, reader.Cursor.Text(site));
+            next++;
+        }
+
+        Schema = Agree(table, plan, request, trainingRows.Length);
+        if (Schema.Classes?.Index().ToDictionary(entry => entry.Item, entry => (double)entry.Index) is { } places)
+            Labels = [.. classes.Select(name => places[name!])];
+    }
+
+    public TableSchema Schema { get; }
+
+    /// <summary>Each training row's value, or its class's number.</summary>
+    public double[] Labels { get; }
+
+    /// <summary>Each training row's site, if there is a site column.</summary>
+    public string[] Sites { get; }
+
+    private static string Intern(HashSet<string> known, string text) => known.Add(text) || !known.TryGetValue(text, out string? first) ? text : first;
+
+    private static void Remark(ColumnSchema column, int rows, Action<string> note)
+    {
+        if (column.Categories is not { } categories)
+            return;
+        if (categories.GroupBy(category => category.ToUpperInvariant()).FirstOrDefault(alike => alike.Count() > 1) is { } alike)
+            note($"Column '{column.Name}' has values that differ only in case, and they count as different: '{string.Join("', '", alike)}'.");
+        if (categories.Count > Math.Max(20, rows / 2))
+            note($"Column '{column.Name}' has {categories.Count} different texts in {rows} rows. If it is an id or a date, leave it out with --ignore.");
+    }
+
+    private void AddTrainingRow(RowReader reader)
+    {
+        for (int i = 0; i < _summaries.Length; i++)
+        {
+            if (_summaries[i].Categories is not null)
+                AddCategory(reader, i);
+            else if (!double.IsNaN(reader.Numbers[i]))
+                _summaries[i].Add(reader.Numbers[i]);
+        }
+    }
+
+    private string AddCategory(RowReader reader, int column)
+    {
+        var known = _summaries[column].Categories!;
+        string category = Intern(known, reader.Categories[column]);
+        return known.Count <= TableLimits.Categories ? category : throw ColumnSummary.TooManyCategories(reader.Where(column));
+    }
+
+    private TableSchema Agree(Table table, ColumnPlan plan, DataRequest request, int rows)
+    {
+        // Sorted, so that the order of the categories says nothing about the order of the rows.
+        var sites = request.Share(_summaries.Select(summary => summary.Sorted()).ToArray());
+        ColumnSummary[] pooled = [.. _summaries.Select((_, i) => ColumnSummary.Pool(sites.Select(site => site[i])))];
+        var allPixels = table.Image is null ? null : ColumnSummary.Pool(pooled[..^1]);
+        ColumnSchema[] columns =
+            [.. pooled.Select((summary, i) => summary.ToSchema(plan.Names[i], !request.Standardise ? null : i < pooled.Length - 1 ? allPixels ?? summary : summary))];
+        Array.ForEach(columns, column => Remark(column, rows, request.Note));
+
+        var schema = new TableSchema(columns[..^1], columns[^1], table.Image);
+        if (schema.Classes is [var only])
+            throw new InvalidDataException($"The label '{schema.Label.Name}' is '{only}' in every row, so there is nothing to learn. Name another with --label.");
+        if (schema.Inputs > TableLimits.Inputs)
+            throw new InvalidDataException($"One-hot encoding gives {schema.Inputs:N0} inputs, more than the limit of 100,000. Leave out columns with --ignore.");
+        return schema;
+    }
+}

@@ -1,0 +1,30 @@
+using System.Text.Json.Serialization;
+
+namespace TorchAdmm.ML;
+
+/// <summary>How a table's columns become a model's inputs and label. It is stored with the model.</summary>
+internal sealed record TableSchema(IReadOnlyList<ColumnSchema> Features, ColumnSchema Label, ImageShape? Image = null)
+{
+    [JsonIgnore]
+    public int Inputs => Features.Sum(feature => feature.Categories?.Count ?? 1);
+
+    /// <summary>Null for regression.</summary>
+    [JsonIgnore]
+    public IReadOnlyList<string>? Classes => Label.Categories;
+}
+
+/// <summary>A column of categories, or of numbers that become (value − Shift) / Scale.</summary>
+/// <param name="Name">Its name in the header.</param>
+/// <param name="Categories">In the order of their inputs or outputs. Null for numbers.</param>
+/// <param name="Mean">Stands in for a missing number, if the user asks for that.</param>
+/// <param name="Shift">Taken off each number.</param>
+/// <param name="Scale">What the result is divided by.</param>
+internal sealed record ColumnSchema(string Name, IReadOnlyList<string>? Categories = null, double Mean = 0, double Shift = 0, double Scale = 1);
+
+/// <summary>What to do with a row in which a number is missing or malformed.</summary>
+internal enum MissingPolicy
+{
+    Refuse,
+    Drop,
+    Mean,
+}
