@@ -11,15 +11,15 @@ internal sealed class AdmmLink<T>(RuleSetup setup, int neighbour)
     public bool IsOpen { get; set; } = true;
 
     /// <summary>The half that y, the estimate of the mean weights, is made from.</summary>
-    public AdmmHalf<T> Y { get; } = new(setup, stream: 2 * neighbour);
+    public AdmmHalf<T> Y { get; } = new(setup, new(setup, stream: 2 * neighbour));
 
     /// <summary>The half that s, the estimate of the mean gradient, is made from.</summary>
-    public AdmmHalf<T> S { get; } = new(setup, stream: 2 * neighbour + 1);
+    public AdmmHalf<T> S { get; } = new(setup, new(setup, stream: 2 * neighbour + 1));
 
     public bool TryRead(ReadOnlyMemory<byte> message) => Channel<T>.TrySplit(message, Y.Channel, S.Channel);
 }
 
-internal sealed class AdmmHalf<T>(RuleSetup setup, int stream)
+internal sealed class AdmmHalf<T>(RuleSetup setup, Channel<T> channel)
     where T : unmanaged, IFloatingPointIeee754<T>
 {
     /// <summary>The ADMM variable.</summary>
@@ -31,10 +31,10 @@ internal sealed class AdmmHalf<T>(RuleSetup setup, int stream)
     /// <summary>What this agent believes the neighbour sent: the paper's m̂.</summary>
     public AlignedVector<T> H { get; } = new(setup.Layout.Length);
 
-    public Channel<T> Channel { get; } = new(setup, stream);
+    public Channel<T> Channel { get; } = channel;
 
     /// <summary>Set if the compressor can take its input as the sweep makes it.</summary>
-    public TopKCodec<T>? Streaming => Channel.Codec as TopKCodec<T>;
+    public TopKCodec<T>? Streaming { get; } = channel.Codec as TopKCodec<T>;
 
     public void Persist(StateArchive archive)
     {

@@ -36,6 +36,26 @@ internal unsafe partial class CompressedAdmmTracking<T>
     /// <summary>One residual at a time, for compressors that need theirs whole.</summary>
     private AlignedVector<T> WholeResidual => field ??= NewVector();
 
+    // Sixteen streams are more than the hardware prefetcher follows well. Asking for them takes a third off a large step.
+    [MethodImpl(MethodImplOptions.AggressiveInlining)]
+    private static void Prefetch(nint i, T* weights, T* gradient, T* momentum, T* estimate, ReadOnlySpan<LinkMemory> links)
+    {
+        i += 512 / sizeof(T);
+        Simd.Prefetch(weights + i);
+        Simd.Prefetch(gradient + i);
+        Simd.Prefetch(momentum + i);
+        Simd.Prefetch(estimate + i);
+        foreach (ref readonly var link in links)
+        {
+            Simd.Prefetch(link.Zy + i);
+            Simd.Prefetch(link.Zs + i);
+            Simd.Prefetch(link.Hy + i);
+            Simd.Prefetch(link.Hs + i);
+            Simd.Prefetch(link.My + i);
+            Simd.Prefetch(link.Ms + i);
+        }
+    }
+
     private void SweepAllParameters()
     {
         foreach (var half in _openHalves)

@@ -97,6 +97,7 @@ internal unsafe partial class CompressedAdmmTracking<T> : Rule<T>
         ulong diverged = 0;
         for (nint i = from; i < to; i += TLanes.Count, residuals += TLanes.Count)
         {
+            Prefetch(i, weights, gradient, momentum, estimate, links);
             var x = TLanes.Load(weights + i);
             var u = average.Next(TLanes.Load(momentum + i), gradient is null ? default : TLanes.Load(gradient + i), x);
             u.Store(momentum + i);

@@ -59,12 +59,21 @@ internal abstract class SparseCodec<T>(int length) : Codec<T>(length)
 {
     protected SparseEntries<T> Entries { get; } = new();
 
-    public sealed override void AddTo(Span<T> target, T scale)
+    public sealed override unsafe void AddTo(Span<T> target, T scale)
     {
+        // In a large model nearly every entry misses the cache, so the misses are started early and overlap.
+        const int Ahead = 48;
         var indices = Entries.Indices;
         var values = Entries.Values;
-        for (int i = 0; i < indices.Length; i++)
-            target[indices[i]] += scale * values[i];
+        fixed (T* first = target)
+        {
+            for (int i = 0; i < indices.Length; i++)
+            {
+                if (i + Ahead < indices.Length)
+                    Simd.Prefetch(first + indices[i + Ahead]);
+                target[indices[i]] += scale * values[i];
+            }
+        }
     }
 
     public sealed override void AddNoiseTo(Span<T> target, double deviation, RandomStream random)

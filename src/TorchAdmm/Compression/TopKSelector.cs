@@ -87,6 +87,17 @@ internal sealed unsafe class TopKSelector<T>(int length, int k, SparseEntries<T>
         return true;
     }
 
+    [MethodImpl(MethodImplOptions.AggressiveInlining)]
+    private static ulong Passing<TLanes>(T* entries, int count, T threshold)
+        where TLanes : struct, ILanes<TLanes, T>
+    {
+        var limit = TLanes.All(threshold);
+        ulong passing = 0;
+        for (nint i = count - TLanes.Count; i >= 0; i -= TLanes.Count)
+            passing = (passing << TLanes.Count) | TLanes.Load(entries + i).Exceeds(limit);
+        return passing;
+    }
+
     private void Thin(Part part)
     {
         if (part.Candidates.Count <= k)
@@ -99,18 +110,13 @@ internal sealed unsafe class TopKSelector<T>(int length, int k, SparseEntries<T>
     private void Gather(Part part, T* block, int offset, int count)
     {
         var (indices, values) = part.Candidates.Reserve(Math.Min(length, _capacity + Stretch));
-        int kept = part.Candidates.Count, wide = Simd.Leading(count, Wide<T>.Count);
-        var threshold = Wide<T>.All(part.Threshold);
+        int kept = part.Candidates.Count, wide = Simd.Leading(count, Word);
         for (int start = 0; start < count; start += Word)
         {
             // One mask for 64 entries means one unpredictable branch for them, not one a register.
-            ulong passing = 0;
-            int i = start, end = Math.Min(start + Word, count);
-            for (int wideEnd = Math.Min(end, wide); i < wideEnd; i += Wide<T>.Count)
-                passing |= Wide<T>.Load(block + i).Exceeds(threshold) << (i - start);
-            for (; i < end; i++)
-                passing |= Narrow<T>.Load(block + i).Exceeds(Narrow<T>.All(part.Threshold)) << (i - start);
-
+            ulong passing = start < wide
+                ? Passing<Wide<T>>(block + start, Word, part.Threshold)
+                : Passing<Narrow<T>>(block + start, Math.Min(Word, count - start), part.Threshold);
             for (; passing != 0; passing &= passing - 1)
             {
                 int at = start + BitOperations.TrailingZeroCount(passing);

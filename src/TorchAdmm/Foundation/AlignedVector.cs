@@ -23,6 +23,7 @@ internal sealed unsafe class AlignedVector<T>
         }
 
         Length = length;
+        HugePages.Advise(Pointer, (long)length * sizeof(T));
     }
 
     public int Length { get; }

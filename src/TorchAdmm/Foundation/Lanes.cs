@@ -1,6 +1,7 @@
 using System.Numerics;
 using System.Runtime.CompilerServices;
 using System.Runtime.Intrinsics;
+using System.Runtime.Intrinsics.X86;
 
 namespace TorchAdmm;
 
@@ -82,6 +83,14 @@ internal static class Simd
 
     /// <summary>How many leading elements the vector path takes, in steps of a power of two.</summary>
     public static int Leading(int length, int step) => Enabled ? length & -step : 0;
+
+    /// <summary>A hint, which is harmless for any address.</summary>
+    [MethodImpl(MethodImplOptions.AggressiveInlining)]
+    public static unsafe void Prefetch(void* address)
+    {
+        if (Sse.IsSupported)
+            Sse.Prefetch0(address);
+    }
 
     [MethodImpl(MethodImplOptions.AggressiveInlining)]
     public static ulong SignBits<T>(Vector<T> vector) => Vector<byte>.Count switch
