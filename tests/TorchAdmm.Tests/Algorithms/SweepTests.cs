@@ -1,0 +1,99 @@
+using static TorchSharp.torch.nn;
+
+namespace TorchAdmm.Tests;
+
+/// <summary>The fused sweep on a model large enough for blocks, threads and guessed thresholds.</summary>
+public class SweepTests
+{
+    private const int Agents = 3, Rows = 251, Columns = 199, Length = Rows * Columns + Rows, Rounds = 12;
+
+    private static readonly AdmmOptions Options = Cli.PaperTask.Options with { Compressor = Compressor.TopK(0.01), Momentum = 0.5, WeightDecay = 0.01 };
+
+    [Fact]
+    public void It_matches_the_update_written_in_tensor_operations()
+    {
+        using var scope = torch.NewDisposeScope();
+        var x = torch.tensor(Toys.Seeded(Linear(Columns, Rows, dtype: ScalarType.Float64)).Weights()).repeat(Agents, 1);
+        var u = torch.zeros_like(x);
+
+        // Indexed by agent, link (to the next, to the previous) and half.
+        var z = torch.stack([0.9 * x, u], 1).unsqueeze(1).repeat(1, 2, 1, 1);
+        var m = z.clone();
+        for (int round = 0; round < Rounds; round++)
+        {
+            u = 0.5 * u + 0.5 * (torch.stack([.. Enumerable.Range(0, Agents).Select(rank => Gradient(rank, round))]) + 0.01 * x);
+            var ys = (torch.stack([x, u], 1) + z.sum(dim: 1)) / (1 + 0.9 * 2);
+            x = x + 0.1 * (ys.select(1, 0) - x) - 0.05 * ys.select(1, 1);
+            var residual = 2 * 0.9 * ys.unsqueeze(1) - z - m;
+            var kept = residual.abs().topk((Length + 99) / 100).indexes;
+            z = 0.1 * z + 0.9 * torch.stack([m.select(1, 1).roll(-1, 0), m.select(1, 0).roll(1, 0)], 1);
+            m = m.scatter_add(3, kept, residual.gather(3, kept));
+        }
+
+        Toys.Near(x.Values(), Run(Options, ScalarType.Float64), 1e-9);
+    }
+
+    [Theory]
+    [InlineData("top:1%")]
+    [InlineData("rand:5%")]
+    [InlineData("sign")]
+    public void Threads_and_the_scalar_fallback_give_the_same_bits(string compressor)
+    {
+        var options = new AdmmOptions { Compressor = Cli.Specs.ParseCompressor(compressor, ValuePrecision.Bits8), LearningRate = 1e-3 };
+        double[] expected = Run(options, ScalarType.Float32);
+
+        Assert.Equal(expected, Run(options with { Threads = 3 }, ScalarType.Float32));
+        Toys.WithoutSimd(true, () => Assert.Equal(expected, Run(options, ScalarType.Float32)));
+    }
+
+    [Theory]
+    [InlineData(1)]
+    [InlineData(2)]
+    public void A_step_allocates_nothing_in_steady_state(int threads)
+    {
+        using var scope = torch.NewDisposeScope();
+        var network = new LocalNetwork(Agents);
+        var models = network.Peers.Select(_ => Linear(Columns, Rows, hasBias: false)).ToList();
+        var optimizers = new CompressedAdmm[Agents];
+        InProcessPeers.RunOnThreads(network, rank => optimizers[rank] = new(models[rank], network.Peers[rank], new() { Threads = threads }));
+        models.ForEach(model => model.weight.grad = torch.randn(Rows, Columns));
+        long AllocatedOver(int rounds)
+        {
+            long before = GC.GetAllocatedBytesForCurrentThread();
+            for (int step = 0; step < rounds * Agents; step++)
+                optimizers[step % Agents].step();
+            return GC.GetAllocatedBytesForCurrentThread() - before;
+        }
+
+        AllocatedOver(400);
+
+        // The least of several stretches, because the runtime itself allocates when it recompiles a method.
+        Assert.Equal(0, Enumerable.Range(0, 5).Min(_ => AllocatedOver(20)));
+        Array.ForEach(optimizers, optimizer => optimizer.Dispose());
+        models.ForEach(model => model.Dispose());
+    }
+
+    // The scale jumps about, so that the guessed threshold is often far too high or too low.
+    private static Tensor Gradient(int rank, int round)
+    {
+        using var generator = new torch.Generator((ulong)(100 * round + rank));
+        return torch.randn([Length], ScalarType.Float64, generator: generator) * (round % 5 == 1 ? 30 : 1);
+    }
+
+    private static double[] Run(AdmmOptions options, ScalarType type) => [.. InProcessPeers.Run(Agents, peers =>
+    {
+        using var model = Toys.Seeded(Linear(Columns, Rows, dtype: type));
+        using var optimizer = new CompressedAdmm(model, peers, options);
+        for (int round = 0; round < Rounds; round++)
+        {
+            using var scope = torch.NewDisposeScope();
+            var parts = Gradient(peers.Rank, round).to(type).split([Rows * Columns, Rows]);
+            (model.weight.grad, model.bias!.grad) = (parts[0].view(Rows, Columns), parts[1]);
+            optimizer.step();
+        }
+
+        double[] own = model.Weights();
+        optimizer.Finish();
+        return own;
+    }).SelectMany(weights => weights)];
+}

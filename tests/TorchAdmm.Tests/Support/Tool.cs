@@ -1,0 +1,42 @@
+using System.Text.Json;
+using TorchAdmm.Cli;
+
+namespace TorchAdmm.Tests;
+
+internal sealed record ToolResult(int Status, string Output, string Error)
+{
+    public JsonElement Json => JsonSerializer.Deserialize<JsonElement>(Succeeded().Output);
+
+    public double this[string key] => Json.GetProperty(key).GetDouble();
+
+    public ToolResult Succeeded()
+    {
+        Assert.True(Status == 0, $"Exit status {Status}: {Error}");
+        return this;
+    }
+
+    public void Failed(int status, params string[] mentions)
+    {
+        Assert.True(Status == status, $"Exit status {Status}: {Error}");
+        Assert.All(mentions, mention => Assert.Contains(mention, Error, StringComparison.Ordinal));
+        Assert.DoesNotContain("   at ", Error, StringComparison.Ordinal);
+    }
+}
+
+/// <summary>Runs the command line in this process.</summary>
+internal static class Tool
+{
+    public static ToolResult Run(FormattableString command, CancellationToken cancellationToken = default)
+    {
+        using StringWriter output = new(), error = new();
+        return new(App.Run(Split(command), new(output, TextWriter.Synchronized(error)), cancellationToken), output.ToString(), error.ToString());
+    }
+
+    /// <summary>Splits at the spaces of the format. A value stays whole, unless it is a list of flags.</summary>
+    public static string[] Split(FormattableString command) =>
+    [
+        .. command.Format.Split(' ', StringSplitOptions.RemoveEmptyEntries)
+            .Select(word => string.Format(System.Globalization.CultureInfo.InvariantCulture, word, command.GetArguments()))
+            .SelectMany(word => word.StartsWith("--", StringComparison.Ordinal) || word.Length == 0 ? word.Split(' ', StringSplitOptions.RemoveEmptyEntries) : [word]),
+    ];
+}
