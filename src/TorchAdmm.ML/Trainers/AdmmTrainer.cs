@@ -1,0 +1,137 @@
+using Microsoft.ML;
+using Microsoft.ML.Data;
+using Microsoft.ML.Runtime;
+
+namespace TorchAdmm.ML;
+
+internal enum LearningTask
+{
+    Binary,
+    Multiclass,
+    Regression,
+}
+
+/// <summary>An ML.NET trainer that simulates a network of agents. Make one with <see cref="AdmmCatalog"/>.</summary>
+public sealed class AdmmTrainer : IEstimator<ITransformer>
+{
+    /// <summary>Up to this many numbers an agent, a linear regression affords the full batches that make it exact.</summary>
+    private const int FullBatchCells = 100_000;
+
+    private readonly IHost _host;
+    private readonly LearningTask _task;
+    private readonly AdmmTrainerOptions _options;
+    private readonly int _seed;
+
+    internal AdmmTrainer(TrainCatalogBase.CatalogInstantiatorBase catalog, LearningTask task, AdmmTrainerOptions options)
+    {
+        ArgumentNullException.ThrowIfNull(catalog);
+        ArgumentNullException.ThrowIfNull(options);
+        Require.Between(options.Agents, 1, InProcessPeers.MaxAgents, nameof(options.Agents));
+        if (options.ModelFactory is not null && options.HiddenLayers.Count > 0)
+            throw new ArgumentException("HiddenLayers shapes the built-in model, and ModelFactory replaces it. Give one of them.");
+        (_host, _task, _options) = (MLNetInternals.EnvironmentOf(catalog).Register("CompressedAdmm"), task, options);
+        _seed = options.Training is { Seed: not 0 } seeded ? seeded.Seed : _host.Rand.Next();
+    }
+
+    private ViewColumns Columns => new(_options.LabelColumnName, _options.FeatureColumnName, _options.ExampleWeightColumnName, _options.SiteColumnName);
+
+    /// <summary>Deals the rows to the agents and trains them.</summary>
+    public ITransformer Fit(IDataView input)
+    {
+        using var channel = _host.Start("Training");
+        var rows = Read(input, Columns, channel);
+        int? agents = _options.Agents ?? _options.Training?.Topology?.Agents;
+        using var shards = _options.SiteColumnName is null
+            ? rows.Deal(_options.Partitioner, agents ?? rows.AgentsAtMost(PreparedData.DefaultAgents), _seed)
+            : rows.DealBySite(agents);
+        return Train(shards, input, channel);
+    }
+
+    /// <summary>Trains one agent on each view. They must come through the same fitted transforms, so that their columns and keys agree.</summary>
+    public ITransformer Fit(IReadOnlyList<IDataView> agents)
+    {
+        ArgumentNullException.ThrowIfNull(agents);
+        Require.AtLeast(agents.Count, 1, "The number of views");
+        if (agents.Select(DescribeColumns).Distinct().Count() > 1)
+            throw new ArgumentException("The agents' features or label keys differ. Fit the transforms once, and apply them to every agent's data.");
+
+        using var channel = _host.Start("Training");
+        using var shards = new Partition(agents.Select(view => Read(view, Columns with { SiteName = null }, channel).ToDataset()));
+        return Train(shards, agents[0], channel);
+    }
+
+    /// <summary>The same columns and annotations as ML.NET's linear trainer for this task adds.</summary>
+    public SchemaShape GetOutputSchema(SchemaShape inputSchema)
+    {
+        var context = new MLContext();
+        var (label, features, weights, _) = Columns;
+        IEstimator<ITransformer> alike = _task switch
+        {
+            LearningTask.Binary => context.BinaryClassification.Trainers.LbfgsLogisticRegression(label, features, weights),
+            LearningTask.Multiclass => context.MulticlassClassification.Trainers.LbfgsMaximumEntropy(label, features, weights),
+            _ => context.Regression.Trainers.Sdca(label, features, weights),
+        };
+        return alike.GetOutputSchema(inputSchema);
+    }
+
+    private string DescribeColumns(IDataView view)
+    {
+        var label = ViewColumns.Find(view, _options.LabelColumnName);
+        return $"{ViewColumns.Find(view, _options.FeatureColumnName).Type} {label.Type} {ViewColumns.KeyNames(label)}";
+    }
+
+    private ViewRows Read(IDataView data, ViewColumns columns, IChannel channel)
+    {
+        ArgumentNullException.ThrowIfNull(data);
+        var type = ViewColumns.Find(data, columns.LabelName).Type;
+        string? wanted = _task switch
+        {
+            LearningTask.Binary => type is BooleanDataViewType ? null : "Boolean. Use MapValue or ConvertType",
+            LearningTask.Multiclass => type is KeyDataViewType { Count: > 1 } ? null : "a key of at least two classes. Use MapValueToKey",
+            _ => type.Equals(NumberDataViewType.Single) ? null : "Single. Use ConvertType",
+        };
+        if (wanted is not null)
+            throw new ArgumentException($"The label '{columns.LabelName}' is {type}, and must be {wanted}.");
+
+        var rows = new ViewRows(data, columns);
+        if (rows.Skipped > 0)
+            channel.Warning(MessageSensitivity.None, $"Skipped {rows.Skipped} rows with a missing feature, label or weight.");
+        return rows;
+    }
+
+    private TransformerChain<ITransformer> Train(Partition shards, IDataView shape, IChannel channel)
+    {
+        int inputs = (int)shards[0].Features.size(1);
+        int outputs = shape.Schema[_options.LabelColumnName].Type is KeyDataViewType key ? checked((int)key.Count) : 1;
+        var scoring = new Scoring(_host, _task, shape.Schema, Columns, outputs);
+        if (_options.ModelFactory is not null || _options.HiddenLayers.Count > 0)
+            Require.Between(outputs, 1, NetworkOutput.MaxOutputs, "For a model that is not linear, the number of classes");
+
+        var loss = _options.Loss ?? _task switch { LearningTask.Binary => Losses.Logistic, LearningTask.Multiclass => Losses.CrossEntropy, _ => Losses.Squared };
+        var options = (_options.Training ?? DefaultTraining(shards)) with { Seed = _seed, WeightByRows = true, Progress = new ChannelProgress(channel, _options.Training?.Progress) };
+        if (_options.ModelFactory is { } factory)
+            return scoring.Of(new ModuleTransformer(Simulation.Train(() => factory(inputs, outputs), loss, shards, options).Model, inputs, outputs));
+
+        // A user's loss may depend on the label's units, so only our default gets standardised labels.
+        using var standardisation = new Standardisation(shards, withLabels: _task == LearningTask.Regression && _options.Loss is null);
+        using var test = options.TestData is null ? null : standardisation.Applied(options.TestData);
+        var architecture = new Architecture(_options.HiddenLayers.Count > 0 ? "mlp" : "linear", _options.HiddenLayers);
+        using var run = Simulation.Train(() => architecture.Build(inputs, outputs, ScalarType.Float32), loss, standardisation.Shards, options with { TestData = test });
+        return scoring.Of(standardisation.FoldInto(run.Model));
+    }
+
+    private TrainingOptions DefaultTraining(Partition shards) =>
+        _task == LearningTask.Regression && _options is { ModelFactory: null, HiddenLayers.Count: 0 } && shards.Average(shard => shard.Features.numel()) <= FullBatchCells
+            ? new() { BatchSize = TrainingOptions.FullBatch, Rounds = 10_000, Tolerance = 1e-5 }
+            : new();
+
+    private sealed class ChannelProgress(IChannel channel, IProgress<TrainingProgress>? users) : IProgress<TrainingProgress>
+    {
+        public void Report(TrainingProgress value)
+        {
+            users?.Report(value);
+            if (value.Latest is { } latest && latest.Round == value.Round)
+                channel.Info(MessageSensitivity.None, FormattableString.Invariant($"Round {value.Round} of {value.Rounds}: loss {latest.TrainLoss:G4}, gradient norm {latest.GradientNorm:G3}."));
+        }
+    }
+}

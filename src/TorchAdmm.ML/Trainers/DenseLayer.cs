@@ -1,0 +1,30 @@
+using System.Numerics.Tensors;
+
+namespace TorchAdmm.ML;
+
+/// <summary>A linear layer, with one row of weights an output. Scoring with these needs no native code.</summary>
+internal sealed record DenseLayer(float[] Weights, float[] Biases)
+{
+    public int Inputs => Weights.Length / Biases.Length;
+
+    /// <summary>Each layer in turn as its number of outputs, its weights and its biases. Saved pipelines hold this layout.</summary>
+    public static float[] Pack(IEnumerable<DenseLayer> layers) => [.. layers.SelectMany(layer => (float[])[layer.Biases.Length, .. layer.Weights, .. layer.Biases])];
+
+    /// <summary>Runs packed layers, with a ReLU between each and the next.</summary>
+    public static float[] Forward(ReadOnlySpan<float> packed, float[] activations)
+    {
+        while (!packed.IsEmpty)
+        {
+            int inputs = activations.Length, outputs = (int)packed[0];
+            float[] next = packed.Slice(1 + outputs * inputs, outputs).ToArray();
+            for (int i = 0; i < outputs; i++)
+                next[i] += TensorPrimitives.Dot(packed.Slice(1 + i * inputs, inputs), activations);
+            packed = packed[(1 + outputs * (inputs + 1))..];
+            if (!packed.IsEmpty)
+                TensorPrimitives.Max(next, 0f, next);
+            activations = next;
+        }
+
+        return activations;
+    }
+}

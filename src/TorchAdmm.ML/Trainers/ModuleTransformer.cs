@@ -1,0 +1,52 @@
+using Microsoft.ML;
+using Microsoft.ML.Data;
+
+namespace TorchAdmm.ML;
+
+/// <summary>Runs a user's module on each row, and owns it.</summary>
+internal sealed class ModuleTransformer : ITransformer, IDisposable
+{
+    private readonly ITransformer _mapping;
+    private readonly ScalarType _type;
+
+    // A user's module may keep state in its fields, so concurrent prediction engines take turns.
+    private readonly Lock _gate = new();
+
+    public ModuleTransformer(Model module, int inputs, int outputs)
+    {
+        (Module, Inputs, Outputs) = (module, inputs, outputs);
+        module.eval();
+        _type = module.parameters().First(parameter => parameter.is_floating_point()).dtype;
+        var schema = new DataViewSchema.Builder();
+        schema.AddColumn(nameof(NetworkInput.AdmmInput), new VectorDataViewType(NumberDataViewType.Single, inputs));
+        _mapping = new MLContext().Transforms.CustomMapping<NetworkInput, NetworkOutput>(Score, contractName: null).Fit(new EmptyView(schema.ToSchema()));
+    }
+
+    public Model Module { get; }
+
+    public int Inputs { get; }
+
+    public int Outputs { get; }
+
+    public bool IsRowToRowMapper => true;
+
+    public DataViewSchema GetOutputSchema(DataViewSchema inputSchema) => _mapping.GetOutputSchema(inputSchema);
+
+    public IRowToRowMapper GetRowToRowMapper(DataViewSchema inputSchema) => _mapping.GetRowToRowMapper(inputSchema);
+
+    public IDataView Transform(IDataView input) => _mapping.Transform(input);
+
+    public void Save(ModelSaveContext ctx) => throw new NotSupportedException(
+        "Model.Save cannot store a TorchSharp module of your own. Use mlContext.Model.SaveWithModule and LoadWithModule, from TorchAdmm.ML.");
+
+    public void Dispose() => Module.Dispose();
+
+    private void Score(NetworkInput input, NetworkOutput output)
+    {
+        using var scope = torch.NewDisposeScope();
+        using var notRecording = torch.no_grad();
+        var row = torch.tensor(input.Dense()).to(_type).unsqueeze(0);
+        lock (_gate)
+            output.Set(Module.call(row).to(ScalarType.Float32).contiguous().Elements<float>().ToArray());
+    }
+}
