@@ -22,6 +22,8 @@ internal static class App
             TrainCommand.Create(terminal, cancellationToken),
             PredictCommand.Create(terminal),
             GenerateCommand.Create(terminal),
+            CompareCommand.Create(terminal, cancellationToken),
+            PaperCommand.Create(terminal, cancellationToken),
         };
         var parsed = root.Parse(arguments.Length == 0 ? ["--help"] : arguments, new() { ResponseFileTokenReplacer = null });
         try

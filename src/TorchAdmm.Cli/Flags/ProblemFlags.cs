@@ -77,7 +77,7 @@ internal sealed class ProblemFlags : FlagSet
         return new(data, recipe, Specs.WithPenalty(recipe.CreateLoss(), penalty), topology(agents ?? data.Shards.Count));
     }
 
-    private static string OwnPath(string path, Sites? sites) =>
+    public static string OwnPath(string path, Sites? sites) =>
         sites is null && path.Contains(RankMark, StringComparison.Ordinal)
             ? throw new ArgumentException("{rank} in a path needs one process an agent. Use --transport, or one table and --partition column:NAME.")
             : path.Replace(RankMark, $"{sites?.Peers.Rank}", StringComparison.Ordinal);

@@ -6,14 +6,15 @@ namespace TorchAdmm.Cli;
 internal sealed class TrainingFlags : FlagSet
 {
     private const double AdamRate = 0.002;
+    private const int NetworkDamping = 8;
 
     private readonly Option<double?> _lr, _gamma, _rho, _alpha, _beta, _eta, _phi, _momentum, _weightDecay, _epochs, _tolerance, _noise;
-    private readonly Option<int?> _rounds, _threads, _measureEvery;
+    private readonly Option<int?> _rounds, _threads, _measureEvery, _damping;
     private readonly Option<string?> _batch;
     private readonly Option<ValuePrecision?> _values;
     private readonly Option<Schedule?> _schedule;
     private readonly Option<Answer?> _adam, _byRows, _senderKnows;
-    private readonly Option<bool> _noBatching, _sendValues, _skip;
+    private readonly Option<bool> _tune, _noBatching, _sendValues, _skip;
     private readonly FaultFlags _faults;
 
     public TrainingFlags(Command command)
@@ -21,6 +22,7 @@ internal sealed class TrainingFlags : FlagSet
     {
         _values = Choice("--values", "Bits for each value of a sparse message. [4 for top-k, else exact]",
             ("exact", ValuePrecision.Exact), ("16", ValuePrecision.Bits16), ("8", ValuePrecision.Bits8), ("4", ValuePrecision.Bits4));
+        _tune = Switch("--tune", "Choose --lr, --gamma and --rho, where they are not given, by pilot runs on the training rows.");
         _lr = Number("--lr", "The learning rate, the paper's gamma times delta. [automatic]");
         _gamma = Number("--gamma", "The consensus step, in (0, 1]. [automatic]");
         _rho = Number("--rho", "The ADMM penalty, above 0. [automatic]");
@@ -30,6 +32,7 @@ internal sealed class TrainingFlags : FlagSet
         _phi = Number("--phi", "How fast cgt's public estimates move. [0.1]");
         _momentum = Number("--momentum", "The weight of the past in the tracked gradient, in [0, 1). [automatic]");
         _weightDecay = Number("--weight-decay", "Adds this times the weights to the gradient. [0]");
+        _damping = Whole("--damping", "Shorten the step along this many sharp directions of each weight matrix. [8 for networks under sgd, else 0]");
         _adam = Choice("--optimizer", "What the tracked gradient drives. [sgd]", ("sgd", Answer.No), ("adam", Answer.Yes));
         _schedule = Choice("--schedule", "How the learning rate changes. [cosine]", ("constant", Schedule.Constant), ("cosine", Schedule.Cosine));
         _batch = Text("--batch", "N|full", "Rows an agent uses a round. [32]");
@@ -49,7 +52,7 @@ internal sealed class TrainingFlags : FlagSet
 
     public TrainingOptions Options(ParseResult given, bool paper, Algorithm algorithm, string? compressor)
     {
-        var start = paper ? PaperTask.Options : new();
+        var start = !paper ? new() : Tunes(given) ? PaperTask.WithoutSteps(PaperTask.Options) : PaperTask.Options;
         bool adam = given.Says(_adam) == true;
         double? rate = given.GetValue(_lr);
         Require.Positive(rate, "LearningRate");
@@ -66,6 +69,7 @@ internal sealed class TrainingFlags : FlagSet
             Eta = given.GetValue(_eta) ?? start.Eta,
             Phi = given.GetValue(_phi) ?? start.Phi,
             Momentum = given.GetValue(_momentum) ?? start.Momentum,
+            DampedDirections = given.GetValue(_damping) ?? 0,
             WeightDecay = given.GetValue(_weightDecay) ?? 0,
             Schedule = given.GetValue(_schedule) ?? start.Schedule,
             BatchSize = given.GetValue(_batch) switch { null => start.BatchSize, "full" => TrainingOptions.FullBatch, var size => Values.Whole(size, _batch.Name) },
@@ -81,6 +85,22 @@ internal sealed class TrainingFlags : FlagSet
             Noise = given.GetValue(_noise) is { } variance and not 0 ? new(variance, given.Says(_senderKnows) == true) : null,
             Faults = _faults.Faults(given),
         };
+    }
+
+    public bool Tunes(ParseResult given) => given.GetValue(_tune);
+
+    /// <summary>Completes the options with what depends on the problem: the default damping, and tuning if it was asked for.</summary>
+    public (TrainingOptions Options, int TuningRounds) Settle(
+        ParseResult given, Problem problem, TrainingOptions options, Terminal terminal, CancellationToken cancellationToken)
+    {
+        if (given.GetValue(_damping) is null && problem.Recipe.Architecture.Kind is "mlp" or "cnn" && options is { InnerOptimizer: null, HasExactGradients: false })
+            options = options with { DampedDirections = NetworkDamping };
+        if (!Tunes(given))
+            return (options, 0);
+
+        var tuning = problem.Tune(options, cancellationToken);
+        terminal.Note($"Tuning: {tuning}");
+        return (tuning.Options, tuning.Rounds);
     }
 
     /// <summary>Refuses --values where nothing would use it.</summary>

@@ -20,4 +20,7 @@ internal static class PaperTask
         MeasureEvery = 10,
         Rounds = 20_000,
     };
+
+    /// <summary>The same options, with the settings that tuning chooses left open.</summary>
+    public static TrainingOptions WithoutSteps(TrainingOptions options) => options with { LearningRate = null, Gamma = null, Rho = null };
 }

@@ -16,5 +16,8 @@ internal sealed record Problem(PreparedData Data, ModelRecipe Recipe, LocalLoss 
         return new(run.Model, run.Options, [.. history], run.Parameters, run.WorstAgentAccuracy);
     }
 
+    public TuningResult Tune(TrainingOptions options, CancellationToken cancellationToken) =>
+        Simulation.Tune(Recipe.Build, Loss, Data.Shards, options with { Topology = Topology }, cancellationToken);
+
     public void Dispose() => Data.Dispose();
 }

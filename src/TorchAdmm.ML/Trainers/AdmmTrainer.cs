@@ -74,6 +74,12 @@ public sealed class AdmmTrainer : IEstimator<ITransformer>
         return alike.GetOutputSchema(inputSchema);
     }
 
+    private static void Log(IChannel channel, TrainingProgress progress)
+    {
+        if (progress.Latest?.Round == progress.Round)
+            channel.Info(MessageSensitivity.None, progress.ToString());
+    }
+
     private string DescribeColumns(IDataView view)
     {
         var label = ViewColumns.Find(view, _options.LabelColumnName);
@@ -108,7 +114,7 @@ public sealed class AdmmTrainer : IEstimator<ITransformer>
             Require.Between(outputs, 1, NetworkOutput.MaxOutputs, "For a model that is not linear, the number of classes");
 
         var loss = _options.Loss ?? _task switch { LearningTask.Binary => Losses.Logistic, LearningTask.Multiclass => Losses.CrossEntropy, _ => Losses.Squared };
-        var options = (_options.Training ?? DefaultTraining(shards)) with { Seed = _seed, WeightByRows = true, Progress = new ChannelProgress(channel, _options.Training?.Progress) };
+        var options = (_options.Training ?? DefaultTraining(shards)) with { Seed = _seed, WeightByRows = true, Progress = _options.Training?.Progress + (progress => Log(channel, progress)) };
         if (_options.ModelFactory is { } factory)
             return scoring.Of(new ModuleTransformer(Simulation.Train(() => factory(inputs, outputs), loss, shards, options).Model, inputs, outputs));
 
@@ -124,14 +130,4 @@ public sealed class AdmmTrainer : IEstimator<ITransformer>
         _task == LearningTask.Regression && _options is { ModelFactory: null, HiddenLayers.Count: 0 } && shards.Average(shard => shard.Features.numel()) <= FullBatchCells
             ? new() { BatchSize = TrainingOptions.FullBatch, Rounds = 10_000, Tolerance = 1e-5 }
             : new();
-
-    private sealed class ChannelProgress(IChannel channel, IProgress<TrainingProgress>? users) : IProgress<TrainingProgress>
-    {
-        public void Report(TrainingProgress value)
-        {
-            users?.Report(value);
-            if (value.Latest is { } latest && latest.Round == value.Round)
-                channel.Info(MessageSensitivity.None, FormattableString.Invariant($"Round {value.Round} of {value.Rounds}: loss {latest.TrainLoss:G4}, gradient norm {latest.GradientNorm:G3}."));
-        }
-    }
 }

@@ -16,10 +16,10 @@ internal sealed class AdmmLink<T>(RuleSetup setup, int neighbour)
     /// <summary>The half that s, the estimate of the mean gradient, is made from.</summary>
     public AdmmHalf<T> S { get; } = new(setup, new(setup, stream: 2 * neighbour + 1));
 
-    public bool TryRead(ReadOnlyMemory<byte> message) => Channel<T>.TrySplit(message, Y.Channel, S.Channel);
+    public bool TryRead(ReadOnlyMemory<byte> message) => CompressedChannel<T>.TrySplit(message, Y.Channel, S.Channel);
 }
 
-internal sealed class AdmmHalf<T>(RuleSetup setup, Channel<T> channel)
+internal sealed class AdmmHalf<T>(RuleSetup setup, CompressedChannel<T> channel)
     where T : unmanaged, IFloatingPointIeee754<T>
 {
     /// <summary>The ADMM variable.</summary>
@@ -31,7 +31,7 @@ internal sealed class AdmmHalf<T>(RuleSetup setup, Channel<T> channel)
     /// <summary>What this agent believes the neighbour sent: the paper's m̂.</summary>
     public AlignedVector<T> H { get; } = new(setup.Layout.Length);
 
-    public Channel<T> Channel { get; } = channel;
+    public CompressedChannel<T> Channel { get; } = channel;
 
     /// <summary>Set if the compressor can take its input as the sweep makes it.</summary>
     public TopKCodec<T>? Streaming { get; } = channel.Codec as TopKCodec<T>;

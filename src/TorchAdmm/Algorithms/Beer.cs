@@ -27,7 +27,7 @@ internal sealed class Beer<T>(RuleSetup setup) : GossipTracking<T>(setup)
             SendTracker(round, rate: 1);
 
         MoveWeights(-Setup.Gamma, OfWeights.Disagreement);
-        Descend(Tracker);
+        Descend(Tracker, round);
         SendWeights(round, rate: 1);
         return Broadcast(messages);
     }

@@ -21,7 +21,7 @@ internal sealed class Choco<T>(RuleSetup setup) : Rule<T>(setup)
     public override bool Step(int round, int stage, ByteBuffer[] messages)
     {
         UpdateMomentum();
-        Descend(Momentum);
+        Descend(Momentum, round);
         MoveWeights(-Setup.Gamma, _gossip.Disagreement);
 
         ReadWeights(_scratch);

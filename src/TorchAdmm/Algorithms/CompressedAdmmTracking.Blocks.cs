@@ -1,3 +1,4 @@
+using System.Numerics.Tensors;
 using System.Runtime.CompilerServices;
 
 namespace TorchAdmm;
@@ -15,6 +16,7 @@ internal unsafe partial class CompressedAdmmTracking<T>
     private readonly AlignedVector<T> _y;
     private readonly AlignedVector<T>[] _residualsOfPart;
     private readonly Action<int> _sweepPart, _finishStreamed;
+    private readonly DirectionReader<T> _readTrackedGradient;
     private readonly bool[] _encoded;
 
     public CompressedAdmmTracking(RuleSetup setup)
@@ -26,8 +28,8 @@ internal unsafe partial class CompressedAdmmTracking<T>
         _encoded = new bool[2 * _links.Length];
         int parts = Math.Clamp(setup.Layout.Length / MinPart, 1, setup.Team.Threads);
         _residualsOfPart = [.. Enumerable.Range(0, parts).Select(_ => new AlignedVector<T>(Math.Max(1, 2 * _links.Length) * Block))];
-        (_sweepPart, _finishStreamed) = (SweepPart, FinishStreamed);
-        MaxMessageBytes = Channel<T>.JoinedBytes(setup);
+        (_sweepPart, _finishStreamed, _readTrackedGradient) = (SweepPart, FinishStreamed, ReadTrackedGradient);
+        MaxMessageBytes = CompressedChannel<T>.JoinedBytes(setup);
         ListOpenLinks();
     }
 
@@ -126,6 +128,15 @@ internal unsafe partial class CompressedAdmmTracking<T>
             Recompute(half, start, count, residuals);
             selector.Offer(part: 0, start, new(residuals, count));
         }
+    }
+
+    /// <summary>Part of s again, from what the sweep left behind.</summary>
+    private void ReadTrackedGradient(int start, Span<T> s)
+    {
+        Momentum.Span.Slice(start, s.Length).CopyTo(s);
+        foreach (ref readonly var link in _open.AsSpan())
+            TensorPrimitives.Add<T>(s, new ReadOnlySpan<T>(link.Zs + start, s.Length), s);
+        TensorPrimitives.Multiply(s, _share, s);
     }
 
     /// <summary>One half's residuals again, to the bit, from what the sweep left behind.</summary>

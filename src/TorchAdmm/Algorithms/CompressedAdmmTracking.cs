@@ -26,11 +26,12 @@ internal unsafe partial class CompressedAdmmTracking<T> : Rule<T>
     public override bool Step(int round, int stage, ByteBuffer[] messages)
     {
         SweepAllParameters();
+        Damping.Correct(_readTrackedGradient, round);
         CompressAllHalves(round);
         for (int link = 0; link < _links.Length; link++)
         {
             if (_links[link].IsOpen)
-                Channel<T>.Join(_links[link].Y.Channel, _links[link].S.Channel, messages[link]);
+                CompressedChannel<T>.Join(_links[link].Y.Channel, _links[link].S.Channel, messages[link]);
         }
 
         return true;

@@ -30,7 +30,7 @@ internal sealed class CompressedGradientTracking<T>(RuleSetup setup) : GossipTra
 
         MoveWeights(-Setup.Gamma, OfWeights.Disagreement);
         MoveWeights(-Setup.Gamma, MixedWeights);
-        Descend(Tracker);
+        Descend(Tracker, round);
         Tracker.Span.AddScaled(Number(-Setup.Gamma), OfTracker.Disagreement);
         Tracker.Span.AddScaled(Number(-Setup.Gamma), MixedTracker);
 

@@ -35,7 +35,7 @@ internal sealed class CompressedPushPull<T>(RuleSetup setup) : GossipTracking<T>
         Scratch.Span.AddScaled(T.One, OfWeights.Disagreement);
         Scratch.Span.AddScaled(T.One, MixedWeights);
         MoveWeights(-Setup.Beta, Scratch);
-        Descend(Tracker);
+        Descend(Tracker, round);
         Tracker.Span.AddScaled(Number(-Setup.Gamma), MixedTracker);
 
         OfWeights.Disagreement.Span.AddScaled(Number(Setup.Eta), MixedWeights);

@@ -13,7 +13,7 @@ internal sealed class Gossip<T>(RuleSetup setup, int stream)
     private readonly T[] _weights = [.. setup.Neighbours.Select(j => T.CreateTruncating(setup.Topology.MetropolisWeight(setup.Rank, j)))];
     private readonly T _totalWeight = T.CreateTruncating(setup.Neighbours.Sum(j => setup.Topology.MetropolisWeight(setup.Rank, j)));
 
-    public Channel<T> Channel { get; } = new(setup, stream);
+    public CompressedChannel<T> Channel { get; } = new(setup, stream);
 
     /// <summary>A.</summary>
     public AlignedVector<T> Estimate { get; } = new(setup.Layout.Length);

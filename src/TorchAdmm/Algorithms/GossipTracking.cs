@@ -14,7 +14,7 @@ internal abstract class GossipTracking<T> : Rule<T>
     {
         (OfWeights, OfTracker) = (new(setup, stream: 0), new(setup, stream: 1));
         (Tracker, Scratch) = (NewVector(), NewVector());
-        MaxMessageBytes = Channel<T>.JoinedBytes(setup);
+        MaxMessageBytes = CompressedChannel<T>.JoinedBytes(setup);
     }
 
     public sealed override long MaxMessageBytes { get; }
@@ -38,7 +38,7 @@ internal abstract class GossipTracking<T> : Rule<T>
 
     public sealed override bool TryReceive(int link, ReadOnlyMemory<byte> message)
     {
-        if (!Channel<T>.TrySplit(message, OfWeights.Channel, OfTracker.Channel))
+        if (!CompressedChannel<T>.TrySplit(message, OfWeights.Channel, OfTracker.Channel))
             return false;
         OfWeights.Receive(link, MixedWeights);
         OfTracker.Receive(link, MixedTracker);
@@ -78,7 +78,7 @@ internal abstract class GossipTracking<T> : Rule<T>
     protected bool Broadcast(ByteBuffer[] messages)
     {
         foreach (var message in messages)
-            Channel<T>.Join(OfWeights.Channel, OfTracker.Channel, message);
+            CompressedChannel<T>.Join(OfWeights.Channel, OfTracker.Channel, message);
         return true;
     }
 }

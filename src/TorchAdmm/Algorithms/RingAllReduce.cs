@@ -41,7 +41,7 @@ internal sealed class RingAllReduce<T> : Rule<T>
 
         if (stage == Stages - 1)
         {
-            Descend(_mean);
+            Descend(_mean, round);
             return false;
         }
 

@@ -53,6 +53,8 @@ internal abstract class Rule : ILinkState
 internal abstract class Rule<T>(RuleSetup setup) : Rule
     where T : unmanaged, IFloatingPointIeee754<T>
 {
+    private AlignedVector<T>? _descent;
+
     /// <summary>Beyond this a run has diverged. Sums and squares of such numbers still fit a float.</summary>
     protected static T Limit => Number(1e15);
 
@@ -61,7 +63,15 @@ internal abstract class Rule<T>(RuleSetup setup) : Rule
     /// <summary>u, the running average of the local gradient, which stands in for the gradient in every rule.</summary>
     protected AlignedVector<T> Momentum { get; } = new(setup.Layout.Length);
 
-    public override void Persist(StateArchive archive) => archive.Values(Momentum.Span);
+    protected Damping<T> Damping { get; } = new(setup);
+
+    private DirectionReader<T> ReadDescent => field ??= (start, part) => _descent!.Span.Slice(start, part.Length).CopyTo(part);
+
+    public override void Persist(StateArchive archive)
+    {
+        archive.Values(Momentum.Span);
+        Damping.Persist(archive);
+    }
 
     protected static T Number(double value) => T.CreateTruncating(value);
 
@@ -87,16 +97,19 @@ internal abstract class Rule<T>(RuleSetup setup) : Rule
     }
 
     /// <summary>x −= lr · direction</summary>
-    protected void Descend(Span<T> direction)
+    protected void Descend(AlignedVector<T> direction, int round)
     {
         RequireBounded(direction);
         foreach (ref readonly var segment in setup.Segments.AsSpan())
         {
             if (setup.HandsOverDirection)
-                segment.Of(direction).CopyTo(segment.GradientAs<T>());
+                segment.Of(direction.Span).CopyTo(segment.GradientAs<T>());
             else
-                segment.WeightsAs<T>().AddScaled(Number(-segment.LearningRate), segment.Of(direction));
+                segment.WeightsAs<T>().AddScaled(Number(-segment.LearningRate), segment.Of(direction.Span));
         }
+
+        _descent = direction;
+        Damping.Correct(ReadDescent, round);
     }
 
     protected unsafe void UpdateMomentum()

@@ -28,6 +28,8 @@ internal sealed record RuleSetup
 
     public double Phi { get; init; }
 
+    public int DampedDirections { get; init; }
+
     public int Seed { get; init; }
 
     public ChannelNoise? Noise { get; init; }

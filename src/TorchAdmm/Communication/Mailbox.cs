@@ -1,3 +1,5 @@
+using System.Text;
+
 namespace TorchAdmm;
 
 /// <summary>Takes frames off a peer group, checks their headers, and hands each to its session. Each optimizer has a session.</summary>
@@ -8,10 +10,8 @@ internal sealed class Mailbox(PeerGroup peers)
     private readonly List<Session?> _sessions = [];
     private readonly List<Frame> _early = [];
     private readonly Stack<Frame> _pool = new();
+    private readonly ByteBuffer _outgoing = new();
     private long _earlyBytes;
-
-    /// <summary>Where a frame is put together for sending.</summary>
-    public ByteBuffer Outgoing { get; } = new();
 
     public long BytesSent { get; set; }
 
@@ -34,6 +34,31 @@ internal sealed class Mailbox(PeerGroup peers)
             _earlyBytes -= frame.Bytes.Length;
             _sessions[session]!.Accept(frame);
         }
+    }
+
+    /// <summary>For an agent that is leaving: tells those who wait for it to join that it will not.</summary>
+    public void TurnAwayGreetings()
+    {
+        while (Pump(TimeSpan.Zero))
+        {
+        }
+
+        byte[] reason = Encoding.UTF8.GetBytes($"Agent {peers.Rank} left before it joined the run. Its own error says why.");
+        foreach (var hello in _early.Select(frame => frame.Header).Where(header => header.Kind == FrameKind.Hello))
+            Send(hello.Sender, new(FrameHeader.CurrentVersion, FrameKind.Abort, (ushort)peers.Rank, hello.Session, hello.Run, reason.Length), [], reason, reliable: true);
+        _early.Clear();
+    }
+
+    public void Send(int receiver, FrameHeader header, ReadOnlySpan<byte> prefix, ReadOnlySpan<byte> body, bool reliable)
+    {
+        _outgoing.Clear();
+        _outgoing.AppendValue(header);
+        _outgoing.Append(prefix);
+        _outgoing.Append(body);
+        peers.Send(receiver, _outgoing.Span, reliable);
+        BytesSent += _outgoing.Length;
+        if (Telemetry.BytesSent.Enabled)
+            Telemetry.BytesSent.Add(_outgoing.Length, Telemetry.Agent(peers.Rank));
     }
 
     /// <summary>Handles one frame, or returns false if none came in time.</summary>

@@ -228,18 +228,8 @@ internal sealed class Session : IDisposable
         }
     }
 
-    private void Send(int receiver, FrameKind kind, ReadOnlySpan<byte> prefix, ReadOnlySpan<byte> body, bool reliable)
-    {
-        var frame = Mailbox.Outgoing;
-        frame.Clear();
-        frame.AppendValue(new FrameHeader(FrameHeader.CurrentVersion, kind, (ushort)Rank, _number, _run, prefix.Length + body.Length));
-        frame.Append(prefix);
-        frame.Append(body);
-        _peers.Send(receiver, frame.Span, reliable);
-        Mailbox.BytesSent += frame.Length;
-        if (Telemetry.BytesSent.Enabled)
-            Telemetry.BytesSent.Add(frame.Length, Telemetry.Agent(Rank));
-    }
+    private void Send(int receiver, FrameKind kind, ReadOnlySpan<byte> prefix, ReadOnlySpan<byte> body, bool reliable) =>
+        Mailbox.Send(receiver, new(FrameHeader.CurrentVersion, kind, (ushort)Rank, _number, _run, prefix.Length + body.Length), prefix, body, reliable);
 
     // An agent that waits for a dead peer falls silent itself. This keeps its own neighbours from blaming it.
     private void Reassure()

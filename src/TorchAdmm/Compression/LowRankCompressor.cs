@@ -40,7 +40,7 @@ internal sealed class LowRankCompressor : BuiltInCompressor
             _rank = rank;
             _matrices = new Matrix[layout.Matrices.Count];
             int start = 0, sent = 0;
-            foreach (var (i, (rows, columns)) in layout.Matrices.Index())
+            foreach (var (i, (rows, columns, _)) in layout.Matrices.Index())
             {
                 long factored = (long)rank * (rows + columns);
                 _matrices[i] = new(rows, columns, start, sent, Whole: factored >= rows * columns);

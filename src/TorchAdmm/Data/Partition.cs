@@ -3,7 +3,8 @@ using System.Collections;
 namespace TorchAdmm;
 
 /// <summary>One data set for each agent, in order of rank. Disposing it disposes them.</summary>
-public sealed class Partition : IReadOnlyList<Dataset>, IDisposable
+[TypeFormatterSource(typeof(NotebookFormatter))]
+public sealed class Partition : IReadOnlyList<Dataset>, IDisposable, IDisplayed
 {
     private readonly Dataset[] _shards;
 
@@ -23,6 +24,15 @@ public sealed class Partition : IReadOnlyList<Dataset>, IDisposable
 
     /// <inheritdoc/>
     public override string ToString() => $"{Count} shards of {_shards.Min(shard => shard.Rows)} to {_shards.Max(shard => shard.Rows)} rows";
+
+    string IDisplayed.ToHtml()
+    {
+        var counts = new LabelCounts(_shards);
+        return Html.Table(
+            ToString(),
+            ["Agent", "Rows", .. counts.Names],
+            _shards.Select((shard, rank) => (IEnumerable<object>)[rank, shard.Rows, .. counts.OfAgent[rank].Cast<object>()]));
+    }
 
     IEnumerator IEnumerable.GetEnumerator() => GetEnumerator();
 }

@@ -12,6 +12,7 @@ internal enum Purpose
     Partition = 7,
     Batches = 8,
     Holdout = 9,
+    Damping = 10,
 }
 
 /// <summary>SplitMix64. A stream is a pure function of its keys, so neither threads nor checkpoints need to carry its state.</summary>

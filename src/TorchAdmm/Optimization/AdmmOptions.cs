@@ -43,6 +43,12 @@ public record AdmmOptions
     public double Phi { get; init; } = 0.1;
 
     /// <summary>
+    /// How many of each weight matrix's sharpest directions get a shorter step, from 0, the default, to 64. It sends nothing more.
+    /// With 8, networks take a higher learning rate and gain most where the agents' data differ. It needs plain descent.
+    /// </summary>
+    public int DampedDirections { get; init; }
+
+    /// <summary>
     /// Makes a TorchSharp optimizer, such as <c>m => torch.optim.AdamW(m.parameters())</c>, that takes the tracked gradient in place of
     /// plain descent. It sets the learning rate, schedulers act on it, and it is disposed with ours.
     /// </summary>
@@ -74,4 +80,7 @@ public record AdmmOptions
 
     /// <summary>Receives events such as a dropped link or a skipped round.</summary>
     public ILogger? Logger { get; init; }
+
+    /// <summary>Whether gradients are known to be free of sampling noise, which changes the best settings.</summary>
+    internal virtual bool HasExactGradients => false;
 }

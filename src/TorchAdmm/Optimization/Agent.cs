@@ -125,6 +125,7 @@ internal sealed class Agent : IDisposable
         Beta = resolved.Beta,
         Eta = resolved.Eta,
         Phi = resolved.Phi,
+        DampedDirections = resolved.DampedDirections,
         Seed = resolved.Seed,
         Noise = resolved.Noise,
         SendValues = resolved.SendValues,

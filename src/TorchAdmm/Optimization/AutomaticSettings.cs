@@ -3,24 +3,53 @@ namespace TorchAdmm;
 /// <summary>Fills in the settings that a user left open. docs/method.md says where the numbers come from.</summary>
 internal static class AutomaticSettings
 {
-    public static TOptions Resolve<TOptions>(this TOptions options, int agents, VectorLayout layout)
+    /// <summary>The mixing rate of a ring of eight, on which the base values were tuned at top 1%.</summary>
+    private const double BaseMixing = 0.29, BaseFidelity = 0.01;
+
+    /// <summary>Returns the options with no setting left null.</summary>
+    /// <param name="options">What the user gave.</param>
+    /// <param name="agents">The number of agents.</param>
+    /// <param name="layout">The model's parameters.</param>
+    /// <param name="curvature">How many times more sharply the loss is curved than the base learning rate allows, if that is known.</param>
+    public static TOptions Resolve<TOptions>(this TOptions options, int agents, VectorLayout layout, double curvature = 1)
         where TOptions : AdmmOptions
     {
-        var topology = options.Algorithm == Algorithm.AllReduce ? Topology.Ring(agents) : options.Topology ?? Topology.Ring(agents);
+        var topology = options.TopologyFor(agents);
         var compressor = options.Compressor ?? DefaultCompressor(options);
+        double degree = Math.Max(1, 2.0 * topology.Edges.Count / agents);
+        double mixing = Math.Min(1, topology.SpectralGap * (1 + topology.MaxDegree) / degree);
+
+        // News travels more slowly through a sparse graph and through short messages, and the steps must not outrun it.
+        double pace = Math.Min(1, Math.Pow(mixing / BaseMixing, 0.3)) * Math.Clamp(Math.Pow(compressor.Fidelity(layout) / BaseFidelity, 0.25), 0.1, 1);
+        double boost = options.DampedDirections > 0 ? 10.0 / 3 : 1;
+        var (learningRate, gamma, rho) = options.Algorithm switch
+        {
+            Algorithm.AllReduce => (0.3 * boost, 1, 1),
+            Algorithm.Catg or Algorithm.Atg when options.HasExactGradients => (0.24 * pace, 0.05 * pace, 2),
+            Algorithm.Catg or Algorithm.Atg => (0.3 * boost * pace, 0.15 * pace, 0.6),
+            Algorithm.Choco => (0.1 * boost * pace, 0.1 * pace, 1),
+            _ => (0.02 * boost * pace, 0.1 * pace, 1),
+        };
         return (TOptions)((AdmmOptions)options with
         {
             Topology = topology,
             Compressor = compressor,
-            LearningRate = options.InnerOptimizer is null ? options.LearningRate ?? 0.3 : null,
+            LearningRate = options.InnerOptimizer is null ? options.LearningRate ?? Rounded(learningRate / Math.Max(1, curvature)) : null,
             Momentum = options.Momentum ?? 0.9,
-            Gamma = options.Gamma ?? 0.2,
-            Rho = options.Rho ?? 0.5,
+            Gamma = options.Gamma ?? Rounded(gamma),
+            Rho = options.Rho ?? Rounded(rho / degree / Math.Sqrt(mixing)),
             Alpha = options.Alpha ?? 0.9,
         });
     }
 
-    public static Compressor DefaultCompressor(AdmmOptions options) =>
+    public static Topology TopologyFor(this AdmmOptions options, int agents) =>
+        options.Algorithm == Algorithm.AllReduce ? Topology.Ring(agents) : options.Topology ?? Topology.Ring(agents);
+
+    /// <summary>To two digits, so that a printed setting is the one in force, and so that agents agree whatever their maths library.</summary>
+    public static double Rounded(double value) =>
+        double.Parse(value.ToString("G2", System.Globalization.CultureInfo.InvariantCulture), System.Globalization.CultureInfo.InvariantCulture);
+
+    private static Compressor DefaultCompressor(AdmmOptions options) =>
         !options.Algorithm.Compresses() ? Compressor.None
         : Compressor.TopK(0.01, options.SendValues ? ValuePrecision.Exact : ValuePrecision.Bits4);
 }

@@ -21,6 +21,7 @@ internal static class OptionRules
         Require.AboveZeroUpToOne(options.Beta, nameof(options.Beta));
         Require.AboveZeroUpToOne(options.Eta, nameof(options.Eta));
         Require.AboveZeroUpToOne(options.Phi, nameof(options.Phi));
+        Require.Between(options.DampedDirections, 0, 64, nameof(options.DampedDirections));
         Require.AtLeast(options.Noise?.Variance, 0, nameof(options.Noise));
         Require.Between(options.Timeout.TotalSeconds, 0.001, 20 * 86_400, nameof(options.Timeout));
         Require.Between(options.Threads, 1, 1024, nameof(options.Threads));
@@ -41,6 +42,7 @@ internal static class OptionRules
         .Add("beta", resolved.Beta)
         .Add("eta", resolved.Eta)
         .Add("phi", resolved.Phi)
+        .Add("the damped directions", resolved.DampedDirections)
         .Add("sending values", resolved.SendValues)
         .Add("the noise", resolved.Noise?.Variance)
         .Add("noise at both ends", resolved.Noise?.SenderKnows)
@@ -59,6 +61,8 @@ internal static class OptionRules
             return $"{algorithm} does not survive lost messages or absent agents. Use catg or atg with faults and in tolerant mode.";
         if (options.InnerOptimizer is not null && !options.Algorithm.IsAdmm() && options.Algorithm != Algorithm.AllReduce)
             return $"{algorithm} cannot drive another optimizer. Use plain descent, or catg, atg or allreduce.";
+        if (options.InnerOptimizer is not null && options.DampedDirections > 0)
+            return "Damping shapes plain descent, and another optimizer shapes its own step. Leave one of them out.";
         if (options.InnerOptimizer is not null && options.LearningRate is not null)
             return "With an inner optimizer, LearningRate has no effect. Give the rate to the inner optimizer.";
         if (options is { SendValues: true } and not

@@ -30,8 +30,10 @@ internal sealed unsafe class ParameterTable : IDisposable
             return bound;
         })];
 
-        static int Rows(Parameter parameter) => parameter.dim() < 2 ? 1 : (int)parameter.size(0);
-        Layout = new([.. _trained.Select(bound => (Rows(bound.Parameter), bound.Length / Rows(bound.Parameter)))]);
+        static MatrixShape Shape(BoundParameter bound) => bound.Parameter.shape is [var rows, _, ..]
+            ? new((int)rows, bound.Length / (int)rows)
+            : new(1, bound.Length, IsVector: true);
+        Layout = new([.. _trained.Select(Shape)]);
         Segments = new Segment[_trained.Length];
         for (int i = 0, offset = 0; i < Segments.Length; offset += _trained[i++].Length)
             Segments[i] = new() { Offset = offset, Length = _trained[i].Length };

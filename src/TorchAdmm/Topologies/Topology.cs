@@ -4,7 +4,8 @@ using System.Runtime.InteropServices;
 namespace TorchAdmm;
 
 /// <summary>Who talks to whom: a connected, undirected graph on agents counted from 0.</summary>
-public sealed partial class Topology
+[TypeFormatterSource(typeof(NotebookFormatter))]
+public sealed partial class Topology : IDisplayed
 {
     /// <summary>Ranks travel in 16 bits.</summary>
     internal const int MaxAgents = ushort.MaxValue;
@@ -51,6 +52,11 @@ public sealed partial class Topology
 
     /// <inheritdoc/>
     public override string ToString() => $"{Name} of {Agents} agents";
+
+    string IDisplayed.ToHtml() => Html.Table(
+        FormattableString.Invariant($"{this}, {Edges.Count} links, spectral gap {SpectralGap:G3}"),
+        ["Agent", "Neighbours"],
+        _neighbours.Select((neighbours, rank) => new object[] { rank, string.Join(", ", neighbours) }));
 
     internal int Degree(int agent) => _neighbours[agent].Length;
 

@@ -10,8 +10,7 @@ internal sealed class Census : IDisposable
 
     public Census(PeerGroup peers, AdmmOptions options, Description agreed, byte[] entry)
     {
-        var topology = options.Algorithm == Algorithm.AllReduce ? Topology.Ring(peers.Agents) : options.Topology ?? Topology.Ring(peers.Agents);
-        _session = new(peers, new(topology, options.Timeout, options.FaultTolerance, options.Logger), agreed);
+        _session = new(peers, new(options.TopologyFor(peers.Agents), options.Timeout, options.FaultTolerance, options.Logger), agreed);
         try
         {
             byte[] own = [.. BitConverter.GetBytes(peers.Rank), .. BitConverter.GetBytes(entry.Length), .. entry];

@@ -1,3 +1,5 @@
+using static System.FormattableString;
+
 namespace TorchAdmm;
 
 /// <summary>A run's state after some rounds. Losses, accuracies and the gradient are those of the mean of the living agents' models.</summary>
@@ -35,4 +37,16 @@ public sealed record Measurement
 /// <param name="Round">The number of rounds run.</param>
 /// <param name="Rounds">The most that it will run.</param>
 /// <param name="Latest">The last measurement, if any.</param>
-public sealed record TrainingProgress(int Round, int Rounds, Measurement? Latest);
+[TypeFormatterSource(typeof(NotebookFormatter))]
+public sealed record TrainingProgress(int Round, int Rounds, Measurement? Latest) : IDisplayed
+{
+    /// <summary>One line for a log or a progress bar.</summary>
+    public override string ToString() => Invariant($"round {Round}/{Rounds}") + Latest switch
+    {
+        null => "",
+        { TestAccuracy: { } accuracy } => Invariant($"  loss {Latest.TrainLoss:G4}  accuracy {100 * accuracy:0.0}%"),
+        _ => Invariant($"  loss {Latest.TrainLoss:G4}  gradient {Latest.GradientNorm:0.0e+0}"),
+    };
+
+    string IDisplayed.ToHtml() => Invariant($"<progress value=\"{Round}\" max=\"{Rounds}\"></progress> {Html.Escape(this)}");
+}

@@ -1,3 +1,5 @@
+using System.Runtime.InteropServices;
+
 namespace TorchAdmm;
 
 /// <summary>One agent, whose peers are elsewhere.</summary>
@@ -76,7 +78,7 @@ internal sealed class RemoteCohort : Cohort
         Own(new TorchThreads(options.Threads ?? 1));
         Models = Own(new ModelSource(createModel, options.Seed));
         using var table = new ParameterTable(Models.First);
-        Options = options.Resolve(peers.Agents, table.Layout);
+        Options = options;
         var agreed = Describe()
             .Add("the most rounds", options.Rounds)
             .Add("the most epochs", options.Epochs)
@@ -85,11 +87,13 @@ internal sealed class RemoteCohort : Cohort
             .Add("the checkpoint interval", options.Checkpoints?.Every)
             .Add("resuming", options.Checkpoints?.Resume ?? false);
 
-        // The length of a run and each agent's weight depend on everyone's rows.
-        var census = Own(new Census(peers, Options, agreed, [.. BitConverter.GetBytes((double)shard.Rows), .. BitConverter.GetBytes(Learner.Mass(shard))]));
-        double meanRows = census.Entries.Average(entry => BitConverter.ToDouble(entry));
+        // The length of a run, each agent's weight and the automatic learning rate depend on everyone's rows.
+        var own = new ShardFacts(shard.Rows, Learner.Mass(shard), options.LearningRate is null ? Curvature.Of(loss, shard) : 1);
+        var census = Own(new Census(peers, options, agreed, MemoryMarshal.AsBytes([own]).ToArray()));
+        var everyone = census.Entries.Select(entry => MemoryMarshal.Read<ShardFacts>(entry)).ToList();
+        double meanRows = everyone.Average(facts => facts.Rows);
         int rounds = options.RoundsFor(meanRows);
-        Options = Options with
+        Options = options.Resolve(peers.Agents, table.Layout, everyone.Max(facts => facts.Curvature)) with
         {
             Rounds = rounds,
             MeasureEvery = options.MeasureEvery ?? (options.Tolerance > 0 ? TrainingLoop.DefaultInterval(options, rounds, meanRows) : rounds),
@@ -97,9 +101,11 @@ internal sealed class RemoteCohort : Cohort
 
         Learners.Add(Own(new Learner(peers.Rank, Models.First, loss, shard, Options)));
         if (options.WeightByRows)
-            Learner.Weight = Learner.Mass(shard) / census.Entries.Average(entry => BitConverter.ToDouble(entry, sizeof(double)));
+            Learner.Weight = own.Mass / everyone.Average(facts => facts.Mass);
         Evaluator = Own(new Evaluator([new([Learner], null)], Models, Options.TestData, Own(new WorkerTeam(1))));
         ModelSource.Reseed(Options.Seed + 1L + peers.Rank);
         Learner.Join(peers, Options, agreed);
     }
+
+    private readonly record struct ShardFacts(double Rows, double Mass, double Curvature);
 }

@@ -10,7 +10,8 @@ internal static class RunFacts
         var (options, final) = (run.Options, run.Final);
         yield return ("Network", Invariant($"{options.Topology}, {run.Parameters:N0} parameters"));
         yield return ("Method", $"{options.Algorithm.Name()}, sending {(options.Compressor is NoCompressor ? "everything" : options.Compressor)}");
-        yield return ("Settings", string.Join(", ", options.Tunable().Select(setting => Invariant($"{setting.Name} {setting.Value:G3}"))));
+        yield return ("Settings", string.Join(", ", options.Tunable().Select(setting => Invariant($"{setting.Name} {setting.Value:G3}")))
+            + (options.DampedDirections > 0 ? $", damping {options.DampedDirections}" : ""));
         string ending = options.Tolerance == 0 ? "" : run.Converged ? ", converged" : ", not converged";
         yield return ("Rounds", Invariant($"{final.Round:N0} in {final.Seconds:0.0} s{ending}"));
         yield return ("Training loss", Invariant($"{final.TrainLoss:G4}"));

@@ -101,7 +101,7 @@ internal sealed class TrainingLoop(Cohort cohort)
     private void Report()
     {
         _lastReport = _clock.Elapsed;
-        _options.Progress?.Report(new(cohort.Round, _options.Rounds!.Value, _history.LastOrDefault()));
+        _options.Progress?.Invoke(new(cohort.Round, _options.Rounds!.Value, _history.LastOrDefault()));
     }
 
     private void Persist(StateArchive archive)

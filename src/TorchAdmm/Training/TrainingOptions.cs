@@ -55,10 +55,13 @@ public sealed record TrainingOptions : AdmmOptions
     /// <summary>Where to keep checkpoints. None by default.</summary>
     public CheckpointOptions? Checkpoints { get; init; }
 
-    /// <summary>Told of every measurement, and of the round about ten times a second.</summary>
-    public IProgress<TrainingProgress>? Progress { get; init; }
+    /// <summary>Called on the training thread after every measurement, and in between about ten times a second.</summary>
+    public Action<TrainingProgress>? Progress { get; init; }
 
-    internal void ValidateLoop(int agents)
+    internal override bool HasExactGradients => BatchSize == FullBatch;
+
+    /// <summary>Checks the settings. While the number of agents is unknown, what depends on it passes.</summary>
+    internal void ValidateLoop(int agents = Topology.MaxAgents)
     {
         Require.AtLeast(BatchSize, 1);
         Require.Between(Rounds, 1, 2e9);

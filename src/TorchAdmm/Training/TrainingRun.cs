@@ -1,7 +1,8 @@
 namespace TorchAdmm;
 
 /// <summary>What training produced. Disposing it disposes the model.</summary>
-public sealed class TrainingRun : IDisposable
+[TypeFormatterSource(typeof(NotebookFormatter))]
+public sealed class TrainingRun : IDisposable, IDisplayed
 {
     internal TrainingRun(Model model, TrainingOptions options, IReadOnlyList<Measurement> history, int parameters, double? worstAgentAccuracy)
     {
@@ -44,4 +45,6 @@ public sealed class TrainingRun : IDisposable
     /// <inheritdoc/>
     public override string ToString() => FormattableString.Invariant(
         $"{Options.Algorithm.Name()} on a {Options.Topology}: loss {Final.TrainLoss:G4} after {Final.Round} rounds");
+
+    string IDisplayed.ToHtml() => Html.Table(null, [], this.Facts().Select(fact => new[] { fact.Name, fact.Value }));
 }

@@ -131,7 +131,7 @@ public sealed partial class TableTests : IDisposable
     public void Predictions_hold_no_formula_and_regression_is_in_the_labels_units()
     {
         string path = _folder.Write("table.csv", "id,x,y,v\n" + string.Concat(Enumerable.Range(0, 40).Select(i => $"@{i},{i},{(i < 20 ? "=1+1" : "-2")},{5000 - 300 * i}\n")));
-        Tool.Run($"train --data {path} --label y --ignore id,v --agents 2 --rounds 200 --out {_folder["classes"]}").Succeeded();
+        Tool.Run($"train --data {path} --label y --categorical y --ignore id,v --agents 2 --rounds 200 --out {_folder["classes"]}").Succeeded();
         Tool.Run($"train --data {path} --model linear --ignore id --ignore y --agents 2 --rounds 500 --out {_folder["values"]}").Succeeded();
         string[] classes = Predict(path, "classes", "--keep id").Output.Split('\n');
 

@@ -50,7 +50,7 @@ public class CompressorTests
     [MemberData(nameof(Names))]
     public void Error_feedback_delivers_the_whole_vector(string name)
     {
-        var layout = new VectorLayout([(6, 7), (1, 5)]);
+        var layout = new VectorLayout([new(6, 7), new(1, 5)]);
         var codec = Named(name).CreateCodec<double>(layout);
         var random = new Random(2);
         double[] residual = [.. Enumerable.Range(0, layout.Length).Select(_ => random.NextDouble() - 0.5)];
@@ -69,7 +69,7 @@ public class CompressorTests
     public void A_mangled_message_is_refused_or_decodes_to_finite_numbers(string name)
     {
         var random = new Random(3);
-        var layout = new VectorLayout([(20, 17), (1, 9)]);
+        var layout = new VectorLayout([new(20, 17), new(1, 9)]);
         Codec<float> sender = Named(name).CreateCodec<float>(layout), receiver = Named(name).CreateCodec<float>(layout);
         int refused = 0;
         for (int trial = 0; trial < 1500; trial++)
@@ -148,7 +148,7 @@ public class CompressorTests
         using var scope = torch.NewDisposeScope();
         using var generator = new torch.Generator(6);
         var matrix = torch.randn([30, 20], ScalarType.Float64, generator: generator);
-        var layout = new VectorLayout([(30, 20)]);
+        var layout = new VectorLayout([new(30, 20)]);
         Codec<double> sender = Compressor.LowRank(2).CreateCodec<double>(layout), receiver = Compressor.LowRank(2).CreateCodec<double>(layout);
 
         double[] errors = [.. Enumerable.Range(0, 100).Select(round => (matrix.flatten() - torch.tensor(RoundTrip(sender, receiver, matrix.Values(), (ulong)round))).norm().ToDouble())];
@@ -183,7 +183,7 @@ public class CompressorTests
         var random = new Random(7);
         for (int trial = 0; trial < 40; trial++)
         {
-            var layout = new VectorLayout([(random.Next(1, 50), random.Next(1, 50)), (1, random.Next(1, 9))]);
+            var layout = new VectorLayout([new(random.Next(1, 50), random.Next(1, 50)), new(1, random.Next(1, 9))]);
             T[] vector = Vector<T>(random, layout.Length), decoded = RoundTrip(compressor.CreateCodec<T>(layout), compressor.CreateCodec<T>(layout), vector, (ulong)trial);
             double error = vector.Zip(decoded, (left, right) => Math.Pow(double.CreateTruncating(left - right), 2)).Sum();
             Assert.InRange(error, 0, vector.Sum(value => Math.Pow(double.CreateTruncating(value), 2)) * (1 + 1e-5));

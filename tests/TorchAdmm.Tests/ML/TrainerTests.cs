@@ -121,7 +121,7 @@ public sealed class TrainerTests(Xunit.Abstractions.ITestOutputHelper log)
 
         Assert.Equal(Train(1), Train(1));
         Assert.NotEqual(Train(1), Train(2));
-        Assert.Contains(messages.ToArray(), message => message.Contains("Round 300 of 300", StringComparison.Ordinal));
+        Assert.Contains(messages.ToArray(), message => message.Contains("round 300/300", StringComparison.Ordinal));
         Assert.Contains(messages.ToArray(), message => message.Contains("Skipped 1 rows", StringComparison.Ordinal));
     }
 
@@ -146,6 +146,6 @@ public sealed class TrainerTests(Xunit.Abstractions.ITestOutputHelper log)
 
         Toys.Says<ArgumentException>("MapValueToKey", () => _context.MulticlassClassification.Trainers.CompressedAdmm("Colour", "Inputs").Fit(Examples));
         Toys.Says<ArgumentException>("Concatenate", () => _context.Regression.Trainers.CompressedAdmm("Value", "Weight").Fit(Examples));
-        Toys.Says<ArgumentException>("Fit the transforms once", () => _context.MulticlassClassification.Trainers.CompressedAdmm("Label", "Inputs").Fit([Keyed(0), Keyed(1)]));
+        Toys.Says<ArgumentException>("Fit the transforms once", () => _context.MulticlassClassification.Trainers.CompressedAdmm("Label", "Inputs").Fit([Keyed(1), Keyed(2)]));
     }
 }

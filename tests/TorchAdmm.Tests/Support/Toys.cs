@@ -99,8 +99,3 @@ internal sealed class Custom : Model
 
     public override Tensor forward(Tensor input) => _forward(input);
 }
-
-internal sealed class Observer(Action<TrainingProgress> report) : IProgress<TrainingProgress>
-{
-    public void Report(TrainingProgress value) => report(value);
-}

@@ -107,9 +107,9 @@ public sealed class CheckpointTests : IDisposable
         Train("--resume --partition by-label").Failed(2, "training rows");
     }
 
-    private static Observer CancelAt(int round, CancellationTokenSource source) => new(progress =>
+    private static Action<TrainingProgress> CancelAt(int round, CancellationTokenSource source) => progress =>
     {
         if (progress.Round == round)
             source.Cancel();
-    });
+    };
 }

@@ -140,7 +140,7 @@ public sealed class SimulationTests : IDisposable
         using var scope = torch.NewDisposeScope();
         List<TrainingProgress> reports = [];
 
-        using var run = Simulation.Train(() => Toys.Mlp(), Losses.CrossEntropy, _shards, new() { Rounds = 25, TestData = _shards[1], Progress = new Observer(reports.Add) });
+        using var run = Simulation.Train(() => Toys.Mlp(), Losses.CrossEntropy, _shards, new() { Rounds = 25, TestData = _shards[1], Progress = reports.Add });
         var sum = _shards.Select(shard => functional.cross_entropy(run.Model.call(shard.Features), shard.Labels)).Aggregate((left, right) => left + right);
         double norm = torch.cat([.. torch.autograd.grad([sum], [.. run.Model.parameters()]).Select(gradient => gradient.flatten())]).norm().ToDouble();
 

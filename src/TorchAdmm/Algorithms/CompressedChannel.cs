@@ -7,20 +7,20 @@ namespace TorchAdmm;
 /// <summary>One stream of compressed vectors, in both directions. Simulated noise enters here, so alike for every rule.</summary>
 /// <param name="setup">The agent.</param>
 /// <param name="stream">Tells this stream's randomness from the agent's others.</param>
-internal sealed class Channel<T>(RuleSetup setup, int stream)
+internal sealed class CompressedChannel<T>(RuleSetup setup, int stream)
     where T : unmanaged, IFloatingPointIeee754<T>
 {
     public Codec<T> Codec { get; } = setup.Compressor.CreateCodec<T>(setup.Layout);
 
     /// <summary>A link's message is the first stream's length, then both streams' messages.</summary>
-    public static void Join(Channel<T> first, Channel<T> second, ByteBuffer message)
+    public static void Join(CompressedChannel<T> first, CompressedChannel<T> second, ByteBuffer message)
     {
         message.AppendValue(first.Codec.Message.Length);
         message.Append(first.Codec.Message.Span);
         message.Append(second.Codec.Message.Span);
     }
 
-    public static bool TrySplit(ReadOnlyMemory<byte> message, Channel<T> first, Channel<T> second) =>
+    public static bool TrySplit(ReadOnlyMemory<byte> message, CompressedChannel<T> first, CompressedChannel<T> second) =>
         MemoryMarshal.TryRead(message.Span, out int length)
         && (uint)length <= message.Length - sizeof(int)
         && first.Codec.TryRead(message.Slice(sizeof(int), length))

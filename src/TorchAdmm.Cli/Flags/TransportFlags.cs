@@ -1,0 +1,68 @@
+using System.CommandLine;
+using TorchAdmm.Mpi;
+using TorchAdmm.Nats;
+
+namespace TorchAdmm.Cli;
+
+/// <summary>How the agents reach each other, and how long they wait.</summary>
+internal sealed class TransportFlags : FlagSet
+{
+    private readonly Option<string?> _transport, _runId;
+    private readonly Option<int?> _rank;
+    private readonly Option<Answer?> _tolerant;
+    private readonly Option<double?> _timeout, _deadline, _silence;
+
+    public TransportFlags(Command command)
+        : base(command)
+    {
+        _transport = Text("--transport", "HOW", "local, mpi, or nats:// or tls:// addresses with commas between them. [local]");
+        _rank = Whole("--rank", "NATS: this agent's number, from 0.");
+        _runId = Text("--run-id", "NAME", "NATS: the name that keeps this run apart from others.");
+        _tolerant = Choice("--mode", "Whether agents wait for every message or carry on through faults. [synchronous]", ("synchronous", Answer.No), ("tolerant", Answer.Yes));
+        _timeout = Number("--timeout", "Seconds that a peer which is needed may stay silent. [120]");
+        _deadline = Number("--deadline", "Tolerant mode: seconds that a round waits for its messages. [0.25]");
+        _silence = Number("--silence", "Tolerant mode: seconds of silence after which a neighbour is dropped. [5]");
+    }
+
+    public bool IsLocal(ParseResult given) => given.GetValue(_transport) is null or "local";
+
+    public TrainingOptions Apply(ParseResult given, TrainingOptions options)
+    {
+        TimeSpan? Seconds(Option<double?> flag)
+        {
+            Require.Between(given.GetValue(flag), 0, 1e7, flag.Name[2..]);
+            return given.GetValue(flag) is { } seconds ? TimeSpan.FromSeconds(seconds) : null;
+        }
+
+        bool tolerant = given.Says(_tolerant) == true;
+        if (!tolerant && (given.GetValue(_deadline) ?? given.GetValue(_silence)) is not null)
+            throw new ArgumentException("--deadline and --silence belong to tolerant mode. Add --mode tolerant.");
+        var defaults = new FaultTolerance();
+        return options with
+        {
+            Timeout = Seconds(_timeout) ?? options.Timeout,
+            FaultTolerance = tolerant ? new() { Deadline = Seconds(_deadline) ?? defaults.Deadline, Silence = Seconds(_silence) ?? defaults.Silence } : null,
+        };
+    }
+
+    /// <summary>Null if all agents run in this process.</summary>
+    public Sites? Connect(ParseResult given, int? agents, TrainingOptions options)
+    {
+        string transport = given.GetValue(_transport) ?? "local";
+        var (rank, runId) = (given.GetValue(_rank), given.GetValue(_runId));
+        if (transport is "local" or "mpi" && (rank is not null || runId is not null))
+            throw new ArgumentException("--rank and --run-id belong to NATS. Add --transport nats://HOST:PORT, or leave them out.");
+        if (transport == "local")
+            return null;
+        if (transport == "mpi")
+            return new(MpiPeers.Connect(), options);
+
+        // The value is not repeated, in case it holds a password.
+        if (!transport.Contains("://", StringComparison.Ordinal))
+            throw new ArgumentException("--transport must be local, mpi, or a nats:// or tls:// address.");
+        if (rank is null || runId is null || agents is null)
+            throw new ArgumentException("NATS needs --run-id NAME, --rank I and --agents N. All agents share the name and the count.");
+        var nats = new NatsPeerOptions { Servers = transport, RunId = runId, Rank = rank.Value, Agents = agents.Value, Logger = options.Logger };
+        return new(NatsPeers.Connect(options.Timeout < nats.ConnectTimeout ? nats with { ConnectTimeout = options.Timeout } : nats), options);
+    }
+}

@@ -1,0 +1,87 @@
+using ScottPlot;
+
+namespace TorchAdmm.Plotting;
+
+/// <summary>A picture, as SVG or PNG. Its text needs at least one font on the machine.</summary>
+[TypeFormatterSource(typeof(NotebookFormatter))]
+public sealed class Chart : IDisplayed
+{
+    private const int Width = 760, Height = 420;
+
+    private readonly Action<Plot> _draw;
+
+    private Chart(string title, Action<Plot> draw) => (Title, _draw) = (title, draw);
+
+    /// <summary>What it shows.</summary>
+    public string Title { get; }
+
+    /// <summary>One run's progress.</summary>
+    /// <exception cref="ArgumentException">The run did not measure this metric.</exception>
+    public static Chart Convergence(TrainingRun run, Metric metric = Metric.GradientNorm, Cost against = Cost.Rounds)
+    {
+        ArgumentNullException.ThrowIfNull(run);
+        return Convergence(new Comparison([new("", run.Options.Seed, run.History, Diverged: false)]), metric, against);
+    }
+
+    /// <summary>One line for each name in a comparison: the seed with the median result, and the others faintly.</summary>
+    /// <exception cref="ArgumentException">No run measured this metric.</exception>
+    public static Chart Convergence(Comparison comparison, Metric metric = Metric.GradientNorm, Cost against = Cost.Rounds)
+    {
+        ArgumentNullException.ThrowIfNull(comparison);
+        var plot = new ConvergencePlot(comparison, metric, against);
+        return new(plot.Title, plot.Draw);
+    }
+
+    /// <summary>The agents and their links.</summary>
+    public static Chart Graph(Topology topology)
+    {
+        ArgumentNullException.ThrowIfNull(topology);
+        return new(FormattableString.Invariant($"A {topology}, spectral gap {topology.SpectralGap:G2}"), plot => GraphPlot.Draw(plot, topology));
+    }
+
+    /// <summary>Each agent's share of each label. More than 12 labels are grouped into ranges.</summary>
+    /// <param name="shards">Each agent's rows.</param>
+    /// <param name="classNames">Names for the classes from 0 on.</param>
+    public static Chart LabelShares(IReadOnlyList<Dataset> shards, IReadOnlyList<string>? classNames = null)
+    {
+        ArgumentNullException.ThrowIfNull(shards);
+        var counts = new LabelCounts(shards, classNames);
+        return new("Label shares by agent", plot => LabelSharePlot.Draw(plot, counts));
+    }
+
+    /// <summary>The same chart under another title.</summary>
+    public Chart WithTitle(string title) => new(title, _draw);
+
+    /// <summary>The chart as an SVG document.</summary>
+    public string ToSvg() => Render(plot => plot.GetSvgXml(Width, Height));
+
+    /// <summary>The chart as a PNG file's bytes.</summary>
+    public byte[] ToPng() => Render(plot => plot.GetImageBytes(Width, Height, ImageFormat.Png));
+
+    /// <summary>Writes a <c>.svg</c> or <c>.png</c> file, atomically.</summary>
+    public void Save(string path)
+    {
+        byte[] bytes = Path.GetExtension(path).ToUpperInvariant() switch
+        {
+            ".SVG" => System.Text.Encoding.UTF8.GetBytes(ToSvg()),
+            ".PNG" => ToPng(),
+            _ => throw new ArgumentException($"{path} must end in .svg or .png.", nameof(path)),
+        };
+        AtomicFile.Write(path, stream => stream.Write(bytes));
+    }
+
+    /// <inheritdoc/>
+    public override string ToString() => Title;
+
+    // A PNG carries its own fonts, and its size does not grow with the number of points.
+    string IDisplayed.ToHtml() => $"<img alt=\"{Html.Escape(Title)}\" src=\"data:image/png;base64,{Convert.ToBase64String(ToPng())}\">";
+
+    private T Render<T>(Func<Plot, T> render)
+    {
+        using var plot = new Plot();
+        plot.Title(Style.Printable(Title, 80), size: 15);
+        _draw(plot);
+        Style.Apply(plot);
+        return render(plot);
+    }
+}

@@ -1,0 +1,45 @@
+using System.Numerics;
+
+namespace TorchAdmm;
+
+/// <summary>Writes part of the direction in which a rule has just stepped.</summary>
+internal delegate void DirectionReader<T>(int start, Span<T> direction);
+
+/// <summary>A <see cref="Damper{T}"/> for each of a model's weight matrices that is wide enough to have one.</summary>
+internal sealed class Damping<T>(RuleSetup setup)
+    where T : unmanaged, IFloatingPointIeee754<T>
+{
+    private readonly Damper<T>?[] _dampers = [.. setup.Layout.Matrices.Select((matrix, index) => Count(setup, matrix) is var count and > 1
+        ? new Damper<T>(matrix.Columns, count, RandomStream.For(setup.Seed, Purpose.Damping, index))
+        : null)];
+
+    private readonly T[] _row = new T[setup.Layout.Matrices.Max(matrix => Count(setup, matrix) > 1 ? matrix.Columns : 0)];
+
+    public void Correct(DirectionReader<T> read, int round)
+    {
+        for (int index = 0; index < _dampers.Length; index++)
+        {
+            if (_dampers[index] is not { } damper)
+                continue;
+
+            ref readonly var segment = ref setup.Segments[index];
+            var row = _row.AsSpan(0, setup.Layout.Matrices[index].Columns);
+            for (int start = 0; start < segment.Length; start += row.Length)
+            {
+                read(segment.Offset + start, row);
+                damper.Correct(row, segment.WeightsAs<T>().Slice(start, row.Length), T.CreateTruncating(segment.LearningRate), round);
+            }
+
+            damper.Learn(round);
+        }
+    }
+
+    public void Persist(StateArchive archive)
+    {
+        foreach (var damper in _dampers)
+            damper?.Persist(archive);
+    }
+
+    private static int Count(RuleSetup setup, MatrixShape matrix) =>
+        matrix.IsVector ? 0 : Math.Min(setup.DampedDirections, matrix.Columns / 2);
+}

@@ -1,0 +1,26 @@
+namespace TorchAdmm;
+
+/// <summary>
+/// The squared loss has an unbounded gradient, so a rate that suits a classifier can make it diverge. For a linear model its
+/// curvature is twice the top eigenvalue of the features' second moment, and that serves as a guide for other models too.
+/// </summary>
+internal static class Curvature
+{
+    private const int MaxRows = 2000, Iterations = 20;
+
+    /// <summary>1 for a loss or features of which nothing is known.</summary>
+    public static double Of(LocalLoss loss, Dataset shard)
+    {
+        if (Objective.Of(loss).Rows?.Targets != Targets.Values || !shard.Features.is_floating_point() || shard.Features.dim() != 2)
+            return 1;
+
+        using var scope = torch.NewDisposeScope();
+        var features = shard.Features.narrow(0, 0, Math.Min(MaxRows, shard.Rows)).to(ScalarType.Float64).cpu();
+        features = torch.cat([features, torch.ones([features.size(0), 1], ScalarType.Float64)], 1);
+        var random = RandomStream.For(0, Purpose.Damping);
+        var direction = torch.tensor(Enumerable.Range(0, (int)features.size(1)).Select(_ => random.NextGaussian()).ToArray());
+        for (int i = 0; i < Iterations; i++)
+            direction = features.t().mv(features.mv(direction / direction.norm()));
+        return 2 * direction.norm().ToDouble() / features.size(0) is var top && double.IsFinite(top) ? top : 1;
+    }
+}
