@@ -130,7 +130,8 @@ public sealed partial class NatsPeers : PeerGroup
         };
         connection.ServerError += (_, error) =>
         {
-            if (error.Error.Contains("Permissions Violation", StringComparison.OrdinalIgnoreCase))
+            // After reconnecting, the client also tries to subscribe to a reply inbox, which we neither use nor allow.
+            if (error.Error.Contains("Permissions Violation", StringComparison.Ordinal) && error.Error.Contains("torchadmm.", StringComparison.Ordinal))
                 _refusal = $"The NATS server does not let these credentials act as agent {Rank} of run {_options.RunId}. Use that agent's own.";
             return default;
         };

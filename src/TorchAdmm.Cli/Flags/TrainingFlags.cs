@@ -32,7 +32,7 @@ internal sealed class TrainingFlags : FlagSet
         _phi = Number("--phi", "How fast cgt's public estimates move. [0.1]");
         _momentum = Number("--momentum", "The weight of the past in the tracked gradient, in [0, 1). [automatic]");
         _weightDecay = Number("--weight-decay", "Adds this times the weights to the gradient. [0]");
-        _damping = Whole("--damping", "Shorten the step along this many sharp directions of each weight matrix. [8 for networks under sgd, else 0]");
+        _damping = Whole("--damping", "Shorten the step along this many sharp directions of each weight matrix. [8 for a network under cross-entropy, sgd and minibatches; else 0]");
         _adam = Choice("--optimizer", "What the tracked gradient drives. [sgd]", ("sgd", Answer.No), ("adam", Answer.Yes));
         _schedule = Choice("--schedule", "How the learning rate changes. [cosine]", ("constant", Schedule.Constant), ("cosine", Schedule.Cosine));
         _batch = Text("--batch", "N|full", "Rows an agent uses a round. [32]");
@@ -93,7 +93,8 @@ internal sealed class TrainingFlags : FlagSet
     public (TrainingOptions Options, int TuningRounds) Settle(
         ParseResult given, Problem problem, TrainingOptions options, Terminal terminal, CancellationToken cancellationToken)
     {
-        if (given.GetValue(_damping) is null && problem.Recipe.Architecture.Kind is "mlp" or "cnn" && options is { InnerOptimizer: null, HasExactGradients: false })
+        bool isClassifyingNetwork = problem.Recipe is { Architecture.Kind: "mlp" or "cnn", Loss: "cross-entropy" };
+        if (given.GetValue(_damping) is null && isClassifyingNetwork && options is { InnerOptimizer: null, BatchSize: not TrainingOptions.FullBatch })
             options = options with { DampedDirections = NetworkDamping };
         if (!Tunes(given))
             return (options, 0);

@@ -17,6 +17,8 @@ public sealed class AdmmTrainer : IEstimator<ITransformer>
     /// <summary>Up to this many numbers an agent, a linear regression affords the full batches that make it exact.</summary>
     private const int FullBatchCells = 100_000;
 
+    private const int MaxDecorrelated = 2000;
+
     private readonly IHost _host;
     private readonly LearningTask _task;
     private readonly AdmmTrainerOptions _options;
@@ -118,8 +120,10 @@ public sealed class AdmmTrainer : IEstimator<ITransformer>
         if (_options.ModelFactory is { } factory)
             return scoring.Of(new ModuleTransformer(Simulation.Train(() => factory(inputs, outputs), loss, shards, options).Model, inputs, outputs));
 
-        // A user's loss may depend on the label's units, so only our default gets standardised labels.
-        using var standardisation = new Standardisation(shards, withLabels: _task == LearningTask.Regression && _options.Loss is null);
+        // Plain least squares has the same solution in any units and coordinates. A user's loss or a penalty may not.
+        bool isSquared = _task == LearningTask.Regression && _options.Loss is null;
+        using var standardisation = new Standardisation(
+            shards, withLabels: isSquared, decorrelate: isSquared && options.WeightDecay == 0 && _options.HiddenLayers.Count == 0 && inputs <= MaxDecorrelated);
         using var test = options.TestData is null ? null : standardisation.Applied(options.TestData);
         var architecture = new Architecture(_options.HiddenLayers.Count > 0 ? "mlp" : "linear", _options.HiddenLayers);
         using var run = Simulation.Train(() => architecture.Build(inputs, outputs, ScalarType.Float32), loss, standardisation.Shards, options with { TestData = test });
@@ -128,6 +132,6 @@ public sealed class AdmmTrainer : IEstimator<ITransformer>
 
     private TrainingOptions DefaultTraining(Partition shards) =>
         _task == LearningTask.Regression && _options is { ModelFactory: null, HiddenLayers.Count: 0 } && shards.Average(shard => shard.Features.numel()) <= FullBatchCells
-            ? new() { BatchSize = TrainingOptions.FullBatch, Rounds = 10_000, Tolerance = 1e-5 }
+            ? new() { BatchSize = TrainingOptions.FullBatch, Momentum = 0, Rounds = 10_000, Tolerance = 1e-5 }
             : new();
 }

@@ -7,11 +7,17 @@ internal sealed class Standardisation : IDisposable
 {
     private readonly (Tensor Mean, Tensor Deviation) _features;
     private readonly (Tensor Mean, Tensor Deviation)? _labels;
+    private readonly Tensor? _whitening;
 
-    public Standardisation(Partition shards, bool withLabels)
+    /// <summary>Learns the scaling from all the shards together.</summary>
+    /// <param name="shards">The training rows.</param>
+    /// <param name="withLabels">Whether labels are standardised too.</param>
+    /// <param name="decorrelate">Whether features are whitened, without which descent crawls towards a least-squares solution.</param>
+    public Standardisation(Partition shards, bool withLabels, bool decorrelate)
     {
         _features = Moments(shards, shard => shard.Features);
         _labels = withLabels ? Moments(shards, shard => shard.Labels) : null;
+        _whitening = decorrelate ? Whitening(shards) : null;
         Shards = new(shards.Select(Applied));
     }
 
@@ -20,8 +26,8 @@ internal sealed class Standardisation : IDisposable
     public Dataset Applied(Dataset data)
     {
         using var scope = torch.NewDisposeScope();
-        static Tensor Scaled(Tensor values, (Tensor Mean, Tensor Deviation) by) => ((values - by.Mean) / by.Deviation).to(ScalarType.Float32);
-        return new(Scaled(data.Features, _features), _labels is { } labels ? Scaled(data.Labels, labels) : data.Labels, data.Weights);
+        var labels = _labels is { } moments ? Scaled(data.Labels, moments).to(ScalarType.Float32) : data.Labels;
+        return new(Whitened(Scaled(data.Features, _features)).to(ScalarType.Float32), labels, data.Weights);
     }
 
     public List<DenseLayer> FoldInto(Model model)
@@ -30,7 +36,7 @@ internal sealed class Standardisation : IDisposable
         var layers = model.modules().Prepend(model).OfType<Linear>()
             .Select(layer => (Weight: layer.weight.detach().to(ScalarType.Float64), Bias: layer.bias!.detach().to(ScalarType.Float64)))
             .ToList();
-        var first = layers[0].Weight / _features.Deviation;
+        var first = Whitened(layers[0].Weight) / _features.Deviation;
         layers[0] = (first, layers[0].Bias - first.mv(_features.Mean));
         if (_labels is var (mean, deviation))
             layers[^1] = (layers[^1].Weight * deviation, layers[^1].Bias * deviation + mean);
@@ -42,7 +48,27 @@ internal sealed class Standardisation : IDisposable
     public void Dispose()
     {
         Shards.Dispose();
-        Array.ForEach([_features.Mean, _features.Deviation, _labels?.Mean, _labels?.Deviation], tensor => tensor?.Dispose());
+        Array.ForEach([_features.Mean, _features.Deviation, _labels?.Mean, _labels?.Deviation, _whitening], tensor => tensor?.Dispose());
+    }
+
+    private static Tensor Scaled(Tensor values, (Tensor Mean, Tensor Deviation) by) => (values - by.Mean) / by.Deviation;
+
+    private Tensor Whitened(Tensor rows) => _whitening is null ? rows : rows.mm(_whitening);
+
+    // The inverse square root of the correlations, which is symmetric. Directions within rounding of constant are left out.
+    private Tensor Whitening(Partition shards)
+    {
+        using var scope = torch.NewDisposeScope();
+        var products = torch.zeros([_features.Mean.numel(), _features.Mean.numel()], ScalarType.Float64);
+        foreach (var shard in shards)
+        {
+            using var inner = torch.NewDisposeScope();
+            var rows = Scaled(shard.Features, _features);
+            products.add_(rows.t().mm(rows));
+        }
+
+        var (variances, directions) = torch.linalg.eigh(products / shards.Sum(shard => shard.Rows));
+        return (directions * variances.rsqrt().masked_fill(variances.le(1e-9), 0)).mm(directions.t()).DetachFromDisposeScope();
     }
 
     private static (Tensor, Tensor) Moments(Partition shards, Func<Dataset, Tensor> part)

@@ -24,6 +24,8 @@ internal sealed class Neighbour(int rank, int link)
     /// <summary>Its frames of collective operations that have yet to be used.</summary>
     public List<Frame> Collective { get; } = [];
 
+    public long LastSentTo { get; set; }
+
     public TimeSpan Silence => Stopwatch.GetElapsedTime(_lastHeard);
 
     public void Heard() => _lastHeard = Stopwatch.GetTimestamp();

@@ -24,7 +24,6 @@ internal sealed class Session : IDisposable
     private readonly Dictionary<int, Neighbour> _byRank;
     private readonly ushort _number;
     private readonly uint _run;
-    private long _lastReassured = Stopwatch.GetTimestamp();
     private string? _failure;
     private bool _closed;
 
@@ -103,10 +102,9 @@ internal sealed class Session : IDisposable
             long start = Stopwatch.GetTimestamp();
             var patience = IsTolerant ? Settings.Tolerance!.Silence : Settings.Timeout;
             var interval = TimeSpan.FromMilliseconds(Math.Clamp(patience.TotalMilliseconds / 5, 1, 1000));
-            bool arrived = Mailbox.Pump(limit < interval ? limit : interval);
+            Mailbox.Pump(limit < interval ? limit : interval);
             Telemetry.Waiting.Add(Stopwatch.GetElapsedTime(start).TotalSeconds, Telemetry.Agent(Rank));
-            if ((!arrived || IsTolerant) && Stopwatch.GetElapsedTime(_lastReassured) > interval)
-                Reassure();
+            Reassure(interval);
         }
 
         ThrowIfFailed();
@@ -228,16 +226,18 @@ internal sealed class Session : IDisposable
         }
     }
 
-    private void Send(int receiver, FrameKind kind, ReadOnlySpan<byte> prefix, ReadOnlySpan<byte> body, bool reliable) =>
+    private void Send(int receiver, FrameKind kind, ReadOnlySpan<byte> prefix, ReadOnlySpan<byte> body, bool reliable)
+    {
+        Find(receiver)?.LastSentTo = Stopwatch.GetTimestamp();
         Mailbox.Send(receiver, new(FrameHeader.CurrentVersion, kind, (ushort)Rank, _number, _run, prefix.Length + body.Length), prefix, body, reliable);
+    }
 
     // An agent that waits for a dead peer falls silent itself. This keeps its own neighbours from blaming it.
-    private void Reassure()
+    private void Reassure(TimeSpan interval)
     {
-        _lastReassured = Stopwatch.GetTimestamp();
         foreach (var neighbour in Neighbours)
         {
-            if (neighbour.Farewell is null)
+            if (neighbour.Farewell is null && Stopwatch.GetElapsedTime(neighbour.LastSentTo) > interval)
                 Send(neighbour.Rank, FrameKind.Waiting, [], [], reliable: false);
         }
     }

@@ -80,7 +80,4 @@ public record AdmmOptions
 
     /// <summary>Receives events such as a dropped link or a skipped round.</summary>
     public ILogger? Logger { get; init; }
-
-    /// <summary>Whether gradients are known to be free of sampling noise, which changes the best settings.</summary>
-    internal virtual bool HasExactGradients => false;
 }

@@ -10,8 +10,8 @@ internal static class AutomaticSettings
     /// <param name="options">What the user gave.</param>
     /// <param name="agents">The number of agents.</param>
     /// <param name="layout">The model's parameters.</param>
-    /// <param name="curvature">How many times more sharply the loss is curved than the base learning rate allows, if that is known.</param>
-    public static TOptions Resolve<TOptions>(this TOptions options, int agents, VectorLayout layout, double curvature = 1)
+    /// <param name="curvature">The loss's largest second derivative, or 0 if that is unknown.</param>
+    public static TOptions Resolve<TOptions>(this TOptions options, int agents, VectorLayout layout, double curvature = 0)
         where TOptions : AdmmOptions
     {
         var topology = options.TopologyFor(agents);
@@ -21,11 +21,16 @@ internal static class AutomaticSettings
 
         // News travels more slowly through a sparse graph and through short messages, and the steps must not outrun it.
         double pace = Math.Min(1, Math.Pow(mixing / BaseMixing, 0.3)) * Math.Clamp(Math.Pow(compressor.Fidelity(layout) / BaseFidelity, 0.25), 0.1, 1);
-        double boost = options.DampedDirections > 0 ? 10.0 / 3 : 1;
+        double momentum = options.Momentum ?? 0.9;
+
+        // Damping and momentum each let a longer step stay stable.
+        double boost = Math.Min(options.DampedDirections > 0 ? 10.0 / 3 : 1, (1.5 + 4 * momentum * Math.Min(1, Math.Sqrt(mixing / BaseMixing))) / curvature);
+
+        // A high rho spreads news fastest, but weakens an agent's response to its own gradient, which momentum needs to stay stable.
         var (learningRate, gamma, rho) = options.Algorithm switch
         {
             Algorithm.AllReduce => (0.3 * boost, 1, 1),
-            Algorithm.Catg or Algorithm.Atg when options.HasExactGradients => (0.24 * pace, 0.05 * pace, 2),
+            Algorithm.Catg or Algorithm.Atg when momentum == 0 => (0.24 * Math.Min(1, boost) * pace, 0.05 * pace, 2),
             Algorithm.Catg or Algorithm.Atg => (0.3 * boost * pace, 0.15 * pace, 0.6),
             Algorithm.Choco => (0.1 * boost * pace, 0.1 * pace, 1),
             _ => (0.02 * boost * pace, 0.1 * pace, 1),
@@ -34,8 +39,8 @@ internal static class AutomaticSettings
         {
             Topology = topology,
             Compressor = compressor,
-            LearningRate = options.InnerOptimizer is null ? options.LearningRate ?? Rounded(learningRate / Math.Max(1, curvature)) : null,
-            Momentum = options.Momentum ?? 0.9,
+            LearningRate = options.InnerOptimizer is null ? options.LearningRate ?? Rounded(learningRate) : null,
+            Momentum = momentum,
             Gamma = options.Gamma ?? Rounded(gamma),
             Rho = options.Rho ?? Rounded(rho / degree / Math.Sqrt(mixing)),
             Alpha = options.Alpha ?? 0.9,

@@ -8,11 +8,11 @@ internal static class Curvature
 {
     private const int MaxRows = 2000, Iterations = 20;
 
-    /// <summary>1 for a loss or features of which nothing is known.</summary>
-    public static double Of(LocalLoss loss, Dataset shard)
+    /// <summary>0 where nothing is known, or nothing depends on it.</summary>
+    public static double Of(LocalLoss loss, Dataset shard, TrainingOptions options)
     {
-        if (Objective.Of(loss).Rows?.Targets != Targets.Values || !shard.Features.is_floating_point() || shard.Features.dim() != 2)
-            return 1;
+        if (options.LearningRate is not null || Objective.Of(loss).Rows?.Targets != Targets.Values || !shard.Features.is_floating_point() || shard.Features.dim() != 2)
+            return 0;
 
         using var scope = torch.NewDisposeScope();
         var features = shard.Features.narrow(0, 0, Math.Min(MaxRows, shard.Rows)).to(ScalarType.Float64).cpu();
@@ -21,6 +21,9 @@ internal static class Curvature
         var direction = torch.tensor(Enumerable.Range(0, (int)features.size(1)).Select(_ => random.NextGaussian()).ToArray());
         for (int i = 0; i < Iterations; i++)
             direction = features.t().mv(features.mv(direction / direction.norm()));
-        return 2 * direction.norm().ToDouble() / features.size(0) is var top && double.IsFinite(top) ? top : 1;
+
+        // A small batch is also steep along each of its own rows.
+        double ofBatch = options.BatchSize < shard.Rows ? features.square().sum().ToDouble() / options.BatchSize : 0;
+        return 2 * (direction.norm().ToDouble() + ofBatch) / features.size(0) is var top && double.IsFinite(top) ? top : 0;
     }
 }

@@ -88,7 +88,7 @@ internal sealed class RemoteCohort : Cohort
             .Add("resuming", options.Checkpoints?.Resume ?? false);
 
         // The length of a run, each agent's weight and the automatic learning rate depend on everyone's rows.
-        var own = new ShardFacts(shard.Rows, Learner.Mass(shard), options.LearningRate is null ? Curvature.Of(loss, shard) : 1);
+        var own = new ShardFacts(shard.Rows, Learner.Mass(shard), Curvature.Of(loss, shard, options));
         var census = Own(new Census(peers, options, agreed, MemoryMarshal.AsBytes([own]).ToArray()));
         var everyone = census.Entries.Select(entry => MemoryMarshal.Read<ShardFacts>(entry)).ToList();
         double meanRows = everyone.Average(facts => facts.Rows);

@@ -66,7 +66,7 @@ internal sealed class SimulatedCohort : Cohort
         using var table = new ParameterTable(Models.First);
         double meanRows = shards.Average(shard => shard.Rows);
         int rounds = options.RoundsFor(meanRows);
-        Options = options.Resolve(agents, table.Layout, options.LearningRate is null ? losses.Zip(shards, Curvature.Of).Max() : 1) with
+        Options = options.Resolve(agents, table.Layout, losses.Zip(shards, (loss, shard) => Curvature.Of(loss, shard, options)).Max()) with
         {
             Rounds = rounds,
             MeasureEvery = options.MeasureEvery ?? TrainingLoop.DefaultInterval(options, rounds, meanRows),

@@ -58,8 +58,6 @@ public sealed record TrainingOptions : AdmmOptions
     /// <summary>Called on the training thread after every measurement, and in between about ten times a second.</summary>
     public Action<TrainingProgress>? Progress { get; init; }
 
-    internal override bool HasExactGradients => BatchSize == FullBatch;
-
     /// <summary>Checks the settings. While the number of agents is unknown, what depends on it passes.</summary>
     internal void ValidateLoop(int agents = Topology.MaxAgents)
     {

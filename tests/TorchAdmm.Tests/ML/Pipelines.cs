@@ -62,7 +62,7 @@ internal static class Pipelines
         LabelColumnName = label,
         FeatureColumnName = nameof(Example.Inputs),
         Agents = 3,
-        HiddenLayers = kind == "mlp" ? [8, 6] : [],
+        HiddenLayers = kind == "mlp" ? [16, 12] : [],
         ModelFactory = kind == "custom" ? Factory : null,
         Training = new() { Rounds = 300, Compressor = Compressor.TopK(0.2) },
     };
