@@ -36,7 +36,7 @@ public sealed class Chart : IDisplayed
     public static Chart Graph(Topology topology)
     {
         ArgumentNullException.ThrowIfNull(topology);
-        return new(FormattableString.Invariant($"A {topology}, spectral gap {topology.SpectralGap:G2}"), plot => GraphPlot.Draw(plot, topology));
+        return new(FormattableString.Invariant($"Graph: {topology}, spectral gap {topology.SpectralGap:G2}"), plot => GraphPlot.Draw(plot, topology));
     }
 
     /// <summary>Each agent's share of each label. More than 12 labels are grouped into ranges.</summary>

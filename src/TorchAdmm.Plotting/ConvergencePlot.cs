@@ -46,7 +46,7 @@ internal sealed class ConvergencePlot
     {
         foreach (var (index, runs) in _comparison.Runs.GroupBy(run => run.Name).Index())
         {
-            var curves = runs.Select(Points).Where(points => points.Length > 0).OrderBy(points => points[^1].X).ThenBy(points => points[^1].Y).ToList();
+            var curves = runs.OrderBy(run => run.History[^1].Round).ThenBy(run => _y.Of(run.History[^1])).Select(Points).Where(points => points.Length > 0).ToList();
             var (colour, pattern) = Style.Line(index);
             foreach (var (place, points) in curves.Index())
             {

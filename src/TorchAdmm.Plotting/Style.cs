@@ -1,4 +1,5 @@
 using ScottPlot;
+using SkiaSharp;
 
 namespace TorchAdmm.Plotting;
 
@@ -11,6 +12,12 @@ internal static class Style
 
     private static readonly LinePattern[] Patterns = [LinePattern.Solid, LinePattern.DenselyDashed, LinePattern.Dotted];
 
+    private static readonly string? Font =
+        new[] { "Segoe UI", "Helvetica Neue", "Open Sans", "Noto Sans", "Liberation Sans", "DejaVu Sans" }.Intersect(SKFontManager.Default.FontFamilies).FirstOrDefault();
+
+    /// <summary>Without any font, Skia falls back on a typeface that has only the empty glyph.</summary>
+    public static bool HasFont => SKTypeface.Default.GlyphCount > 1;
+
     public static Color Colour(int index) => Palette[index % Palette.Length];
 
     /// <summary>The first seven colours are dark enough for a line. After them, the pattern changes.</summary>
@@ -22,6 +29,8 @@ internal static class Style
 
     public static void Apply(Plot plot)
     {
+        if (Font is not null)
+            plot.Font.Set(Font);
         plot.Grid.MajorLineColor = Color.FromHex("#E8E8E8");
         plot.Legend.OutlineWidth = 0;
         plot.Legend.ShadowColor = Colors.Transparent;

@@ -12,6 +12,8 @@ public class VariantBenchmarks : IDisposable
         ["heavy-tailed"] = (new(), Input.HeavyTailed),
         ["constant"] = (new(), Input.Constant),
         ["all zero"] = (new(), Input.Zero),
+        ["16-bit links"] = (new() { HalfPrecisionLinks = true }, Input.Gaussian),
+        ["damping 8"] = (new() { DampedDirections = 8 }, Input.Gaussian),
         ["exact values"] = (new() { Compressor = Compressor.TopK(0.01) }, Input.Gaussian),
         ["rand:1%"] = (new() { Compressor = Compressor.RandK(0.01) }, Input.Gaussian),
         ["sign"] = (new() { Compressor = Compressor.Sign }, Input.Gaussian),

@@ -42,6 +42,7 @@ internal sealed class CompareCommand : FlagSet
         var variants = Variants(given);
         string folder = given.GetValue(_out) ?? "comparison";
         OutputFolder.RequireWritable(folder);
+        OutputFolder.WarnIfNoFont(terminal);
 
         List<ComparedRun> runs = [];
         for (int turn = 0; turn < seeds; turn++)

@@ -35,6 +35,7 @@ internal sealed class PaperCommand : FlagSet
         Require.Between(seeds, 1, 1000);
         string folder = given.GetValue(_out) ?? "paper";
         OutputFolder.RequireWritable(folder);
+        OutputFolder.WarnIfNoFont(terminal);
         var experiments = new PaperExperiments(rounds, given.GetValue(_seed) ?? 0, terminal.Note, cancellationToken);
 
         void Figure(string name, string title, Comparison comparison)

@@ -76,6 +76,8 @@ internal sealed class TrainCommand : FlagSet
 
         // Agents may share a folder, so only the first writes to it, unless each has its own.
         bool isFirst = !(sites?.Peers.Rank > 0);
+        if (isFirst && folder is not null)
+            OutputFolder.WarnIfNoFont(terminal);
         if (ownFolder is not null && (isFirst || ownFolder != folder))
             Save(ownFolder, problem, run, hasAllShards: sites is null);
         if (isFirst && given.GetValue(_json))

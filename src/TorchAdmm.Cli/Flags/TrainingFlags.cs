@@ -13,7 +13,7 @@ internal sealed class TrainingFlags : FlagSet
     private readonly Option<string?> _batch;
     private readonly Option<ValuePrecision?> _values;
     private readonly Option<Schedule?> _schedule;
-    private readonly Option<Answer?> _adam, _byRows, _senderKnows;
+    private readonly Option<Answer?> _adam, _halfLinks, _byRows, _senderKnows;
     private readonly Option<bool> _tune, _noBatching, _sendValues, _skip;
     private readonly FaultFlags _faults;
 
@@ -32,7 +32,7 @@ internal sealed class TrainingFlags : FlagSet
         _phi = Number("--phi", "How fast cgt's public estimates move. [0.1]");
         _momentum = Number("--momentum", "The weight of the past in the tracked gradient, in [0, 1). [automatic]");
         _weightDecay = Number("--weight-decay", "Adds this times the weights to the gradient. [0]");
-        _damping = Whole("--damping", "Shorten the step along this many sharp directions of each weight matrix. [8 for a network under cross-entropy, sgd and minibatches; else 0]");
+        _damping = Whole("--damping", "Shorten the step along this many sharp directions of each weight matrix. [8 for a multiclass network on minibatches, else 0]");
         _adam = Choice("--optimizer", "What the tracked gradient drives. [sgd]", ("sgd", Answer.No), ("adam", Answer.Yes));
         _schedule = Choice("--schedule", "How the learning rate changes. [cosine]", ("constant", Schedule.Constant), ("cosine", Schedule.Cosine));
         _batch = Text("--batch", "N|full", "Rows an agent uses a round. [32]");
@@ -42,6 +42,7 @@ internal sealed class TrainingFlags : FlagSet
         _measureEvery = Whole("--measure-every", "Rounds between measurements. [about an epoch]");
         _byRows = Choice("--weighting", "What counts equally in the objective. [agents]", ("agents", Answer.No), ("rows", Answer.Yes));
         _threads = Whole("--threads", "Threads to use. [every processor; 1 for one agent of many]");
+        _halfLinks = Choice("--link-state", "Bits for each number kept for a neighbour. [exact]", ("exact", Answer.No), ("16", Answer.Yes));
         _noBatching = Switch("--no-batch-agents", "One autograd call an agent, which gives the same bits as separate processes.");
         _skip = Switch("--skip-non-finite", "An agent whose gradient is NaN or infinite skips the round.");
         _sendValues = Switch("--send-values", "Send new values in place of differences, which bounds the effect of noise.");
@@ -81,6 +82,7 @@ internal sealed class TrainingFlags : FlagSet
             Threads = given.GetValue(_threads),
             BatchAgents = !given.GetValue(_noBatching),
             SkipNonFiniteGradients = given.GetValue(_skip),
+            HalfPrecisionLinks = given.Says(_halfLinks) == true,
             SendValues = given.GetValue(_sendValues),
             Noise = given.GetValue(_noise) is { } variance and not 0 ? new(variance, given.Says(_senderKnows) == true) : null,
             Faults = _faults.Faults(given),

@@ -6,7 +6,7 @@ namespace TorchAdmm;
 /// Algorithm 1 of the paper. It sends 2ρ [y; s] − z_j whole, and relaxes z_j towards the message just received.
 /// That is Algorithm 2 with m held at zero, h replaced by each message, and one round less of lag.
 /// </summary>
-internal sealed class AdmmTracking<T>(RuleSetup setup) : CompressedAdmmTracking<T>(setup)
+internal sealed class AdmmTracking<T>(RuleSetup setup) : CompressedAdmmTracking<T, T>(setup)
     where T : unmanaged, IFloatingPointIeee754<T>
 {
     public override int Lag => 1;
@@ -15,17 +15,17 @@ internal sealed class AdmmTracking<T>(RuleSetup setup) : CompressedAdmmTracking<
     {
     }
 
-    protected override void StartSending(AdmmLink<T> link, ReadOnlySpan<T> ownWeights)
+    protected override void StartSending(AdmmLink<T, T> link, ReadOnlySpan<T> ownWeights)
     {
     }
 
-    protected override void Remember(AdmmHalf<T> half)
+    protected override void Remember(AdmmHalf<T, T> half)
     {
     }
 
-    protected override void Absorb(AdmmHalf<T> half, int sender)
+    protected override void Absorb(AdmmHalf<T, T> half, int sender)
     {
         half.H.Span.Clear();
-        half.Channel.AddReceived(half.H, T.One, sender);
+        half.AddReceived(sender);
     }
 }

@@ -1,10 +1,9 @@
-using System.Numerics.Tensors;
 using System.Runtime.CompilerServices;
 
 namespace TorchAdmm;
 
 // How the sweep is cut into blocks and threads, and how its residuals reach the compressor.
-internal unsafe partial class CompressedAdmmTracking<T>
+internal unsafe partial class CompressedAdmmTracking<T, TState>
 {
     /// <summary>A block's residuals stay in the L1 cache between the sweep and the selection.</summary>
     private const int Block = 256;
@@ -24,7 +23,7 @@ internal unsafe partial class CompressedAdmmTracking<T>
     {
         (_gamma, _rho, _alpha) = (Number(setup.Gamma), Number(setup.Rho), Number(setup.Alpha));
         _y = NewVector();
-        _links = [.. setup.Neighbours.Select(neighbour => new AdmmLink<T>(setup, neighbour))];
+        _links = [.. setup.Neighbours.Select(neighbour => new AdmmLink<T, TState>(setup, neighbour))];
         _encoded = new bool[2 * _links.Length];
         int parts = Math.Clamp(setup.Layout.Length / MinPart, 1, setup.Team.Threads);
         _residualsOfPart = [.. Enumerable.Range(0, parts).Select(_ => new AlignedVector<T>(Math.Max(1, 2 * _links.Length) * Block))];
@@ -133,10 +132,24 @@ internal unsafe partial class CompressedAdmmTracking<T>
     /// <summary>Part of s again, from what the sweep left behind.</summary>
     private void ReadTrackedGradient(int start, Span<T> s)
     {
-        Momentum.Span.Slice(start, s.Length).CopyTo(s);
+        fixed (T* first = s)
+        {
+            int i = 0;
+            for (int wide = Simd.Leading(s.Length, Wide<T>.Count); i < wide; i += Wide<T>.Count)
+                TrackedGradient<Wide<T>>(start + i).Store(first + i);
+            for (; i < s.Length; i++)
+                TrackedGradient<Narrow<T>>(start + i).Store(first + i);
+        }
+    }
+
+    [MethodImpl(MethodImplOptions.AggressiveInlining)]
+    private TLanes TrackedGradient<TLanes>(nint i)
+        where TLanes : struct, ILanes<TLanes, T>
+    {
+        var sum = TLanes.Load(Momentum.Pointer + i);
         foreach (ref readonly var link in _open.AsSpan())
-            TensorPrimitives.Add<T>(s, new ReadOnlySpan<T>(link.Zs + start, s.Length), s);
-        TensorPrimitives.Multiply(s, _share, s);
+            sum += TLanes.LoadState(link.Zs + i);
+        return sum * TLanes.All(_share);
     }
 
     /// <summary>One half's residuals again, to the bit, from what the sweep left behind.</summary>
@@ -151,28 +164,17 @@ internal unsafe partial class CompressedAdmmTracking<T>
     private void Recompute<TLanes>(int half, int from, int to, T* residuals)
         where TLanes : struct, ILanes<TLanes, T>
     {
-        TLanes rho = TLanes.All(_rho), share = TLanes.All(_share);
+        var rho = TLanes.All(_rho);
         bool isGradientHalf = half % 2 == 1;
-        T* source = (isGradientHalf ? Momentum : _y).Pointer, z = _openHalves[half].Z.Pointer, m = _openHalves[half].M.Pointer;
-        ReadOnlySpan<LinkMemory> links = _open;
+        TState* z = _openHalves[half].Z.Pointer, m = _openHalves[half].M.Pointer;
         for (nint i = from; i < to; i += TLanes.Count, residuals += TLanes.Count)
-        {
-            var estimate = TLanes.Load(source + i);
-            if (isGradientHalf)
-            {
-                foreach (ref readonly var link in links)
-                    estimate += TLanes.Load(link.Zs + i);
-                estimate *= share;
-            }
-
-            Residual(rho, estimate, z + i, m + i).Store(residuals);
-        }
+            Residual(rho, isGradientHalf ? TrackedGradient<TLanes>(i) : TLanes.Load(_y.Pointer + i), z + i, m + i).Store(residuals);
     }
 
     /// <summary>A link's six vectors as bare addresses, so that the sweep follows no references.</summary>
-    private readonly struct LinkMemory(AdmmLink<T> link)
+    private readonly struct LinkMemory(AdmmLink<T, TState> link)
     {
-        public readonly T* Zy = link.Y.Z.Pointer, My = link.Y.M.Pointer, Hy = link.Y.H.Pointer;
-        public readonly T* Zs = link.S.Z.Pointer, Ms = link.S.M.Pointer, Hs = link.S.H.Pointer;
+        public readonly TState* Zy = link.Y.Z.Pointer, My = link.Y.M.Pointer, Hy = link.Y.H.Pointer;
+        public readonly TState* Zs = link.S.Z.Pointer, Ms = link.S.M.Pointer, Hs = link.S.H.Pointer;
     }
 }

@@ -3,11 +3,11 @@ using System.Runtime.InteropServices;
 namespace TorchAdmm;
 
 // Starting, losing and regaining links. ADMM conserves no sum, so a link can come and go without any other being repaired.
-internal partial class CompressedAdmmTracking<T>
+internal partial class CompressedAdmmTracking<T, TState>
 {
-    private readonly AdmmLink<T>[] _links;
+    private readonly AdmmLink<T, TState>[] _links;
     private LinkMemory[] _open = [];
-    private AdmmHalf<T>[] _openHalves = [];
+    private AdmmHalf<T, TState>[] _openHalves = [];
 
     /// <summary>1 / (1 + ρ d), for the d links now open.</summary>
     private T _share;
@@ -28,8 +28,8 @@ internal partial class CompressedAdmmTracking<T>
     {
         if (message.IsEmpty || !_links[link].TryRead(message))
             return;
-        _links[link].Y.Channel.AddSent(_links[link].Y.M, -T.One);
-        _links[link].S.Channel.AddSent(_links[link].S.M, -T.One);
+        _links[link].Y.AddSent(-T.One);
+        _links[link].S.AddSent(-T.One);
     }
 
     public override void Close(int link)
@@ -67,18 +67,18 @@ internal partial class CompressedAdmmTracking<T>
         }
     }
 
-    protected virtual void StartSending(AdmmLink<T> link, ReadOnlySpan<T> ownWeights) => SetAtRest(link.Y.M, link.S.M, ownWeights);
+    protected virtual void StartSending(AdmmLink<T, TState> link, ReadOnlySpan<T> ownWeights) => SetAtRest(link.Y.M, link.S.M, ownWeights);
 
-    private void StartReceiving(AdmmLink<T> link, ReadOnlySpan<T> theirWeights)
+    private void StartReceiving(AdmmLink<T, TState> link, ReadOnlySpan<T> theirWeights)
     {
         SetAtRest(link.Y.H, link.S.H, theirWeights);
         SetAtRest(link.Y.Z, link.S.Z, theirWeights);
     }
 
-    private void SetAtRest(Span<T> weightsHalf, Span<T> gradientHalf, ReadOnlySpan<T> weights)
+    private void SetAtRest(Span<TState> weightsHalf, Span<TState> gradientHalf, ReadOnlySpan<T> weights)
     {
-        weightsHalf.Clear();
-        weightsHalf.AddScaled(_rho, weights);
+        for (int i = 0; i < weights.Length; i++)
+            weightsHalf[i] = Stored.Round<T, TState>(_rho * weights[i]);
         gradientHalf.Clear();
     }
 

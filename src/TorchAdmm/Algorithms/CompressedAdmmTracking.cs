@@ -16,8 +16,11 @@ namespace TorchAdmm;
 /// Nothing reads z' before the next round, so line 5 runs at the start of that round's sweep. A message is therefore first needed
 /// two rounds after it was sent, and travels meanwhile.
 /// </summary>
-internal unsafe partial class CompressedAdmmTracking<T> : Rule<T>
+/// <typeparam name="T">The type that the rule computes in.</typeparam>
+/// <typeparam name="TState">The type that z, m and h are kept in: the same, or <see cref="ushort"/> for 16 bits.</typeparam>
+internal unsafe partial class CompressedAdmmTracking<T, TState> : Rule<T>
     where T : unmanaged, IFloatingPointIeee754<T>
+    where TState : unmanaged
 {
     public override int Lag => 2;
 
@@ -49,39 +52,30 @@ internal unsafe partial class CompressedAdmmTracking<T> : Rule<T>
     }
 
     /// <summary>Line 4, with the message as it will be decoded, so that error feedback corrects its rounding too.</summary>
-    protected virtual void Remember(AdmmHalf<T> half)
+    protected virtual void Remember(AdmmHalf<T, TState> half)
     {
-        if (Setup.SendValues && half.Channel.Codec is SparseCodec<T> sparse)
-        {
-            sparse.Rebase(half.M);
-            sparse.ClearIn(half.M);
-        }
-
-        half.Channel.AddSent(half.M, T.One);
+        if (Setup.SendValues)
+            half.SendAsValues();
+        half.AddSent(T.One);
     }
 
     /// <summary>Line 6.</summary>
-    protected virtual void Absorb(AdmmHalf<T> half, int sender)
+    protected virtual void Absorb(AdmmHalf<T, TState> half, int sender)
     {
-        if (Setup.SendValues && half.Channel.Codec is SparseCodec<T> sparse)
-            sparse.ClearIn(half.H);
-        half.Channel.AddReceived(half.H, T.One, sender);
+        if (Setup.SendValues)
+            half.ReceiveAsValues();
+        half.AddReceived(sender);
     }
 
     /// <summary>The argument of Q in line 3, for either half.</summary>
     [MethodImpl(MethodImplOptions.AggressiveInlining)]
-    private static TLanes Residual<TLanes>(TLanes rho, TLanes estimate, T* z, T* m)
-        where TLanes : struct, ILanes<TLanes, T> => (rho + rho) * estimate - TLanes.Load(z) - TLanes.Load(m);
+    private static TLanes Residual<TLanes>(TLanes rho, TLanes estimate, TState* z, TState* m)
+        where TLanes : struct, ILanes<TLanes, T> => (rho + rho) * estimate - TLanes.LoadState(z) - TLanes.LoadState(m);
 
     /// <summary>Line 5, for either half.</summary>
     [MethodImpl(MethodImplOptions.AggressiveInlining)]
-    private static TLanes Relax<TLanes>(TLanes alpha, T* z, T* h)
-        where TLanes : struct, ILanes<TLanes, T>
-    {
-        var relaxed = TLanes.Load(z) + alpha * (TLanes.Load(h) - TLanes.Load(z));
-        relaxed.Store(z);
-        return relaxed;
-    }
+    private static TLanes Relax<TLanes>(TLanes alpha, TState* z, TState* h)
+        where TLanes : struct, ILanes<TLanes, T> => (TLanes.LoadState(z) + alpha * (TLanes.LoadState(h) - TLanes.LoadState(z))).StoreState(z);
 
     /// <summary>Lines 5, 1 and 2 and the residuals, in one pass over memory. Returns false if the state has diverged.</summary>
     [MethodImpl(MethodImplOptions.AggressiveOptimization)]

@@ -20,7 +20,8 @@ internal abstract class Rule : ILinkState
     public static Rule Create<T>(Algorithm algorithm, RuleSetup setup)
         where T : unmanaged, IFloatingPointIeee754<T> => algorithm switch
         {
-            Algorithm.Catg => new CompressedAdmmTracking<T>(setup),
+            Algorithm.Catg when setup.HalfPrecisionLinks => new CompressedAdmmTracking<float, ushort>(setup),
+            Algorithm.Catg => new CompressedAdmmTracking<T, T>(setup),
             Algorithm.Atg => new AdmmTracking<T>(setup),
             Algorithm.AllReduce => new RingAllReduce<T>(setup),
             Algorithm.Cpp => new CompressedPushPull<T>(setup),

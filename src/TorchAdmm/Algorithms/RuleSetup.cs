@@ -36,6 +36,8 @@ internal sealed record RuleSetup
 
     public bool SendValues { get; init; }
 
+    public bool HalfPrecisionLinks { get; init; }
+
     /// <summary>If set, the rule leaves its direction in the gradients for another optimizer, and does not descend itself.</summary>
     public bool HandsOverDirection { get; init; }
 

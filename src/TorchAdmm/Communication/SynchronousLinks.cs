@@ -41,10 +41,15 @@ internal sealed class SynchronousLinks : Links
             _team.For(_links.Length, _applyDue);
             foreach (var link in _links)
             {
+                var frame = link.Queued.Dequeue();
                 if (link.DueWasValid)
-                    link.Queued.Dequeue().Release();
-                else
-                    _session.Mailbox.Reject(link.Queued.Dequeue());
+                {
+                    frame.Release();
+                    continue;
+                }
+
+                _session.Logger.MessageDiscarded(_session.Rank, link.Neighbour.Rank, round);
+                _session.Mailbox.Reject(frame);
             }
         }
     }

@@ -49,4 +49,7 @@ internal static partial class Telemetry
 
     [LoggerMessage(9, LogLevel.Information, "Agent {Agent} has rejoined the run at round {Round}.")]
     public static partial void Rejoined(this ILogger logger, int agent, int round);
+
+    [LoggerMessage(10, LogLevel.Warning, "Agent {Agent} discarded a malformed message from agent {Neighbour} in round {Round}. Only tolerant mode repairs that.")]
+    public static partial void MessageDiscarded(this ILogger logger, int agent, int neighbour, int round);
 }

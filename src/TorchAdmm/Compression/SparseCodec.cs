@@ -59,19 +59,24 @@ internal abstract class SparseCodec<T>(int length) : Codec<T>(length)
 {
     protected SparseEntries<T> Entries { get; } = new();
 
-    public sealed override unsafe void AddTo(Span<T> target, T scale)
+    public sealed override void AddTo(Span<T> target, T scale) => AddToStored(target, scale);
+
+    /// <summary>As <see cref="AddTo"/>, for a target that may be kept in 16 bits.</summary>
+    public unsafe void AddToStored<TState>(Span<TState> target, T scale)
+        where TState : unmanaged
     {
         // In a large model nearly every entry misses the cache, so the misses are started early and overlap.
         const int Ahead = 48;
         var indices = Entries.Indices;
         var values = Entries.Values;
-        fixed (T* first = target)
+        fixed (TState* first = target)
         {
             for (int i = 0; i < indices.Length; i++)
             {
                 if (i + Ahead < indices.Length)
                     Simd.Prefetch(first + indices[i + Ahead]);
-                target[indices[i]] += scale * values[i];
+                ref var entry = ref target[indices[i]];
+                entry = Stored.Round<T, TState>(Stored.Load<T, TState>(entry) + scale * values[i]);
             }
         }
     }

@@ -1,6 +1,6 @@
 namespace TorchAdmm;
 
-/// <summary>A zeroed vector at a fixed address that starts on a cache line.</summary>
+/// <summary>A zeroed vector at a fixed address that starts on a cache line, and has one more to spare after its end.</summary>
 internal sealed unsafe class AlignedVector<T>
     where T : unmanaged
 {
@@ -15,7 +15,7 @@ internal sealed unsafe class AlignedVector<T>
         // Vectors that start at the same place in a page compete for one set of the L1 cache, and a sweep reads fifteen at once.
         int span = length >= Page ? Page : CacheLine;
         int wanted = (int)((uint)Interlocked.Increment(ref s_created) * 5 * CacheLine % span);
-        _pinned = GC.AllocateArray<T>(length + span / sizeof(T), pinned: true);
+        _pinned = GC.AllocateArray<T>(length + (span + CacheLine) / sizeof(T), pinned: true);
         fixed (T* first = _pinned)
         {
             _start = (int)((nuint)(wanted - (nint)first) % (nuint)span) / sizeof(T);

@@ -25,7 +25,15 @@ internal unsafe interface ILanes<TSelf, T>
 
     static abstract TSelf operator *(TSelf left, TSelf right);
 
+    /// <summary>Loads numbers that may be kept in 16 bits.</summary>
+    static abstract TSelf LoadState<TState>(TState* source)
+        where TState : unmanaged;
+
     void Store(T* destination);
+
+    /// <summary>Stores the numbers, perhaps in 16 bits, and returns them as stored.</summary>
+    TSelf StoreState<TState>(TState* destination)
+        where TState : unmanaged;
 
     /// <summary>Bit i is set where lane i is larger in magnitude than the limit's, or is NaN.</summary>
     ulong Exceeds(TSelf limit);
@@ -48,7 +56,14 @@ internal readonly unsafe struct Wide<T>(Vector<T> value) : ILanes<Wide<T>, T>
 
     public static Wide<T> operator *(Wide<T> left, Wide<T> right) => new(left._value * right._value);
 
+    public static Wide<T> LoadState<TState>(TState* source)
+        where TState : unmanaged => new(Stored.LoadVector<T, TState>(source));
+
     public void Store(T* destination) => _value.Store(destination);
+
+    [MethodImpl(MethodImplOptions.AggressiveInlining)]
+    public Wide<T> StoreState<TState>(TState* destination)
+        where TState : unmanaged => new(Stored.StoreVector(_value, destination));
 
     [MethodImpl(MethodImplOptions.AggressiveInlining)]
     public ulong Exceeds(Wide<T> limit) => Simd.SignBits(~Vector.LessThanOrEqual(Vector.Abs(_value), limit._value));
@@ -71,7 +86,13 @@ internal readonly unsafe struct Narrow<T>(T value) : ILanes<Narrow<T>, T>
 
     public static Narrow<T> operator *(Narrow<T> left, Narrow<T> right) => new(left._value * right._value);
 
+    public static Narrow<T> LoadState<TState>(TState* source)
+        where TState : unmanaged => new(Stored.Load<T, TState>(*source));
+
     public void Store(T* destination) => *destination = _value;
+
+    public Narrow<T> StoreState<TState>(TState* destination)
+        where TState : unmanaged => new(Stored.Load<T, TState>(*destination = Stored.Round<T, TState>(_value)));
 
     public ulong Exceeds(Narrow<T> limit) => T.Abs(_value) <= limit._value ? 0UL : 1UL;
 }

@@ -63,6 +63,12 @@ public record AdmmOptions
     /// </summary>
     public bool SendValues { get; init; }
 
+    /// <summary>
+    /// If true, link state is kept in bfloat16, which nearly halves an agent's memory. Agents then agree to about three digits
+    /// until they finish. It needs <see cref="Algorithm.Catg"/>, top-k or rand-k, a model without doubles, and synchronous mode.
+    /// </summary>
+    public bool HalfPrecisionLinks { get; init; }
+
     /// <summary>Simulated noise on the messages. None by default.</summary>
     public ChannelNoise? Noise { get; init; }
 

@@ -8,6 +8,8 @@ internal sealed class Agent : IDisposable
 
     public Agent(PeerGroup peers, AdmmOptions resolved, ParameterTable table, Description description)
     {
+        if (resolved.HalfPrecisionLinks && table.IsDouble)
+            throw new ArgumentException("16-bit link state would waste a float64 model's precision. Use float32, or leave it out.");
         _team = new(resolved.Threads ?? 1);
         try
         {
@@ -129,6 +131,7 @@ internal sealed class Agent : IDisposable
         Seed = resolved.Seed,
         Noise = resolved.Noise,
         SendValues = resolved.SendValues,
+        HalfPrecisionLinks = resolved.HalfPrecisionLinks,
         HandsOverDirection = resolved.InnerOptimizer is not null,
     };
 

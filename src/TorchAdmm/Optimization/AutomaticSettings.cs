@@ -32,8 +32,8 @@ internal static class AutomaticSettings
             Algorithm.AllReduce => (0.3 * boost, 1, 1),
             Algorithm.Catg or Algorithm.Atg when momentum == 0 => (0.24 * Math.Min(1, boost) * pace, 0.05 * pace, 2),
             Algorithm.Catg or Algorithm.Atg => (0.3 * boost * pace, 0.15 * pace, 0.6),
-            Algorithm.Choco => (0.1 * boost * pace, 0.1 * pace, 1),
-            _ => (0.02 * boost * pace, 0.1 * pace, 1),
+            Algorithm.Choco => (0.1 * boost * pace, 0.05 * pace, 1),
+            _ => (0.02 * boost * pace, 0.03 * pace, 1),
         };
         return (TOptions)((AdmmOptions)options with
         {

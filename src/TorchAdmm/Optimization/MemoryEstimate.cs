@@ -9,7 +9,7 @@ internal static class MemoryEstimate
         var compressor = resolved.Compressor!;
         double vectors = resolved.Algorithm switch
         {
-            Algorithm.Catg or Algorithm.Atg => 6.0 * degree + (compressor is TopKCompressor ? 2 : 3),
+            Algorithm.Catg or Algorithm.Atg => (resolved.HalfPrecisionLinks ? 3.0 : 6.0) * degree + (compressor is TopKCompressor ? 2 : 3),
             Algorithm.AllReduce => 3,
             Algorithm.Choco => 4,
             Algorithm.Beer => 7,

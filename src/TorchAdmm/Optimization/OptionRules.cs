@@ -43,6 +43,7 @@ internal static class OptionRules
         .Add("eta", resolved.Eta)
         .Add("phi", resolved.Phi)
         .Add("the damped directions", resolved.DampedDirections)
+        .Add("16-bit link state", resolved.HalfPrecisionLinks)
         .Add("sending values", resolved.SendValues)
         .Add("the noise", resolved.Noise?.Variance)
         .Add("noise at both ends", resolved.Noise?.SenderKnows)
@@ -68,6 +69,9 @@ internal static class OptionRules
         if (options is { SendValues: true } and not
             { Algorithm: Algorithm.Catg, FaultTolerance: null, Compressor: null or SparseCompressor { Values: ValuePrecision.Exact } })
             return "Sending values needs catg, top-k or rand-k with exact values, and synchronous mode without faults.";
+        if (options is { HalfPrecisionLinks: true } and not
+            { Algorithm: Algorithm.Catg, FaultTolerance: null, Noise: null, SendValues: false, Compressor: null or SparseCompressor })
+            return "16-bit link state needs catg, top-k or rand-k, and synchronous mode without faults, noise or sending values.";
         return null;
     }
 }

@@ -1,4 +1,5 @@
 using System.Diagnostics.CodeAnalysis;
+using System.Reflection;
 using System.Runtime.CompilerServices;
 using System.Runtime.InteropServices;
 using System.Security.Cryptography;
@@ -8,9 +9,12 @@ namespace TorchAdmm;
 /// <summary>Loads TorchSharp's native code, also on Linux systems whose libstdc++ is too old for it as shipped.</summary>
 public static class TorchRuntime
 {
-    private const string Shim = "libLibTorchSharp.so";
+    private const string Shim = "libLibTorchSharp.so", NativeSubfolder = "runtimes/linux-x64/native";
     private static readonly Lock Gate = new();
     private static bool s_loaded;
+
+    /// <summary>A program's own folder, or in a notebook <c>torchsharp/VERSION/lib/FRAMEWORK</c> in the package cache.</summary>
+    private static string TorchSharpFolder => Path.GetDirectoryName(typeof(torch).Assembly.Location) ?? AppContext.BaseDirectory;
 
     /// <summary>
     /// Loads the native code now. Programs need not call this; a notebook or script calls it before its first use of <c>torch</c>.
@@ -24,7 +28,12 @@ public static class TorchRuntime
             if (s_loaded)
                 return;
             if (OperatingSystem.IsLinux() && FindShim() is { } shim)
-                LoadShim(PrivateCopy(shim) ?? shim);
+            {
+                // A shim that needs no patch is loaded here only for a truthful error, and only where no back end has to be chosen.
+                if ((PrivateCopy(shim) ?? (HasLibtorch(Path.GetDirectoryName(shim)!) ? shim : null)) is { } loadable)
+                    LoadShim(loadable);
+            }
+
             s_loaded = true;
         }
     }
@@ -64,26 +73,34 @@ public static class TorchRuntime
 
     private static string? FindShim() => NativeFolders().Select(folder => Path.Combine(folder, Shim)).FirstOrDefault(File.Exists);
 
-    // Two copies of libtorch in one process abort it, so ask for the library as TorchSharp does before looking for it.
+    // Two copies of libtorch in one process abort it, so this follows TorchSharp's order. Asking the system comes last, since it may
+    // hold another version for Python.
     private static string? FindLibtorch()
     {
-        _ = NativeLibrary.TryLoad("torch_cpu", typeof(torch).Assembly, null, out _);
-        return Path.GetDirectoryName(ShimPatch.LoadedPath("libtorch_cpu.so"))
-            ?? NativeFolders().FirstOrDefault(folder => File.Exists(Path.Combine(folder, "libtorch.so")));
+        static string? Loaded() => Path.GetDirectoryName(ShimPatch.LoadedPath("libtorch_cpu.so"));
+        return Loaded()
+            ?? NativeFolders().Append(CpuPackageFolder()).FirstOrDefault(HasLibtorch)
+            ?? (NativeLibrary.TryLoad("torch_cpu", typeof(torch).Assembly, null, out _) ? Loaded() : null);
+    }
+
+    private static bool HasLibtorch(string folder) => File.Exists(Path.Combine(folder, "libtorch.so"));
+
+    // Read as a constant, because touching any member of torch starts its own attempt to load.
+    private static string CpuPackageFolder()
+    {
+        object? version = typeof(torch).GetField("libtorchPackageVersion", BindingFlags.NonPublic | BindingFlags.Static)?.GetRawConstantValue();
+        string name = Version.TryParse(version as string, out var parsed) ? parsed.ToString(parsed.Revision > 0 ? 4 : 3) : "";
+        return Path.GetFullPath($"../../../../libtorch-cpu-linux-x64/{name}/{NativeSubfolder}", TorchSharpFolder);
     }
 
     private static IEnumerable<string> NativeFolders()
     {
         string searched = AppContext.GetData("NATIVE_DLL_SEARCH_DIRECTORIES") as string ?? "";
-        string beside = Path.GetDirectoryName(typeof(torch).Assembly.Location) ?? AppContext.BaseDirectory;
-
-        // A notebook runs TorchSharp from <packages>/torchsharp/<version>/lib/<framework>.
-        string package = Path.GetFullPath("../..", beside);
         return
         [
             .. searched.Split(Path.PathSeparator, StringSplitOptions.RemoveEmptyEntries),
-            beside,
-            Path.Combine(package, "runtimes/linux-x64/native"),
+            TorchSharpFolder,
+            Path.GetFullPath($"../../{NativeSubfolder}", TorchSharpFolder),
         ];
     }
 

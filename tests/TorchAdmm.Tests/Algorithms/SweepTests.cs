@@ -46,6 +46,17 @@ public class SweepTests
         Toys.WithoutSimd(true, () => Assert.Equal(expected, Run(options, ScalarType.Float32)));
     }
 
+    [Fact]
+    public void Link_state_in_16_bits_stays_near_the_exact_run_on_both_paths()
+    {
+        var options = Options with { Compressor = Compressor.RandK(0.2), HalfPrecisionLinks = true, LearningRate = 1e-3 };
+        double[] exact = Run(options with { HalfPrecisionLinks = false }, ScalarType.Float32), rounded = Run(options, ScalarType.Float32);
+
+        Toys.Near(exact, rounded, 4e-3);
+        Assert.NotEqual(exact, rounded);
+        Toys.WithoutSimd(true, () => Assert.Equal(rounded, Run(options, ScalarType.Float32)));
+    }
+
     [Theory]
     [InlineData(1)]
     [InlineData(2)]

@@ -11,7 +11,7 @@ public sealed partial class ChartTests : IDisposable
 
     public void Dispose() => _folder.Dispose();
 
-    [Fact]
+    [FactNeedingFont]
     public void A_comparison_has_medians_ranges_a_log_axis_and_a_legend()
     {
         static ComparedRun Run(string name, int rounds, bool diverged = false) =>
@@ -26,10 +26,10 @@ public sealed partial class ChartTests : IDisposable
         Toys.Says<ArgumentException>("TestData", () => Chart.Convergence(comparison, Metric.TestAccuracy));
     }
 
-    [Theory]
-    [InlineData(1)]
-    [InlineData(3)]
-    public void The_report_stands_alone_and_keeps_users_text_as_text(int agents)
+    [FactNeedingFont]
+    public void The_report_stands_alone_and_keeps_users_text_as_text() => Assert.All([1, 3], CheckReport);
+
+    private void CheckReport(int agents)
     {
         string table = _folder.Write("table.csv", "x,y\n" + string.Concat(Enumerable.Range(0, 30).Select(i => $"{i},{(i < 15 ? "<script>a\u0001</script>" : "plain")}\n")));
         Tool.Run($"train --data {table} --agents {agents} --rounds 30 --out {_folder.Path}").Succeeded();
@@ -42,7 +42,7 @@ public sealed partial class ChartTests : IDisposable
         Assert.Equal(5, File.ReadAllLines(_folder["history.csv"]).Length);
     }
 
-    [Fact]
+    [FactNeedingFont]
     public void Compare_runs_each_variant_as_train_would()
     {
         const string Flags = "--data synthetic --rounds 30 --agents 3 --json";
@@ -54,7 +54,7 @@ public sealed partial class ChartTests : IDisposable
         Assert.Contains("catg top:5%", Texts(File.ReadAllText(_folder["comparison-bytes.svg"])));
     }
 
-    [Fact]
+    [FactNeedingFont]
     public void Paper_writes_its_figures_and_the_published_numbers()
     {
         var result = Tool.Run($"paper --quick --rounds 10 --out {_folder.Path}").Succeeded();
@@ -68,4 +68,9 @@ public sealed partial class ChartTests : IDisposable
 
     [GeneratedRegex("base64,([^\"]+)")]
     private static partial Regex Images();
+
+    private sealed class FactNeedingFontAttribute : FactAttribute
+    {
+        public FactNeedingFontAttribute() => Skip = Style.HasFont ? null : "No font is installed.";
+    }
 }

@@ -1,0 +1,20 @@
+using Samples;
+
+Dictionary<string, Action> samples = new()
+{
+    ["threads"] = OwnLoop.OnThreads,
+    ["mpi"] = OwnLoop.UnderMpi,
+    ["nats"] = () => OwnLoop.OverNats(args[1], int.Parse(args[2], null)),
+    ["habits"] = Habits.Run,
+    ["simulation"] = Simulating.Run,
+    ["compressor"] = HalfPrecision.Run,
+    ["mlnet"] = MLNet.Run,
+};
+if (args.Length == 0 || !samples.TryGetValue(args[0], out var sample))
+{
+    Console.Error.WriteLine($"Name a sample: {string.Join(", ", samples.Keys)}. For nats, add the server's address and a rank from 0 to 3.");
+    return 2;
+}
+
+sample();
+return 0;

@@ -1,0 +1,41 @@
+"""Accuracy, bytes and time on the Fashion task. Name some rows to run only those."""
+
+import statistics
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+from common import FASHION, train
+
+BY_LABEL = "--partition by-label"
+CHOCO = "--algorithm choco --compressor top:2.1%"
+
+# The baselines' settings were chosen as the defaults were: with --holdout 0.1, never on the test images.
+ROWS = {
+    "catg-iid": "",
+    "catg-by-label": BY_LABEL,
+    "allreduce": "--algorithm allreduce",
+    "plain-catg-iid": "--damping 0",
+    "plain-catg-by-label": f"--damping 0 {BY_LABEL}",
+    "plain-allreduce": "--damping 0 --algorithm allreduce",
+    "choco-iid": f"{CHOCO}",
+    "choco-by-label": f"{CHOCO} {BY_LABEL}",
+    "beer-iid": "--algorithm beer",
+    "beer-by-label": f"--algorithm beer {BY_LABEL}",
+    "cnn-catg": "--model cnn",
+    "cnn-allreduce": "--model cnn --algorithm allreduce",
+}
+
+
+def run(flags, seed):
+    model = "" if "--model" in flags else "--model mlp:128"
+    return train(f"--data {FASHION} {model} --epochs 10 --threads 1 --measure-every 9999 --seed {seed} {flags}")
+
+
+with ThreadPoolExecutor(2) as pool:
+    pending = {name: [pool.submit(run, ROWS[name], seed) for seed in range(3)] for name in sys.argv[1:] or ROWS}
+    for name, futures in pending.items():
+        runs = [future.result() for future in futures]
+        accuracies = [100 * result["test_accuracy"] for result in runs]
+        sent, seconds = (statistics.mean(result[key] for result in runs) for key in ("bytes_per_agent_round", "seconds"))
+        print(f"{name}: {statistics.mean(accuracies):.2f}% ({min(accuracies):.2f} to {max(accuracies):.2f}), "
+              f"{sent:.0f} B an agent a round, {seconds:.1f} s", flush=True)
