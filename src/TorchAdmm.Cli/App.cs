@@ -29,7 +29,12 @@ internal static class App
         try
         {
             if (parsed.Action is System.CommandLine.Invocation.ParseErrorAction)
-                throw new ArgumentException($"{parsed.Errors[^1].Message} See torchadmm {(parsed.CommandResult.Command == root ? "" : parsed.CommandResult.Command.Name + " ")}--help.");
+            {
+                string problem = parsed.UnmatchedTokens is [var unknown, ..] ? $"'{unknown}' is not a known command or flag." : parsed.Errors[0].Message;
+                string command = parsed.CommandResult.Command == root ? "" : parsed.CommandResult.Command.Name + " ";
+                throw new ArgumentException($"{problem} See torchadmm {command}--help.");
+            }
+
             return parsed.Invoke(new() { EnableDefaultExceptionHandler = false, Output = terminal.Output, Error = terminal.Error });
         }
         catch (Exception failure) when (StatusOf(failure) is int status)

@@ -73,6 +73,8 @@ internal sealed class ProblemFlags : FlagSet
         using var table = path == Synthetic ? _synthetic.Generate(given, request.Agents ?? PreparedData.DefaultAgents, seed, paper) : _file.Open(given, OwnPath(path, sites), "train", note);
         using var test = testPath is null ? null : _file.Open(given, OwnPath(testPath, sites), "t10k", note);
         var data = PreparedData.Load(table, test, request);
+        string kind = data.Schema.Classes is { } classes ? $"{classes.Count} classes" : "a value";
+        note($"Predicting '{data.Schema.Label.Name}' ({kind}) from {data.Schema.Features.Count} columns of {data.Shards.Sum(shard => shard.Rows)} training rows.");
         var recipe = new ModelRecipe(architecture, loss ?? ModelRecipe.DefaultLoss(data.Schema), request.DataType == ScalarType.Float64, data.Schema);
         return new(data, recipe, Specs.WithPenalty(recipe.CreateLoss(), penalty), topology(agents ?? data.Shards.Count));
     }

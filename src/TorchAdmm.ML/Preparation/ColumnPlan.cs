@@ -21,6 +21,13 @@ internal sealed record ColumnPlan(string[] Names, ColumnUse[] Columns, int? Site
         foreach (var (rank, columns) in sites.Index())
             AddSite(pooled, columns, rank);
 
+        static bool IsEmpty(ColumnSurvey column) => column.Numbers + column.Texts == 0;
+        if (IsEmpty(pooled[^1]) || pooled[..^1].All(IsEmpty))
+            throw new InvalidDataException($"{table.Name}: the label '{pooled[^1].Name}' or every other column is empty. Name the label with --label.");
+        foreach (var empty in pooled.Where(IsEmpty))
+            request.Note($"{table.Name}: column '{empty.Name}' is empty, so it is left out.");
+        pooled = [.. pooled.Where(column => !IsEmpty(column))];
+
         ColumnUse Use(ColumnSurvey column, int index)
         {
             int place = table.Find(column.Name, "as agent 0 has");

@@ -12,10 +12,9 @@ internal static class TextEncoding
 
     public static Encoding Detect(InputFile file, string? declared, Action<string> note)
     {
-        var utf8 = new UTF8Encoding(false, throwOnInvalidBytes: true).GetDecoder();
-        char[] decoded = new char[1 << 17];
+        var utf8 = new Utf8Evidence();
         Encoding? found = null;
-        bool first = true, isUtf8 = true;
+        bool first = true;
         long lineLength = 0;
         file.Scan(bytes =>
         {
@@ -25,11 +24,15 @@ internal static class TextEncoding
             lineLength = lastBreak < 0 ? lineLength + bytes.Length : bytes.Length - lastBreak;
             if (lineLength > TableLimits.LineBytes)
                 throw new InvalidDataException($"{file.Path} has a line longer than the limit of 4 MB. Check that it is a table with one row a line.");
-            isUtf8 = isUtf8 && (found is not null || TryDecode(utf8, bytes, decoded));
+            if (found is null || found == Encoding.UTF8)
+                utf8.Add(bytes);
         });
 
         if (declared is not null)
             return found ?? Named(declared);
+        bool isUtf8 = utf8.Invalid == 0;
+        if (!isUtf8 && (found is not null || utf8.Valid > utf8.Invalid))
+            throw new InvalidDataException($"{file.Path}, line {utf8.Line}: a byte is not UTF-8, though the rest is. Correct it, or name the file's code page with --encoding.");
         if (!isUtf8)
             note($"{file.Path} is not UTF-8, so it is read as Windows-1252. If names look wrong, give its code page with --encoding.");
         return found ?? (isUtf8 ? Encoding.UTF8 : Encoding.GetEncoding(1252));
@@ -70,16 +73,32 @@ internal static class TextEncoding
             : throw new InvalidDataException($"{path} holds zero bytes, so it is not a text table. Save the table as CSV.");
     }
 
-    private static bool TryDecode(Decoder decoder, ReadOnlySpan<byte> bytes, char[] scratch)
+    /// <summary>Counts the characters beyond ASCII that are valid UTF-8, and those that are not.</summary>
+    private sealed class Utf8Evidence
     {
-        try
+        /// <summary>A noncharacter, so that a replacement character which the file itself holds counts as valid.</summary>
+        private const string Mark = "\ufdd0";
+
+        private readonly Decoder _decoder = Encoding.GetEncoding("utf-8", EncoderFallback.ReplacementFallback, new DecoderReplacementFallback(Mark)).GetDecoder();
+        private readonly char[] _decoded = new char[1 << 17];
+
+        public long Valid { get; private set; }
+
+        public long Invalid { get; private set; }
+
+        /// <summary>The line of the first invalid byte.</summary>
+        public long Line { get; private set; } = 1;
+
+        public void Add(ReadOnlySpan<byte> bytes)
         {
-            decoder.GetChars(bytes, scratch, flush: false);
-            return true;
-        }
-        catch (DecoderFallbackException)
-        {
-            return false;
+            var text = _decoded.AsSpan(0, _decoder.GetChars(bytes, _decoded, flush: false));
+            if (Invalid == 0)
+                Line += text[..(text.IndexOf(Mark) is var at and >= 0 ? at : text.Length)].Count('\n');
+            foreach (char character in Ascii.IsValid(text) ? [] : text)
+            {
+                Invalid += character == Mark[0] ? 1 : 0;
+                Valid += character != Mark[0] && !char.IsAscii(character) ? 1 : 0;
+            }
         }
     }
 }

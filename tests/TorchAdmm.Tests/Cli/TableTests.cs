@@ -36,6 +36,7 @@ public sealed partial class TableTests : IDisposable
         ["row numbers"] = text => Utf8(string.Join('\n', text.TrimEnd().Split('\n').Select((line, i) => (i == 0 ? "," : $"{i},") + line))),
         ["upper-case header"] = text => Utf8(text[..text.IndexOf('\n')].ToUpperInvariant() + text[text.IndexOf('\n')..]),
         ["inch marks"] = text => Utf8(text.Replace("\nr", "\n5\" r", StringComparison.Ordinal)),
+        ["an empty column"] = text => Utf8("notes," + text.TrimEnd().Replace("\n", "\n,", StringComparison.Ordinal)),
         ["gzip"] = text => Gzip(Utf8(text)),
     };
 
@@ -99,6 +100,10 @@ public sealed partial class TableTests : IDisposable
     [InlineData("PK\u0003\u0004 workbook", "Save the table as CSV")]
     public void A_file_that_cannot_be_read_for_sure_is_refused(string text, string message) =>
         Tool.Run($"train --data {_folder.Write("table.csv", text)} --agents 1").Failed(2, message);
+
+    [Fact]
+    public void One_stray_byte_does_not_turn_unicode_into_a_code_page() =>
+        Train(_folder.Write("stray.csv", [.. Utf8(Clean), 0xff, .. "r,1,1,K,no\n"u8]), "model").Failed(2, "line 42: a byte is not UTF-8");
 
     [Fact]
     public void Limits_are_refused()
