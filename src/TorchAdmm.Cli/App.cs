@@ -7,7 +7,8 @@ namespace TorchAdmm.Cli;
 /// <summary>Parses the arguments, runs a command, and turns its failure into a line and an exit status.</summary>
 internal static class App
 {
-    private const int RunFailed = 1, BadInput = 2;
+    private const int RunFailed = 1,
+        BadInput = 2;
 
     /// <summary>Whether a run is under way that will notice cancellation.</summary>
     public static bool IsTraining { get; set; }
@@ -30,12 +31,21 @@ internal static class App
         {
             if (parsed.Action is System.CommandLine.Invocation.ParseErrorAction)
             {
-                string problem = parsed.UnmatchedTokens is [var unknown, ..] ? $"'{unknown}' is not a known command or flag." : parsed.Errors[0].Message;
+                string problem = parsed.UnmatchedTokens is [var unknown, ..]
+                    ? $"'{unknown}' is not a known command or flag."
+                    : parsed.Errors[0].Message;
                 string command = parsed.CommandResult.Command == root ? "" : parsed.CommandResult.Command.Name + " ";
                 throw new ArgumentException($"{problem} See torchadmm {command}--help.");
             }
 
-            return parsed.Invoke(new() { EnableDefaultExceptionHandler = false, Output = terminal.Output, Error = terminal.Error });
+            return parsed.Invoke(
+                new()
+                {
+                    EnableDefaultExceptionHandler = false,
+                    Output = terminal.Output,
+                    Error = terminal.Error,
+                }
+            );
         }
         catch (Exception failure) when (StatusOf(failure) is int status)
         {
@@ -48,13 +58,19 @@ internal static class App
         }
     }
 
-    private static int? StatusOf(Exception failure) => failure switch
-    {
-        ArgumentException or InvalidDataException or InsufficientMemoryException or NotSupportedException => BadInput,
-        FileNotFoundException or DirectoryNotFoundException or UnauthorizedAccessException => BadInput,
-        DivergenceException or PeerException or OperationCanceledException or DllNotFoundException or IOException or ExternalException => RunFailed,
-        _ => null,
-    };
+    private static int? StatusOf(Exception failure) =>
+        failure switch
+        {
+            ArgumentException or InvalidDataException or InsufficientMemoryException or NotSupportedException => BadInput,
+            FileNotFoundException or DirectoryNotFoundException or UnauthorizedAccessException => BadInput,
+            DivergenceException
+            or PeerException
+            or OperationCanceledException
+            or DllNotFoundException
+            or IOException
+            or ExternalException => RunFailed,
+            _ => null,
+        };
 
     // The library names a setting as a property, such as LearningRate. Here it is a flag.
     private static string Explain(Exception failure, Command command)
@@ -69,7 +85,12 @@ internal static class App
         {
             "LearningRate" => "--lr",
             "BatchSize" => "--batch",
-            _ => command.Options.FirstOrDefault(option => option.Name.Replace("-", "", StringComparison.Ordinal).Equals(setting, StringComparison.OrdinalIgnoreCase))?.Name ?? setting,
+            _ => command
+                .Options.FirstOrDefault(option =>
+                    option.Name.Replace("-", "", StringComparison.Ordinal).Equals(setting, StringComparison.OrdinalIgnoreCase)
+                )
+                ?.Name
+                ?? setting,
         };
         return message.StartsWith(setting, StringComparison.Ordinal) ? flag + message[setting.Length..] : message;
     }

@@ -8,11 +8,14 @@ namespace TorchAdmm.Mpi;
 /// </summary>
 internal sealed unsafe class MpiCalls
 {
-    private const int Tag = 0x7adc, Serialized = 2;
+    private const int Tag = 0x7adc,
+        Serialized = 2;
 
     private readonly nint _library = MpiLibrary.Load();
-    private readonly nint _world, _bytes;
-    private readonly int _anySource, _sourceInStatus;
+    private readonly nint _world,
+        _bytes;
+    private readonly int _anySource,
+        _sourceInStatus;
     private readonly delegate* unmanaged<byte*, int, nint, int, int, nint, nint*, int> _send;
     private readonly delegate* unmanaged<nint*, int*, Status*, int> _test;
     private readonly delegate* unmanaged<int, int, nint, int*, Status*, int> _probe;
@@ -57,7 +60,8 @@ internal sealed unsafe class MpiCalls
 
     public bool TryProbe(out int sender, out int length)
     {
-        int found, count = 0;
+        int found,
+            count = 0;
         Status status = default;
         _ = _probe(_anySource, Tag, _world, &found, &status);
         if (found != 0)
@@ -91,9 +95,10 @@ internal sealed unsafe class MpiCalls
         return answer;
     }
 
-    private nint Export(string name) => NativeLibrary.TryGetExport(_library, name, out nint address)
-        ? address
-        : throw new DllNotFoundException($"The MPI library has no {name}. Use Open MPI 3 or later, or MPICH 3 or later.");
+    private nint Export(string name) =>
+        NativeLibrary.TryGetExport(_library, name, out nint address)
+            ? address
+            : throw new DllNotFoundException($"The MPI library has no {name}. Use Open MPI 3 or later, or MPICH 3 or later.");
 
     /// <summary>Room for either family's MPI_Status.</summary>
     [StructLayout(LayoutKind.Sequential, Size = 64)]

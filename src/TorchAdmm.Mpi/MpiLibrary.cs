@@ -6,15 +6,18 @@ namespace TorchAdmm.Mpi;
 internal static unsafe class MpiLibrary
 {
     private const string Variable = "TORCHADMM_MPI_LIBRARY";
-    private const int LoadNow = 2, ShareSymbols = 0x100;
+    private const int LoadNow = 2,
+        ShareSymbols = 0x100;
 
-    private static readonly string[] OpenMpi = ["libmpi.so.40", "libmpi.40.dylib"], Mpich = ["libmpich.so.12", "libmpi.so.12", "libmpi.12.dylib"];
+    private static readonly string[] OpenMpi = ["libmpi.so.40", "libmpi.40.dylib"],
+        Mpich = ["libmpich.so.12", "libmpi.so.12", "libmpi.12.dylib"];
 
     public static nint Load()
     {
         // With the wrong library, each rank would start alone and believe that it was the whole job.
         static bool IsSet(string name) => !string.IsNullOrEmpty(Environment.GetEnvironmentVariable(name));
-        string[] names = IsSet(Variable) ? [Environment.GetEnvironmentVariable(Variable)!]
+        string[] names =
+            IsSet(Variable) ? [Environment.GetEnvironmentVariable(Variable)!]
             : IsSet("OMPI_COMM_WORLD_SIZE") ? OpenMpi
             : IsSet("PMI_SIZE") ? [.. Mpich, .. OpenMpi]
             : [.. OpenMpi, .. Mpich];
@@ -28,7 +31,8 @@ internal static unsafe class MpiLibrary
         }
 
         throw new DllNotFoundException(
-            $"MPI was not found: tried {string.Join(", ", names)}. Install Open MPI (Debian: openmpi-bin) or MPICH (Debian: mpich), or set {Variable} to its library.");
+            $"MPI was not found: tried {string.Join(", ", names)}. Install Open MPI (Debian: openmpi-bin) or MPICH (Debian: mpich), or set {Variable} to its library."
+        );
     }
 
     // Open MPI's plug-ins expect its symbols to be global, and .NET loads every library privately.

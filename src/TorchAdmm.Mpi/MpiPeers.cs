@@ -13,7 +13,8 @@ public sealed class MpiPeers : PeerGroup
 
     private readonly MpiCalls _mpi;
     private readonly Lock _gate = new();
-    private readonly List<Transfer> _sending = [], _receiving = [];
+    private readonly List<Transfer> _sending = [],
+        _receiving = [];
     private readonly Queue<Transfer> _received = new();
     private readonly List<byte[]> _spare = [];
     private readonly Thread? _progress;
@@ -32,9 +33,12 @@ public sealed class MpiPeers : PeerGroup
 
     /// <summary>Starts MPI, which a process can do once. Set <c>TORCHADMM_MPI_LIBRARY</c> if the library is not found by itself.</summary>
     /// <exception cref="DllNotFoundException">MPI is not installed.</exception>
-    public static MpiPeers Connect() => Interlocked.Exchange(ref s_connected, 1) == 0
-        ? new(new MpiCalls())
-        : throw new InvalidOperationException("A process can start MPI only once. Keep the first MpiPeers, which serves any number of optimizers.");
+    public static MpiPeers Connect() =>
+        Interlocked.Exchange(ref s_connected, 1) == 0
+            ? new(new MpiCalls())
+            : throw new InvalidOperationException(
+                "A process can start MPI only once. Keep the first MpiPeers, which serves any number of optimizers."
+            );
 
     /// <inheritdoc/>
     public override void Send(int receiver, ReadOnlySpan<byte> message, bool reliable)
@@ -80,7 +84,8 @@ public sealed class MpiPeers : PeerGroup
             return;
 
         nint barrier = 0;
-        bool everyoneCame = Completes(() => _sending.Count == 0 && (barrier = _mpi.StartBarrier()) != 0)
+        bool everyoneCame =
+            Completes(() => _sending.Count == 0 && (barrier = _mpi.StartBarrier()) != 0)
             && Completes(() => _mpi.IsDone(barrier))
             && Completes(() => _sending.Count + _receiving.Count == 0);
         lock (_gate)

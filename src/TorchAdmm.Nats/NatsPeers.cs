@@ -17,13 +17,16 @@ public sealed partial class NatsPeers : PeerGroup
 {
     private const int MaxPieceBytes = 256 << 10;
     private const long MaxLossyBacklog = 32 << 20;
-    private static readonly TimeSpan TickInterval = TimeSpan.FromMilliseconds(200), Parting = TimeSpan.FromSeconds(3);
+    private static readonly TimeSpan TickInterval = TimeSpan.FromMilliseconds(200),
+        Parting = TimeSpan.FromSeconds(3);
 
     private readonly NatsPeerOptions _options;
     private readonly NatsConnection _connection;
     private readonly uint _process = (uint)RandomNumberGenerator.GetInt32(1, int.MaxValue);
     private readonly Dictionary<int, PeerStream> _streams = [];
-    private readonly Channel<(string Subject, byte[] Packet)> _outgoing = Channel.CreateUnbounded<(string, byte[])>(new() { SingleReader = true });
+    private readonly Channel<(string Subject, byte[] Packet)> _outgoing = Channel.CreateUnbounded<(string, byte[])>(
+        new() { SingleReader = true }
+    );
     private readonly BlockingCollection<(int Sender, ReadOnlyMemory<byte> Message)> _arrived = [];
     private readonly CancellationTokenSource _closing = new();
     private readonly Task[] _loops;
@@ -37,8 +40,11 @@ public sealed partial class NatsPeers : PeerGroup
         (_options, _connection) = (options, connection);
         _pieceBytes = Math.Clamp(connection.ServerInfo!.MaxPayload - PacketHeader.Size, 1, MaxPieceBytes);
         Watch(connection, options.Logger);
-        var subscription = connection.SubscribeCoreAsync<byte[]>(
-            $"torchadmm.{options.RunId}.{Rank}.*", opts: new() { ChannelOpts = new() { Capacity = 1 << 16 } }).AsTask().GetAwaiter().GetResult();
+        var subscription = connection
+            .SubscribeCoreAsync<byte[]>($"torchadmm.{options.RunId}.{Rank}.*", opts: new() { ChannelOpts = new() { Capacity = 1 << 16 } })
+            .AsTask()
+            .GetAwaiter()
+            .GetResult();
         _loops = [Task.Run(() => ReceiveAsync(subscription)), Task.Run(PublishAsync), Task.Run(TickAsync)];
     }
 
@@ -131,8 +137,12 @@ public sealed partial class NatsPeers : PeerGroup
         connection.ServerError += (_, error) =>
         {
             // After reconnecting, the client also tries to subscribe to a reply inbox, which we neither use nor allow.
-            if (error.Error.Contains("Permissions Violation", StringComparison.Ordinal) && error.Error.Contains("torchadmm.", StringComparison.Ordinal))
-                _refusal = $"The NATS server does not let these credentials act as agent {Rank} of run {_options.RunId}. Use that agent's own.";
+            if (
+                error.Error.Contains("Permissions Violation", StringComparison.Ordinal)
+                && error.Error.Contains("torchadmm.", StringComparison.Ordinal)
+            )
+                _refusal =
+                    $"The NATS server does not let these credentials act as agent {Rank} of run {_options.RunId}. Use that agent's own.";
             return default;
         };
     }
@@ -157,7 +167,12 @@ public sealed partial class NatsPeers : PeerGroup
     {
         await foreach (var packet in subscription.Msgs.ReadAllAsync(_closing.Token).ConfigureAwait(false))
         {
-            bool named = ushort.TryParse(packet.Subject.AsSpan(packet.Subject.LastIndexOf('.') + 1), NumberStyles.None, CultureInfo.InvariantCulture, out ushort sender);
+            bool named = ushort.TryParse(
+                packet.Subject.AsSpan(packet.Subject.LastIndexOf('.') + 1),
+                NumberStyles.None,
+                CultureInfo.InvariantCulture,
+                out ushort sender
+            );
             lock (_streams)
             {
                 if (!named || sender == Rank || !StreamTo(sender).Accept(packet.Data))

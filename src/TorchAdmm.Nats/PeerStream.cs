@@ -16,11 +16,19 @@ internal sealed class PeerStream(uint self, int pieceBytes, Action<byte[]> publi
     /// <summary>Far below what makes a server drop a client as a slow consumer.</summary>
     private const int WindowBytes = 8 << 20;
 
-    private readonly Queue<(PacketFlags Flags, byte[] Bytes)> _waiting = new(), _unacknowledged = new();
-    private readonly Assembly _reliable = new(), _lossy = new();
-    private uint _peer, _sent, _lossySent, _received, _lossyReceived;
-    private long _bytesInFlight, _bytesSinceReport;
-    private bool _resendRequested, _peerHasLeft;
+    private readonly Queue<(PacketFlags Flags, byte[] Bytes)> _waiting = new(),
+        _unacknowledged = new();
+    private readonly Assembly _reliable = new(),
+        _lossy = new();
+    private uint _peer,
+        _sent,
+        _lossySent,
+        _received,
+        _lossyReceived;
+    private long _bytesInFlight,
+        _bytesSinceReport;
+    private bool _resendRequested,
+        _peerHasLeft;
 
     public bool IsFlushed => _peerHasLeft || _waiting.Count + _unacknowledged.Count == 0;
 
@@ -32,13 +40,15 @@ internal sealed class PeerStream(uint self, int pieceBytes, Action<byte[]> publi
         do
         {
             var piece = message.Slice(start, Math.Min(pieceBytes, message.Length - start));
-            var flags = PacketFlags.Piece | (start == 0 ? PacketFlags.First : 0) | ((start += piece.Length) == message.Length ? PacketFlags.Last : 0);
+            var flags =
+                PacketFlags.Piece
+                | (start == 0 ? PacketFlags.First : 0)
+                | ((start += piece.Length) == message.Length ? PacketFlags.Last : 0);
             if (reliable)
                 _waiting.Enqueue((flags | PacketFlags.Reliable, piece.ToArray()));
             else if (_peer != 0)
                 Publish(flags, ++_lossySent, piece);
-        }
-        while (start < message.Length);
+        } while (start < message.Length);
 
         if (firstContact)
             Report(PacketFlags.Ask);
@@ -57,7 +67,11 @@ internal sealed class PeerStream(uint self, int pieceBytes, Action<byte[]> publi
     /// <summary>Returns false if the packet is malformed.</summary>
     public bool Accept(ReadOnlyMemory<byte> packet)
     {
-        if (!MemoryMarshal.TryRead(packet.Span, out PacketHeader header) || header.Version != PacketHeader.CurrentVersion || header.From == 0)
+        if (
+            !MemoryMarshal.TryRead(packet.Span, out PacketHeader header)
+            || header.Version != PacketHeader.CurrentVersion
+            || header.From == 0
+        )
             return false;
         if (header.To != self)
         {
@@ -82,7 +96,8 @@ internal sealed class PeerStream(uint self, int pieceBytes, Action<byte[]> publi
         return true;
     }
 
-    private static byte[] Packet(PacketHeader header, ReadOnlySpan<byte> piece) => [.. MemoryMarshal.AsBytes(new ReadOnlySpan<PacketHeader>(in header)), .. piece];
+    private static byte[] Packet(PacketHeader header, ReadOnlySpan<byte> piece) =>
+        [.. MemoryMarshal.AsBytes(new ReadOnlySpan<PacketHeader>(in header)), .. piece];
 
     private void Meet(uint peer)
     {
@@ -172,7 +187,10 @@ internal sealed class PeerStream(uint self, int pieceBytes, Action<byte[]> publi
                 return;
             }
 
-            _bytes = flags.HasFlag(PacketFlags.First) ? new() : _bytes?.Length + piece.Length <= FrameHeader.MaxFrameBytes ? _bytes : null;
+            _bytes =
+                flags.HasFlag(PacketFlags.First) ? new()
+                : _bytes?.Length + piece.Length <= FrameHeader.MaxFrameBytes ? _bytes
+                : null;
             _bytes?.Append(piece.Span);
             if (flags.HasFlag(PacketFlags.Last) && _bytes is not null)
             {

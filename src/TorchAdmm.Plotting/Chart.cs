@@ -6,7 +6,8 @@ namespace TorchAdmm.Plotting;
 [TypeFormatterSource(typeof(NotebookFormatter))]
 public sealed class Chart : IDisplayed
 {
-    private const int Width = 760, Height = 420;
+    private const int Width = 760,
+        Height = 420;
 
     private readonly Action<Plot> _draw;
 
@@ -36,7 +37,9 @@ public sealed class Chart : IDisplayed
     public static Chart Graph(Topology topology)
     {
         ArgumentNullException.ThrowIfNull(topology);
-        return new(FormattableString.Invariant($"Graph: {topology}, spectral gap {topology.SpectralGap:G2}"), plot => GraphPlot.Draw(plot, topology));
+        return new(FormattableString.Invariant($"Graph: {topology}, spectral gap {topology.SpectralGap:G2}"), plot =>
+            GraphPlot.Draw(plot, topology)
+        );
     }
 
     /// <summary>Each agent's share of each label. More than 12 labels are grouped into ranges.</summary>

@@ -9,7 +9,8 @@ internal sealed class ConvergencePlot
     private const int MaxPoints = 500;
 
     private readonly Comparison _comparison;
-    private readonly Scale _x, _y;
+    private readonly Scale _x,
+        _y;
 
     public ConvergencePlot(Comparison comparison, Metric metric, Cost against)
     {
@@ -46,7 +47,11 @@ internal sealed class ConvergencePlot
     {
         foreach (var (index, runs) in _comparison.Runs.GroupBy(run => run.Name).Index())
         {
-            var curves = runs.OrderBy(run => run.History[^1].Round).ThenBy(run => _y.Of(run.History[^1])).Select(Points).Where(points => points.Length > 0).ToList();
+            var curves = runs.OrderBy(run => run.History[^1].Round)
+                .ThenBy(run => _y.Of(run.History[^1]))
+                .Select(Points)
+                .Where(points => points.Length > 0)
+                .ToList();
             var (colour, pattern) = Style.Line(index);
             foreach (var (place, points) in curves.Index())
             {
@@ -73,7 +78,12 @@ internal sealed class ConvergencePlot
     {
         // The end of a diverged run would squeeze every other line flat.
         double ceiling = run.Diverged ? _y.Place(run.History[0]) + 3 : double.NaN;
-        Coordinates[] all = [.. run.History.Select(m => new Coordinates(_x.Place(m), _y.Place(m))).Where(p => double.IsFinite(p.X + p.Y) && !(p.Y > ceiling))];
+        Coordinates[] all =
+        [
+            .. run
+                .History.Select(m => new Coordinates(_x.Place(m), _y.Place(m)))
+                .Where(p => double.IsFinite(p.X + p.Y) && !(p.Y > ceiling)),
+        ];
         int step = (all.Length - 1) / MaxPoints + 1;
         return [.. all.Where((_, i) => i % step == 0 || i == all.Length - 1)];
     }
@@ -81,12 +91,17 @@ internal sealed class ConvergencePlot
     /// <summary>An axis, which is logarithmic if it has a way to label its ticks.</summary>
     private sealed record Scale(string Name, Func<Measurement, double?> Of, Func<double, string>? LogLabel = null)
     {
-        public double Place(Measurement measurement) => Of(measurement) is not { } value ? double.NaN : LogLabel is null ? value : Math.Log10(value);
+        public double Place(Measurement measurement) =>
+            Of(measurement) is not { } value ? double.NaN
+            : LogLabel is null ? value
+            : Math.Log10(value);
 
         public void Label(IAxis axis)
         {
             axis.Label.Text = LogLabel is null ? Name : Name + " (log scale)";
-            axis.TickGenerator = LogLabel is null ? new NumericAutomatic { LabelFormatter = value => Invariant($"{value:#,0.###}") } : LogTicks(axis.Min, axis.Max, LogLabel);
+            axis.TickGenerator = LogLabel is null
+                ? new NumericAutomatic { LabelFormatter = value => Invariant($"{value:#,0.###}") }
+                : LogTicks(axis.Min, axis.Max, LogLabel);
         }
 
         private static ITickGenerator LogTicks(double low, double high, Func<double, string> label)

@@ -12,10 +12,21 @@ internal static class LabelSharePlot
         List<Bar> bars = [];
         foreach (var (rank, own) in counts.OfAgent.Index())
         {
-            double percent = 100.0 / own.Sum(), top = 0;
+            double percent = 100.0 / own.Sum(),
+                top = 0;
             foreach (var (group, count) in own.Index().Where(entry => entry.Item > 0))
             {
-                bars.Add(new() { Position = rank, ValueBase = top, Value = top += count * percent, FillColor = Style.Colour(group), LineWidth = 0, Size = agents > 60 ? 1 : 0.8 });
+                bars.Add(
+                    new()
+                    {
+                        Position = rank,
+                        ValueBase = top,
+                        Value = top += count * percent,
+                        FillColor = Style.Colour(group),
+                        LineWidth = 0,
+                        Size = agents > 60 ? 1 : 0.8,
+                    }
+                );
             }
         }
 
@@ -26,7 +37,11 @@ internal static class LabelSharePlot
             plot.Legend.ManualItems.Add(new() { LabelText = Style.Printable(name), FillColor = Style.Colour(group) });
         plot.ShowLegend(Edge.Right);
         plot.HideGrid();
-        plot.Axes.Bottom.TickGenerator = new NumericAutomatic { IntegerTicksOnly = true, MinorTickGenerator = new EvenlySpacedMinorTickGenerator(0) };
+        plot.Axes.Bottom.TickGenerator = new NumericAutomatic
+        {
+            IntegerTicksOnly = true,
+            MinorTickGenerator = new EvenlySpacedMinorTickGenerator(0),
+        };
         plot.Axes.SetLimits(-0.6, agents - 0.4, 0, 100);
         plot.XLabel("Agent");
         plot.YLabel("Share of its rows (%)");

@@ -11,7 +11,9 @@ internal static class AgentMemory
         {
             var (measured, estimated) = Measure(new() { Topology = Topology.Complete(degree + 1) });
             double halved = Measure(new() { Topology = Topology.Complete(degree + 1), HalfPrecisionLinks = true }).Measured;
-            Console.WriteLine(FormattableString.Invariant($"d = {degree}: {measured:0.0} model sizes, estimated {estimated:0.0}, in 16 bits {halved:0.0}"));
+            Console.WriteLine(
+                FormattableString.Invariant($"d = {degree}: {measured:0.0} model sizes, estimated {estimated:0.0}, in 16 bits {halved:0.0}")
+            );
         }
     }
 

@@ -16,9 +16,15 @@ switch (args)
         break;
     default:
         // In process, because a generated project would copy libtorch for every case.
-        var settings = Job.Default.WithToolchain(InProcessEmitToolchain.Instance)
-            .WithIterationTime(TimeInterval.FromMilliseconds(200)).WithWarmupCount(3).WithIterationCount(10);
-        var config = DefaultConfig.Instance.AddJob(settings).AddDiagnoser(MemoryDiagnoser.Default).WithArtifactsPath("artifacts/benchmarks");
+        var settings = Job
+            .Default.WithToolchain(InProcessEmitToolchain.Instance)
+            .WithIterationTime(TimeInterval.FromMilliseconds(200))
+            .WithWarmupCount(3)
+            .WithIterationCount(10);
+        var config = DefaultConfig
+            .Instance.AddJob(settings)
+            .AddDiagnoser(MemoryDiagnoser.Default)
+            .WithArtifactsPath("artifacts/benchmarks");
         BenchmarkSwitcher.FromAssembly(typeof(Program).Assembly).Run(args, config);
         break;
 }

@@ -46,11 +46,14 @@ internal sealed class RingOfThree : IDisposable
 
     public void Dispose() => Array.ForEach<IDisposable>([.. _optimizers, .. _models, .. _gradients], owned => owned.Dispose());
 
-    private static Tensor Gradient(Input input, long[] shape) => torch.WrappedTensorDisposeScope(() => input switch
-    {
-        Input.Gaussian => torch.randn(shape),
-        Input.HeavyTailed => torch.empty(shape).cauchy_(),
-        Input.Constant => torch.ones(shape),
-        _ => torch.zeros(shape),
-    });
+    private static Tensor Gradient(Input input, long[] shape) =>
+        torch.WrappedTensorDisposeScope(() =>
+            input switch
+            {
+                Input.Gaussian => torch.randn(shape),
+                Input.HeavyTailed => torch.empty(shape).cauchy_(),
+                Input.Constant => torch.ones(shape),
+                _ => torch.zeros(shape),
+            }
+        );
 }

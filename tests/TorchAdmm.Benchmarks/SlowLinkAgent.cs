@@ -9,7 +9,8 @@ namespace TorchAdmm.Benchmarks;
 /// <summary>Our side of runs/slow_link.py: a user's own loop over NATS, the twin of runs/ddp_agent.py.</summary>
 internal static class SlowLinkAgent
 {
-    private const int Agents = 4, TrainRows = 55_000;
+    private const int Agents = 4,
+        TrainRows = 55_000;
 
     public static void Run(string json)
     {
@@ -28,9 +29,18 @@ internal static class SlowLinkAgent
         var sample = images.narrow(0, 0, 5000).@float();
         Dataset Rows(Tensor x, Tensor y) => new((x.@float() - sample.mean()) / sample.std(), y);
         var own = torch.TensorIndex.Slice(job.Rank, TrainRows, Agents);
-        using Dataset shard = Rows(images[own], labels[own]), validation = Rows(images[TrainRows..], labels[TrainRows..]);
+        using Dataset shard = Rows(images[own], labels[own]),
+            validation = Rows(images[TrainRows..], labels[TrainRows..]);
         using var test = Rows(Read("t10k-images-idx3", 16).view(-1, 784), Read("t10k-labels-idx1", 8).@long());
-        using var peers = NatsPeers.Connect(new() { Servers = $"nats://{job.Hub}:4222", RunId = "benchmark", Rank = job.Rank, Agents = Agents });
+        using var peers = NatsPeers.Connect(
+            new()
+            {
+                Servers = $"nats://{job.Hub}:4222",
+                RunId = "benchmark",
+                Rank = job.Rank,
+                Agents = Agents,
+            }
+        );
 
         foreach (var trial in job.Trials)
         {
@@ -39,13 +49,29 @@ internal static class SlowLinkAgent
             var (stepping, seconds) = Train(model, peers, shard, trial);
             double Accuracy(Dataset data) => model.call(data.Features).argmax(1).eq(data.Labels).@float().mean().ToDouble();
             if (job.Rank == 0)
-                Console.WriteLine(JsonSerializer.Serialize(new { seconds, stepping, validation = Accuracy(validation), test = Accuracy(test) }));
+                Console.WriteLine(
+                    JsonSerializer.Serialize(
+                        new
+                        {
+                            seconds,
+                            stepping,
+                            validation = Accuracy(validation),
+                            test = Accuracy(test),
+                        }
+                    )
+                );
         }
     }
 
     private static (double Stepping, double Seconds) Train(Model model, PeerGroup peers, Dataset shard, Trial trial)
     {
-        var options = new AdmmOptions { LearningRate = trial.Lr, Gamma = trial.Gamma, DampedDirections = trial.Damping };
+        var options = new AdmmOptions
+        {
+            LearningRate = trial.Lr,
+            Momentum = 0.9,
+            Gamma = trial.Gamma,
+            DampedDirections = trial.Damping,
+        };
         using var optimizer = new CompressedAdmm(model, peers, options);
         var schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, trial.Rounds);
         var clock = Stopwatch.StartNew();

@@ -3,10 +3,18 @@ namespace TorchAdmm.Benchmarks;
 /// <summary>Algorithm 2 for two neighbours in tensor operations, in place wherever they allow. It encodes no bytes.</summary>
 internal sealed class TensorStep : IDisposable
 {
-    private const double Momentum = 0.9, Rho = 0.5, Alpha = 0.9, Gamma = 0.2, LearningRate = 0.3;
+    private const double Momentum = 0.9,
+        Rho = 0.5,
+        Alpha = 0.9,
+        Gamma = 0.2,
+        LearningRate = 0.3;
 
     private readonly DisposeScope _owner = torch.NewDisposeScope();
-    private readonly Tensor _x, _gradient, _u, _ys, _residual;
+    private readonly Tensor _x,
+        _gradient,
+        _u,
+        _ys,
+        _residual;
     private readonly (Tensor Z, Tensor M, Tensor H)[] _links;
     private readonly int _k;
 

@@ -16,16 +16,25 @@ internal static class MLNet
         #region mlnet
         var ml = new MLContext(seed: 1);
         var data = ml.Data.LoadFromTextFile(
-            "data/digits.csv", [new("Features", DataKind.Single, 0, 63), new("Digit", DataKind.String, 64)], ',', hasHeader: true);
+            "data/digits.csv",
+            [new("Features", DataKind.Single, 0, 63), new("Digit", DataKind.String, 64)],
+            ',',
+            hasHeader: true
+        );
         var split = ml.Data.TrainTestSplit(data, 0.2);
 
-        var model = ml.Transforms.Conversion.MapValueToKey("Label", "Digit")
-            .Append(ml.MulticlassClassification.Trainers.CompressedAdmm(new AdmmTrainerOptions
-            {
-                Agents = 8,
-                Partitioner = Partitioner.ByLabel,
-                HiddenLayers = [64],
-            }))
+        var model = ml
+            .Transforms.Conversion.MapValueToKey("Label", "Digit")
+            .Append(
+                ml.MulticlassClassification.Trainers.CompressedAdmm(
+                    new AdmmTrainerOptions
+                    {
+                        Agents = 8,
+                        Partitioner = Partitioner.ByLabel,
+                        HiddenLayers = [64],
+                    }
+                )
+            )
             .Fit(split.TrainSet);
 
         Console.WriteLine(ml.MulticlassClassification.Evaluate(model.Transform(split.TestSet)).MicroAccuracy);
@@ -36,7 +45,8 @@ internal static class MLNet
         static nn.Module<Tensor, Tensor> Create(int inputs, int outputs) =>
             nn.Sequential(nn.Linear(inputs, 32), nn.GELU(), nn.Linear(32, outputs));
 
-        var own = ml.Transforms.Conversion.MapValueToKey("Label", "Digit")
+        var own = ml
+            .Transforms.Conversion.MapValueToKey("Label", "Digit")
             .Append(ml.Transforms.NormalizeMinMax("Features"))
             .Append(ml.MulticlassClassification.Trainers.CompressedAdmm(modelFactory: Create))
             .Fit(split.TrainSet);

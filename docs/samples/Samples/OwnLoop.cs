@@ -48,7 +48,15 @@ internal static class OwnLoop
     public static void OverNats(string address, int rank)
     {
         #region nats
-        using var peers = NatsPeers.Connect(new() { Servers = address, RunId = "sample", Rank = rank, Agents = 4 });
+        using var peers = NatsPeers.Connect(
+            new()
+            {
+                Servers = address,
+                RunId = "sample",
+                Rank = rank,
+                Agents = 4,
+            }
+        );
         Train(peers);
         #endregion
     }

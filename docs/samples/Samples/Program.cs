@@ -12,7 +12,9 @@ Dictionary<string, Action> samples = new()
 };
 if (args.Length == 0 || !samples.TryGetValue(args[0], out var sample))
 {
-    Console.Error.WriteLine($"Name a sample: {string.Join(", ", samples.Keys)}. For nats, add the server's address and a rank from 0 to 3.");
+    Console.Error.WriteLine(
+        $"Name a sample: {string.Join(", ", samples.Keys)}. For nats, add the server's address and a rank from 0 to 3."
+    );
     return 2;
 }
 

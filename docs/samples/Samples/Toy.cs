@@ -7,7 +7,17 @@ namespace Samples;
 /// <summary>The problem that the samples share: 20 features and 3 classes.</summary>
 internal static class Toy
 {
-    public static Dataset Data() => SyntheticData.MakeClassification(4000, 20, new() { Informative = 6, Classes = 3, Separation = 2 });
+    public static Dataset Data() =>
+        SyntheticData.MakeClassification(
+            4000,
+            20,
+            new()
+            {
+                Informative = 6,
+                Classes = 3,
+                Separation = 2,
+            }
+        );
 
     public static nn.Module<Tensor, Tensor> Model() => nn.Sequential(nn.Linear(20, 64), nn.ReLU(), nn.Linear(64, 3));
 

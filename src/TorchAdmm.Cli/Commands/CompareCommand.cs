@@ -8,7 +8,8 @@ internal sealed class CompareCommand : FlagSet
 {
     private readonly ProblemFlags _problem;
     private readonly TrainingFlags _training;
-    private readonly Option<string[]> _algorithms, _compressors;
+    private readonly Option<string[]> _algorithms,
+        _compressors;
     private readonly Option<int?> _seeds;
     private readonly Option<string?> _out;
     private readonly Option<bool> _json;
@@ -61,20 +62,28 @@ internal sealed class CompareCommand : FlagSet
         var metric = runs[0].History[0].TestAccuracy is null ? Metric.GradientNorm : Metric.TestAccuracy;
         ComparisonFiles.Save(folder, "comparison", comparison, Chart.Convergence(comparison, metric));
         ComparisonFiles.Save(folder, "comparison-bytes", Chart.Convergence(comparison, metric, Cost.Bytes));
-        terminal.Output.WriteLine(given.GetValue(_json) ? new JsonObject { ["runs"] = ComparisonFiles.Json(comparison) }.ToJsonString() : comparison);
+        terminal.Output.WriteLine(
+            given.GetValue(_json) ? new JsonObject { ["runs"] = ComparisonFiles.Json(comparison) }.ToJsonString() : comparison
+        );
         terminal.Note($"The charts and CSV files are in {folder}.");
     }
 
     private List<(string Name, TrainingOptions Options)> Variants(ParseResult given)
     {
         string?[] compressors = given.GetValue(_compressors) is { Length: > 0 } listed ? [.. listed.Distinct()] : [null];
-        Algorithm[] algorithms = given.GetValue(_algorithms) is { Length: > 0 } names
-            ? [.. names.Distinct().Select(name => Values.Choose(name, _algorithms.Name, Specs.Algorithms))]
-            : compressors.Length > 1 ? [Algorithm.Catg] : [Algorithm.Catg, Algorithm.Choco, Algorithm.AllReduce];
+        Algorithm[] algorithms =
+            given.GetValue(_algorithms) is { Length: > 0 } names
+                ? [.. names.Distinct().Select(name => Values.Choose(name, _algorithms.Name, Specs.Algorithms))]
+            : compressors.Length > 1 ? [Algorithm.Catg]
+            : [Algorithm.Catg, Algorithm.Choco, Algorithm.AllReduce];
         var variants = (
             from algorithm in algorithms
             from compressor in algorithm.Compresses() ? compressors : [null]
-            select (Name: $"{algorithm.Name()} {compressor}".TrimEnd(), Options: _training.Options(given, _problem.IsPaper(given), algorithm, compressor))).ToList();
+            select (
+                Name: $"{algorithm.Name()} {compressor}".TrimEnd(),
+                Options: _training.Options(given, _problem.IsPaper(given), algorithm, compressor)
+            )
+        ).ToList();
         variants.ForEach(variant => variant.Options.ValidateLoop());
         return variants;
     }

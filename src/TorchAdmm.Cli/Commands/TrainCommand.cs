@@ -9,9 +9,11 @@ internal sealed class TrainCommand : FlagSet
     private readonly TrainingFlags _training;
     private readonly TransportFlags _transport;
     private readonly Option<Algorithm?> _algorithm;
-    private readonly Option<string?> _compressor, _out;
+    private readonly Option<string?> _compressor,
+        _out;
     private readonly Option<int?> _checkpointEvery;
-    private readonly Option<bool> _resume, _json;
+    private readonly Option<bool> _resume,
+        _json;
 
     private TrainCommand(Command command)
         : base(command)
@@ -35,14 +37,22 @@ internal sealed class TrainCommand : FlagSet
         return command;
     }
 
-    private static TrainingRun Train(Problem problem, TrainingOptions options, PeerGroup? peers, Terminal terminal, CancellationToken cancellationToken)
+    private static TrainingRun Train(
+        Problem problem,
+        TrainingOptions options,
+        PeerGroup? peers,
+        Terminal terminal,
+        CancellationToken cancellationToken
+    )
     {
         App.IsTraining = true;
         try
         {
             return peers?.Rank > 0
                 ? problem.Train(options, peers, cancellationToken)
-                : ProgressDisplay.While(terminal, progress => problem.Train(options with { Progress = progress }, peers, cancellationToken));
+                : ProgressDisplay.While(terminal, progress =>
+                    problem.Train(options with { Progress = progress }, peers, cancellationToken)
+                );
         }
         catch (OperationCanceledException e) when (options.Checkpoints is { } checkpoints)
         {
@@ -66,9 +76,12 @@ internal sealed class TrainCommand : FlagSet
         var options = Options(given, terminal);
         using var sites = _transport.Connect(given, _problem.Agents(given), options);
         if (sites is not null && _problem.Agents(given) is { } agents && agents != sites.Peers.Agents)
-            throw new ArgumentException($"--agents is {agents}, but the job has {sites.Peers.Agents} ranks. Leave it out, or start {agents} with mpirun -np.");
+            throw new ArgumentException(
+                $"--agents is {agents}, but the job has {sites.Peers.Agents} ranks. Leave it out, or start {agents} with mpirun -np."
+            );
 
-        string? folder = given.GetValue(_out), ownFolder = folder is null ? null : ProblemFlags.OwnPath(folder, sites);
+        string? folder = given.GetValue(_out),
+            ownFolder = folder is null ? null : ProblemFlags.OwnPath(folder, sites);
         options = options with { Checkpoints = Checkpoints(given, ownFolder) };
         using var problem = _problem.Load(given, options.Seed, terminal.Note, sites);
         (options, int tuningRounds) = _training.Settle(given, problem, options, terminal, cancellationToken);
@@ -90,11 +103,18 @@ internal sealed class TrainCommand : FlagSet
 
     private TrainingOptions Options(ParseResult given, Terminal terminal)
     {
-        var options = _training.Options(given, _problem.IsPaper(given), given.GetValue(_algorithm) ?? Algorithm.Catg, given.GetValue(_compressor));
+        var options = _training.Options(
+            given,
+            _problem.IsPaper(given),
+            given.GetValue(_algorithm) ?? Algorithm.Catg,
+            given.GetValue(_compressor)
+        );
         options = _transport.Apply(given, options) with { Seed = _problem.Seed(given), Logger = terminal };
         _training.RequireValuesApply(given, options);
         if (!_transport.IsLocal(given) && (_training.Tunes(given) || options.Faults is not null))
-            throw new ArgumentException("--tune and simulated faults need all agents in one process. Use them with --transport local, and reuse the printed settings.");
+            throw new ArgumentException(
+                "--tune and simulated faults need all agents in one process. Use them with --transport local, and reuse the printed settings."
+            );
 
         // Settings are checked before the data is read, which can take a while.
         options.ValidateLoop();
@@ -105,7 +125,9 @@ internal sealed class TrainCommand : FlagSet
     {
         var (every, resume) = (given.GetValue(_checkpointEvery), given.GetValue(_resume));
         if (folder is null)
-            return every is null && !resume ? null : throw new ArgumentException("Checkpoints are kept in the output folder. Add --out DIR.");
+            return every is null && !resume
+                ? null
+                : throw new ArgumentException("Checkpoints are kept in the output folder. Add --out DIR.");
         OutputFolder.RequireWritable(folder);
         return new(Path.Combine(folder, "checkpoints")) { Every = every, Resume = resume };
     }

@@ -7,26 +7,52 @@ internal sealed class FileFlags : FlagSet
 {
     private readonly Option<MissingPolicy?> _missing;
     private readonly Option<string?> _encoding;
-    private readonly Option<char?> _delimiter, _decimal;
+    private readonly Option<char?> _delimiter,
+        _decimal;
     private readonly Option<Answer?> _header;
 
     public FileFlags(Command command)
         : base(command)
     {
-        _missing = Choice("--missing", "Drop rows that lack a number, or fill in the mean. By default they are an error.", ("drop", MissingPolicy.Drop), ("mean", MissingPolicy.Mean));
+        _missing = Choice(
+            "--missing",
+            "Drop rows that lack a number, or fill in the mean. By default they are an error.",
+            ("drop", MissingPolicy.Drop),
+            ("mean", MissingPolicy.Mean)
+        );
         _encoding = Text("--encoding", "NAME", "The code page of a table that is not Unicode. [windows-1252]");
-        _delimiter = Choice("--delimiter", "What separates cells. Detected by default.", ("comma", ','), ("semicolon", ';'), ("tab", '\t'), ("bar", '|'));
+        _delimiter = Choice(
+            "--delimiter",
+            "What separates cells. Detected by default.",
+            ("comma", ','),
+            ("semicolon", ';'),
+            ("tab", '\t'),
+            ("bar", '|')
+        );
         _decimal = Choice("--decimal", "The decimal mark. Detected by default.", ("point", '.'), ("comma", ','));
-        _header = Choice("--header", "Whether the table has column names. Without, they are column1, column2, …", ("yes", Answer.Yes), ("no", Answer.No));
+        _header = Choice(
+            "--header",
+            "Whether the table has column names. Without, they are column1, column2, …",
+            ("yes", Answer.Yes),
+            ("no", Answer.No)
+        );
     }
 
     public MissingPolicy Missing(ParseResult given) => given.GetValue(_missing) ?? MissingPolicy.Refuse;
 
     /// <summary>Opens a table, or the given part of an IDX folder.</summary>
-    public Table Open(ParseResult given, string path, string idxPart, Action<string> note) => Directory.Exists(path)
-        ? IdxFolder.Read(path, idxPart)
-        : new TextTable(
-            path,
-            new() { Encoding = given.GetValue(_encoding), Delimiter = given.GetValue(_delimiter), DecimalMark = given.GetValue(_decimal), HasHeader = given.Says(_header) },
-            note);
+    public Table Open(ParseResult given, string path, string idxPart, Action<string> note) =>
+        Directory.Exists(path)
+            ? IdxFolder.Read(path, idxPart)
+            : new TextTable(
+                path,
+                new()
+                {
+                    Encoding = given.GetValue(_encoding),
+                    Delimiter = given.GetValue(_delimiter),
+                    DecimalMark = given.GetValue(_decimal),
+                    HasHeader = given.Says(_header),
+                },
+                note
+            );
 }

@@ -5,20 +5,36 @@ namespace TorchAdmm.Cli;
 /// <summary>What is learned, and by whom: the data, the model, the loss and the graph.</summary>
 internal sealed class ProblemFlags : FlagSet
 {
-    private const string Synthetic = "synthetic", RankMark = "{rank}";
+    private const string Synthetic = "synthetic",
+        RankMark = "{rank}";
 
-    private readonly Option<string?> _data, _label, _test, _model, _loss, _penalty, _topology, _partition;
-    private readonly Option<string[]> _ignore, _categorical;
+    private readonly Option<string?> _data,
+        _label,
+        _test,
+        _model,
+        _loss,
+        _penalty,
+        _topology,
+        _partition;
+    private readonly Option<string[]> _ignore,
+        _categorical;
     private readonly Option<double?> _holdout;
-    private readonly Option<int?> _agents, _seed;
-    private readonly Option<Answer?> _float64, _standardise, _paper;
+    private readonly Option<int?> _agents,
+        _seed;
+    private readonly Option<Answer?> _float64,
+        _standardise,
+        _paper;
     private readonly FileFlags _file;
     private readonly SyntheticFlags _synthetic;
 
     public ProblemFlags(Command command)
         : base(command)
     {
-        _data = Text("--data", "PATH", "A table, a folder of IDX files, or 'synthetic'. Across processes, {rank} in the path gives each its own.");
+        _data = Text(
+            "--data",
+            "PATH",
+            "A table, a folder of IDX files, or 'synthetic'. Across processes, {rank} in the path gives each its own."
+        );
         _label = Text("--label", "NAME", "The column to predict. [the last]");
         _ignore = List("--ignore", "NAMES", "Columns to leave out, such as ids.");
         _categorical = List("--categorical", "NAMES", "Columns to read as categories even though they hold numbers.");
@@ -52,9 +68,11 @@ internal sealed class ProblemFlags : FlagSet
     public Problem Load(ParseResult given, int seed, Action<string> note, Sites? sites = null)
     {
         bool paper = IsPaper(given);
-        string path = given.GetValue(_data) ?? (paper ? Synthetic : throw new ArgumentException("--data is needed: a table, a folder of IDX files, or 'synthetic'."));
+        string path = given.GetValue(_data)
+            ?? (paper ? Synthetic : throw new ArgumentException("--data is needed: a table, a folder of IDX files, or 'synthetic'."));
         var architecture = Architecture.Parse(given.GetValue(_model) ?? (paper ? "logistic" : "mlp:64")) with { Bias = !paper };
-        string? loss = given.GetValue(_loss), testPath = given.GetValue(_test);
+        string? loss = given.GetValue(_loss),
+            testPath = given.GetValue(_test);
         if (loss is not null && !ModelRecipe.LossNames.Contains(loss))
             throw Values.Unknown(loss, _loss.Name, string.Join(", ", ModelRecipe.LossNames));
         string penalty = given.GetValue(_penalty) ?? (paper ? PaperTask.Penalty : "none");
@@ -62,26 +80,57 @@ internal sealed class ProblemFlags : FlagSet
 
         int? agents = sites?.Peers.Agents ?? Agents(given);
         var topology = Specs.ParseTopology(given.GetValue(_topology) ?? "ring", seed, ref agents);
-        if (testPath is null && given.GetValue(_holdout) is null && !paper && Directory.Exists(OwnPath(path, sites)) && IdxFolder.Has(OwnPath(path, sites), "t10k"))
+        if (
+            testPath is null
+            && given.GetValue(_holdout) is null
+            && !paper
+            && Directory.Exists(OwnPath(path, sites))
+            && IdxFolder.Has(OwnPath(path, sites), "t10k")
+        )
             testPath = path;
 
-        var request = Request(given, architecture, loss, hasTestTable: testPath is not null) with { Seed = seed, Note = note, OnlyRank = sites?.Peers.Rank };
-        request = request with { Agents = agents ?? (request.SiteColumn is not null ? null : paper ? PaperTask.Agents : PreparedData.DefaultAgents) };
+        var request = Request(given, architecture, loss, hasTestTable: testPath is not null) with
+        {
+            Seed = seed,
+            Note = note,
+            OnlyRank = sites?.Peers.Rank,
+        };
+        request = request with
+        {
+            Agents = agents
+                ?? (
+                    request.SiteColumn is not null ? null
+                    : paper ? PaperTask.Agents
+                    : PreparedData.DefaultAgents
+                ),
+        };
         if (sites is not null && path.Contains(RankMark, StringComparison.Ordinal))
             request = request with { ShareWithSites = entry => sites.Share(entry, topology(sites.Peers.Agents)) };
 
-        using var table = path == Synthetic ? _synthetic.Generate(given, request.Agents ?? PreparedData.DefaultAgents, seed, paper) : _file.Open(given, OwnPath(path, sites), "train", note);
+        using var table =
+            path == Synthetic
+                ? _synthetic.Generate(given, request.Agents ?? PreparedData.DefaultAgents, seed, paper)
+                : _file.Open(given, OwnPath(path, sites), "train", note);
         using var test = testPath is null ? null : _file.Open(given, OwnPath(testPath, sites), "t10k", note);
         var data = PreparedData.Load(table, test, request);
         string kind = data.Schema.Classes is { } classes ? $"{classes.Count} classes" : "a value";
-        note($"Predicting '{data.Schema.Label.Name}' ({kind}) from {data.Schema.Features.Count} columns of {data.Shards.Sum(shard => shard.Rows)} training rows.");
-        var recipe = new ModelRecipe(architecture, loss ?? ModelRecipe.DefaultLoss(data.Schema), request.DataType == ScalarType.Float64, data.Schema);
+        note(
+            $"Predicting '{data.Schema.Label.Name}' ({kind}) from {data.Schema.Features.Count} columns of {data.Shards.Sum(shard => shard.Rows)} training rows."
+        );
+        var recipe = new ModelRecipe(
+            architecture,
+            loss ?? ModelRecipe.DefaultLoss(data.Schema),
+            request.DataType == ScalarType.Float64,
+            data.Schema
+        );
         return new(data, recipe, Specs.WithPenalty(recipe.CreateLoss(), penalty), topology(agents ?? data.Shards.Count));
     }
 
     public static string OwnPath(string path, Sites? sites) =>
         sites is null && path.Contains(RankMark, StringComparison.Ordinal)
-            ? throw new ArgumentException("{rank} in a path needs one process an agent. Use --transport, or one table and --partition column:NAME.")
+            ? throw new ArgumentException(
+                "{rank} in a path needs one process an agent. Use --transport, or one table and --partition column:NAME."
+            )
             : path.Replace(RankMark, $"{sites?.Peers.Rank}", StringComparison.Ordinal);
 
     private DataRequest Request(ParseResult given, Architecture architecture, string? loss, bool hasTestTable)
@@ -98,7 +147,14 @@ internal sealed class ProblemFlags : FlagSet
             Ignored = given.GetValue(_ignore) ?? [],
             Categorical = given.GetValue(_categorical) ?? [],
             Missing = _file.Missing(given),
-            Regression = loss is not null ? loss is "squared" or "huber" : architecture.Kind switch { "linear" => true, "logistic" => false, _ => null },
+            Regression = loss is not null
+                ? loss is "squared" or "huber"
+                : architecture.Kind switch
+                {
+                    "linear" => true,
+                    "logistic" => false,
+                    _ => null,
+                },
             Standardise = given.Says(_standardise) ?? !paper,
             Holdout = holdout ?? (paper || hasTestTable ? 0 : 0.2),
             DataType = given.Says(_float64) ?? paper ? ScalarType.Float64 : ScalarType.Float32,

@@ -8,27 +8,29 @@ internal static class Specs
     public const string Partitions = "iid, contiguous, by-label, dirichlet:A, column:NAME";
     public const string Penalties = "none, l2:W, nonconvex:W";
 
-    public static (string, Algorithm)[] Algorithms { get; } = [.. Enum.GetValues<Algorithm>().Select(algorithm => (algorithm.Name(), algorithm))];
+    public static (string, Algorithm)[] Algorithms { get; } =
+    [.. Enum.GetValues<Algorithm>().Select(algorithm => (algorithm.Name(), algorithm))];
 
     public static Compressor ParseCompressor(string text, ValuePrecision values)
     {
         const string Flag = "--compressor";
-        double Share(string percent) => Values.Number(percent[..^1], Flag) is var value and > 0 and <= 100
-            ? value / 100
-            : throw new ArgumentException($"{Flag} needs a share above 0% and at most 100%, not {percent}.");
+        double Share(string percent) =>
+            Values.Number(percent[..^1], Flag) is var value and > 0 and <= 100
+                ? value / 100
+                : throw new ArgumentException($"{Flag} needs a share above 0% and at most 100%, not {percent}.");
 
         return Named(Flag, text, () => text.Split(':') switch
-        {
-            ["none"] => Compressor.None,
-            ["top", [.., '%'] share] => Compressor.TopK(Share(share), values),
-            ["top", var count] => Compressor.TopK(Values.Whole(count, Flag), values),
-            ["rand", [.., '%'] share] => Compressor.RandK(Share(share), values),
-            ["rand", var count] => Compressor.RandK(Values.Whole(count, Flag), values),
-            ["sign"] => Compressor.Sign,
-            ["quantize", var bits] => Compressor.Quantize(Values.Whole(bits, Flag)),
-            ["lowrank", var rank] => Compressor.LowRank(Values.Whole(rank, Flag)),
-            _ => throw Values.Unknown(text, Flag, Compressors),
-        });
+            {
+                ["none"] => Compressor.None,
+                ["top", [.., '%'] share] => Compressor.TopK(Share(share), values),
+                ["top", var count] => Compressor.TopK(Values.Whole(count, Flag), values),
+                ["rand", [.., '%'] share] => Compressor.RandK(Share(share), values),
+                ["rand", var count] => Compressor.RandK(Values.Whole(count, Flag), values),
+                ["sign"] => Compressor.Sign,
+                ["quantize", var bits] => Compressor.Quantize(Values.Whole(bits, Flag)),
+                ["lowrank", var rank] => Compressor.LowRank(Values.Whole(rank, Flag)),
+                _ => throw Values.Unknown(text, Flag, Compressors),
+            });
     }
 
     /// <summary>A shape is made for any number of agents. A file fixes the number, unless more are asked for.</summary>
@@ -57,26 +59,26 @@ internal static class Specs
     {
         const string Flag = "--partition";
         return Named(Flag, text, () => text.Split(':', 2) switch
-        {
-            ["iid"] => request with { Partitioner = Partitioner.Iid },
-            ["contiguous"] => request with { Partitioner = Partitioner.Contiguous },
-            ["by-label"] => request with { Partitioner = Partitioner.ByLabel },
-            ["dirichlet", var alpha] => request with { Partitioner = Partitioner.Dirichlet(Values.Number(alpha, Flag)) },
-            ["column", var name] => request with { SiteColumn = name },
-            _ => throw Values.Unknown(text, Flag, Partitions),
-        });
+            {
+                ["iid"] => request with { Partitioner = Partitioner.Iid },
+                ["contiguous"] => request with { Partitioner = Partitioner.Contiguous },
+                ["by-label"] => request with { Partitioner = Partitioner.ByLabel },
+                ["dirichlet", var alpha] => request with { Partitioner = Partitioner.Dirichlet(Values.Number(alpha, Flag)) },
+                ["column", var name] => request with { SiteColumn = name },
+                _ => throw Values.Unknown(text, Flag, Partitions),
+            });
     }
 
     public static LocalLoss WithPenalty(LocalLoss loss, string text)
     {
         const string Flag = "--penalty";
         return Named(Flag, text, () => text.Split(':') switch
-        {
-            ["none"] => loss,
-            ["l2", var weight] => loss.WithL2Penalty(Values.Number(weight, Flag)),
-            ["nonconvex", var weight] => loss.WithNonconvexPenalty(Values.Number(weight, Flag)),
-            _ => throw Values.Unknown(text, Flag, Penalties),
-        });
+            {
+                ["none"] => loss,
+                ["l2", var weight] => loss.WithL2Penalty(Values.Number(weight, Flag)),
+                ["nonconvex", var weight] => loss.WithNonconvexPenalty(Values.Number(weight, Flag)),
+                _ => throw Values.Unknown(text, Flag, Penalties),
+            });
     }
 
     public static Crash ParseCrash(string text)

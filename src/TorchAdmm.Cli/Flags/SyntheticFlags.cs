@@ -5,8 +5,17 @@ namespace TorchAdmm.Cli;
 /// <summary>The parameters of synthetic data.</summary>
 internal sealed class SyntheticFlags : FlagSet
 {
-    private readonly Option<int?> _rows, _features, _informative, _redundant, _repeated, _classes, _clusters;
-    private readonly Option<double?> _flip, _separation, _shift, _scale;
+    private readonly Option<int?> _rows,
+        _features,
+        _informative,
+        _redundant,
+        _repeated,
+        _classes,
+        _clusters;
+    private readonly Option<double?> _flip,
+        _separation,
+        _shift,
+        _scale;
     private readonly Option<string[]> _weights;
     private readonly Option<bool> _perAgent;
 
@@ -38,7 +47,9 @@ internal sealed class SyntheticFlags : FlagSet
             Repeated = given.GetValue(_repeated) ?? defaults.Repeated,
             Classes = given.GetValue(_classes) ?? defaults.Classes,
             ClustersPerClass = given.GetValue(_clusters) ?? defaults.ClustersPerClass,
-            Weights = given.GetValue(_weights) is { Length: > 0 } weights ? [.. weights.Select(weight => Values.Number(weight, _weights.Name))] : null,
+            Weights = given.GetValue(_weights) is { Length: > 0 } weights
+                ? [.. weights.Select(weight => Values.Number(weight, _weights.Name))]
+                : null,
             FlipLabels = given.GetValue(_flip) ?? defaults.FlipLabels,
             Separation = given.GetValue(_separation) ?? defaults.Separation,
             Shift = given.GetValue(_shift) ?? defaults.Shift,
@@ -49,7 +60,11 @@ internal sealed class SyntheticFlags : FlagSet
         Require.Between(agents, 1, Topology.MaxAgents);
         int problems = paper || given.GetValue(_perAgent) ? agents : 1;
         using var parts = SyntheticData.MakeClassificationPerAgent(
-            problems, given.GetValue(_rows) ?? PaperTask.RowsAnAgent * agents / problems, given.GetValue(_features) ?? PaperTask.Features, options);
+            problems,
+            given.GetValue(_rows) ?? PaperTask.RowsAnAgent * agents / problems,
+            given.GetValue(_features) ?? PaperTask.Features,
+            options
+        );
         return NumericTable.Of("the synthetic data", parts);
     }
 }

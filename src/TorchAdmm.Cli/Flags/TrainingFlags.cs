@@ -8,20 +8,46 @@ internal sealed class TrainingFlags : FlagSet
     private const double AdamRate = 0.002;
     private const int NetworkDamping = 8;
 
-    private readonly Option<double?> _lr, _gamma, _rho, _alpha, _beta, _eta, _phi, _momentum, _weightDecay, _epochs, _tolerance, _noise;
-    private readonly Option<int?> _rounds, _threads, _measureEvery, _damping;
+    private readonly Option<double?> _lr,
+        _gamma,
+        _rho,
+        _alpha,
+        _beta,
+        _eta,
+        _phi,
+        _momentum,
+        _weightDecay,
+        _epochs,
+        _tolerance,
+        _noise;
+    private readonly Option<int?> _rounds,
+        _threads,
+        _measureEvery,
+        _damping;
     private readonly Option<string?> _batch;
     private readonly Option<ValuePrecision?> _values;
     private readonly Option<Schedule?> _schedule;
-    private readonly Option<Answer?> _adam, _halfLinks, _byRows, _senderKnows;
-    private readonly Option<bool> _tune, _noBatching, _sendValues, _skip;
+    private readonly Option<Answer?> _adam,
+        _halfLinks,
+        _byRows,
+        _senderKnows;
+    private readonly Option<bool> _tune,
+        _noBatching,
+        _sendValues,
+        _skip;
     private readonly FaultFlags _faults;
 
     public TrainingFlags(Command command)
         : base(command)
     {
-        _values = Choice("--values", "Bits for each value of a sparse message. [4 for top-k, else exact]",
-            ("exact", ValuePrecision.Exact), ("16", ValuePrecision.Bits16), ("8", ValuePrecision.Bits8), ("4", ValuePrecision.Bits4));
+        _values = Choice(
+            "--values",
+            "Bits for each value of a sparse message. [4 for top-k, else exact]",
+            ("exact", ValuePrecision.Exact),
+            ("16", ValuePrecision.Bits16),
+            ("8", ValuePrecision.Bits8),
+            ("4", ValuePrecision.Bits4)
+        );
         _tune = Switch("--tune", "Choose --lr, --gamma and --rho, where they are not given, by pilot runs on the training rows.");
         _lr = Number("--lr", "The learning rate, the paper's gamma times delta. [automatic]");
         _gamma = Number("--gamma", "The consensus step, in (0, 1]. [automatic]");
@@ -32,9 +58,17 @@ internal sealed class TrainingFlags : FlagSet
         _phi = Number("--phi", "How fast cgt's public estimates move. [0.1]");
         _momentum = Number("--momentum", "The weight of the past in the tracked gradient, in [0, 1). [automatic]");
         _weightDecay = Number("--weight-decay", "Adds this times the weights to the gradient. [0]");
-        _damping = Whole("--damping", "Shorten the step along this many sharp directions of each weight matrix. [8 for a multiclass network on minibatches, else 0]");
+        _damping = Whole(
+            "--damping",
+            "Shorten the step along this many sharp directions of each weight matrix. [8 for a multiclass network on minibatches, else 0]"
+        );
         _adam = Choice("--optimizer", "What the tracked gradient drives. [sgd]", ("sgd", Answer.No), ("adam", Answer.Yes));
-        _schedule = Choice("--schedule", "How the learning rate changes. [cosine]", ("constant", Schedule.Constant), ("cosine", Schedule.Cosine));
+        _schedule = Choice(
+            "--schedule",
+            "How the learning rate changes. [cosine]",
+            ("constant", Schedule.Constant),
+            ("cosine", Schedule.Cosine)
+        );
         _batch = Text("--batch", "N|full", "Rows an agent uses a round. [32]");
         _rounds = Whole("--rounds", "The most rounds. [10 epochs or 2000 rounds, whichever is more]");
         _epochs = Number("--epochs", "The most passes over the rows.");
@@ -47,13 +81,21 @@ internal sealed class TrainingFlags : FlagSet
         _skip = Switch("--skip-non-finite", "An agent whose gradient is NaN or infinite skips the round.");
         _sendValues = Switch("--send-values", "Send new values in place of differences, which bounds the effect of noise.");
         _noise = Number("--noise", "Simulated faults: the variance of noise on sent numbers.");
-        _senderKnows = Choice("--noise-at", "Simulated faults: who sees the noise. [receiver]", ("receiver", Answer.No), ("both", Answer.Yes));
+        _senderKnows = Choice(
+            "--noise-at",
+            "Simulated faults: who sees the noise. [receiver]",
+            ("receiver", Answer.No),
+            ("both", Answer.Yes)
+        );
         _faults = new(command);
     }
 
     public TrainingOptions Options(ParseResult given, bool paper, Algorithm algorithm, string? compressor)
     {
-        var start = !paper ? new() : Tunes(given) ? PaperTask.WithoutSteps(PaperTask.Options) : PaperTask.Options;
+        var start =
+            !paper ? new()
+            : Tunes(given) ? PaperTask.WithoutSteps(PaperTask.Options)
+            : PaperTask.Options;
         bool adam = given.Says(_adam) == true;
         double? rate = given.GetValue(_lr);
         Require.Positive(rate, "LearningRate");
@@ -73,7 +115,12 @@ internal sealed class TrainingFlags : FlagSet
             DampedDirections = given.GetValue(_damping) ?? 0,
             WeightDecay = given.GetValue(_weightDecay) ?? 0,
             Schedule = given.GetValue(_schedule) ?? start.Schedule,
-            BatchSize = given.GetValue(_batch) switch { null => start.BatchSize, "full" => TrainingOptions.FullBatch, var size => Values.Whole(size, _batch.Name) },
+            BatchSize = given.GetValue(_batch) switch
+            {
+                null => start.BatchSize,
+                "full" => TrainingOptions.FullBatch,
+                var size => Values.Whole(size, _batch.Name),
+            },
             Rounds = given.GetValue(_rounds) ?? (given.GetValue(_epochs) is null ? start.Rounds : null),
             Epochs = given.GetValue(_epochs),
             Tolerance = given.GetValue(_tolerance) ?? start.Tolerance,
@@ -93,10 +140,19 @@ internal sealed class TrainingFlags : FlagSet
 
     /// <summary>Completes the options with what depends on the problem: the default damping, and tuning if it was asked for.</summary>
     public (TrainingOptions Options, int TuningRounds) Settle(
-        ParseResult given, Problem problem, TrainingOptions options, Terminal terminal, CancellationToken cancellationToken)
+        ParseResult given,
+        Problem problem,
+        TrainingOptions options,
+        Terminal terminal,
+        CancellationToken cancellationToken
+    )
     {
         bool isClassifyingNetwork = problem.Recipe is { Architecture.Kind: "mlp" or "cnn", Loss: "cross-entropy" };
-        if (given.GetValue(_damping) is null && isClassifyingNetwork && options is { InnerOptimizer: null, BatchSize: not TrainingOptions.FullBatch })
+        if (
+            given.GetValue(_damping) is null
+            && isClassifyingNetwork
+            && options is { InnerOptimizer: null, BatchSize: not TrainingOptions.FullBatch }
+        )
             options = options with { DampedDirections = NetworkDamping };
         if (!Tunes(given))
             return (options, 0);
@@ -110,12 +166,17 @@ internal sealed class TrainingFlags : FlagSet
     public void RequireValuesApply(ParseResult given, TrainingOptions options)
     {
         if (given.GetValue(_values) is not (null or ValuePrecision.Exact) && options.Compressor is not SparseCompressor)
-            throw new ArgumentException($"--values applies to top and rand messages, not to {options.Compressor}. Leave it out, or use quantize:BITS.");
+            throw new ArgumentException(
+                $"--values applies to top and rand messages, not to {options.Compressor}. Leave it out, or use quantize:BITS."
+            );
     }
 
     private Compressor ChooseCompressor(ParseResult given, bool paper, Algorithm algorithm, string? text)
     {
-        text ??= !algorithm.Compresses() ? "none" : paper ? "top:1" : "top:1%";
+        text ??=
+            !algorithm.Compresses() ? "none"
+            : paper ? "top:1"
+            : "top:1%";
 
         // Top-k's values lie in a narrow range and take few bits well. Rand-k's are spread out.
         bool narrow = text.StartsWith("top", StringComparison.Ordinal) && !paper && !given.GetValue(_sendValues);

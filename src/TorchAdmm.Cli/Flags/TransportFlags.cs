@@ -7,10 +7,13 @@ namespace TorchAdmm.Cli;
 /// <summary>How the agents reach each other, and how long they wait.</summary>
 internal sealed class TransportFlags : FlagSet
 {
-    private readonly Option<string?> _transport, _runId;
+    private readonly Option<string?> _transport,
+        _runId;
     private readonly Option<int?> _rank;
     private readonly Option<Answer?> _tolerant;
-    private readonly Option<double?> _timeout, _deadline, _silence;
+    private readonly Option<double?> _timeout,
+        _deadline,
+        _silence;
 
     public TransportFlags(Command command)
         : base(command)
@@ -18,7 +21,12 @@ internal sealed class TransportFlags : FlagSet
         _transport = Text("--transport", "HOW", "local, mpi, or nats:// or tls:// addresses with commas between them. [local]");
         _rank = Whole("--rank", "NATS: this agent's number, from 0.");
         _runId = Text("--run-id", "NAME", "NATS: the name that keeps this run apart from others.");
-        _tolerant = Choice("--mode", "Whether agents wait for every message or carry on through faults. [synchronous]", ("synchronous", Answer.No), ("tolerant", Answer.Yes));
+        _tolerant = Choice(
+            "--mode",
+            "Whether agents wait for every message or carry on through faults. [synchronous]",
+            ("synchronous", Answer.No),
+            ("tolerant", Answer.Yes)
+        );
         _timeout = Number("--timeout", "Seconds that a peer which is needed may stay silent. [120]");
         _deadline = Number("--deadline", "Tolerant mode: seconds that a round waits for its messages. [0.25]");
         _silence = Number("--silence", "Tolerant mode: seconds of silence after which a neighbour is dropped. [5]");
@@ -41,7 +49,9 @@ internal sealed class TransportFlags : FlagSet
         return options with
         {
             Timeout = Seconds(_timeout) ?? options.Timeout,
-            FaultTolerance = tolerant ? new() { Deadline = Seconds(_deadline) ?? defaults.Deadline, Silence = Seconds(_silence) ?? defaults.Silence } : null,
+            FaultTolerance = tolerant
+                ? new() { Deadline = Seconds(_deadline) ?? defaults.Deadline, Silence = Seconds(_silence) ?? defaults.Silence }
+                : null,
         };
     }
 
@@ -62,7 +72,17 @@ internal sealed class TransportFlags : FlagSet
             throw new ArgumentException("--transport must be local, mpi, or a nats:// or tls:// address.");
         if (rank is null || runId is null || agents is null)
             throw new ArgumentException("NATS needs --run-id NAME, --rank I and --agents N. All agents share the name and the count.");
-        var nats = new NatsPeerOptions { Servers = transport, RunId = runId, Rank = rank.Value, Agents = agents.Value, Logger = options.Logger };
-        return new(NatsPeers.Connect(options.Timeout < nats.ConnectTimeout ? nats with { ConnectTimeout = options.Timeout } : nats), options);
+        var nats = new NatsPeerOptions
+        {
+            Servers = transport,
+            RunId = runId,
+            Rank = rank.Value,
+            Agents = agents.Value,
+            Logger = options.Logger,
+        };
+        return new(
+            NatsPeers.Connect(options.Timeout < nats.ConnectTimeout ? nats with { ConnectTimeout = options.Timeout } : nats),
+            options
+        );
     }
 }

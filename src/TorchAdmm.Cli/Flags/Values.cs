@@ -13,11 +13,13 @@ internal enum Answer
 /// <summary>The plain values of flags, read alike in every culture.</summary>
 internal static class Values
 {
-    public static bool? Says(this ParseResult given, Option<Answer?> flag) => given.GetValue(flag) is { } answer ? answer == Answer.Yes : null;
+    public static bool? Says(this ParseResult given, Option<Answer?> flag) =>
+        given.GetValue(flag) is { } answer ? answer == Answer.Yes : null;
 
-    public static int Whole(string text, string flag) => int.TryParse(text, CultureInfo.InvariantCulture, out int value)
-        ? value
-        : throw new ArgumentException($"{flag} needs a whole number up to 2147483647, not '{text}'.");
+    public static int Whole(string text, string flag) =>
+        int.TryParse(text, CultureInfo.InvariantCulture, out int value)
+            ? value
+            : throw new ArgumentException($"{flag} needs a whole number up to 2147483647, not '{text}'.");
 
     public static double Number(string text, string flag) =>
         double.TryParse(text, NumberStyles.Float, CultureInfo.InvariantCulture, out double value) && double.IsFinite(value)
@@ -29,5 +31,6 @@ internal static class Values
             ? choices[found].Value
             : throw Unknown(text, flag, string.Join(", ", choices.Select(choice => choice.Word)));
 
-    public static ArgumentException Unknown(string text, string flag, string forms) => new($"{flag} must be one of {forms}, but is '{text}'.");
+    public static ArgumentException Unknown(string text, string flag, string forms) =>
+        new($"{flag} must be one of {forms}, but is '{text}'.");
 }

@@ -5,17 +5,25 @@ namespace TorchAdmm.Cli;
 /// <summary>An animated bar on a terminal, and elsewhere a plain line for each tenth of the run.</summary>
 internal static class ProgressDisplay
 {
-    public static T While<T>(Terminal terminal, Func<Action<TrainingProgress>, T> work) => terminal.IsInteractive ? WithBar(terminal, work) : WithLines(terminal, work);
+    public static T While<T>(Terminal terminal, Func<Action<TrainingProgress>, T> work) =>
+        terminal.IsInteractive ? WithBar(terminal, work) : WithLines(terminal, work);
 
     private static T WithBar<T>(Terminal terminal, Func<Action<TrainingProgress>, T> work) =>
-        AnsiConsole.Create(new() { Out = new AnsiConsoleOutput(terminal.Error), Interactive = InteractionSupport.Yes })
+        AnsiConsole
+            .Create(new() { Out = new AnsiConsoleOutput(terminal.Error), Interactive = InteractionSupport.Yes })
             .Progress()
             .AutoClear(true)
-            .Columns(new ProgressBarColumn { Width = 20 }, new RemainingTimeColumn(), new TaskDescriptionColumn { Alignment = Justify.Left })
+            .Columns(
+                new ProgressBarColumn { Width = 20 },
+                new RemainingTimeColumn(),
+                new TaskDescriptionColumn { Alignment = Justify.Left }
+            )
             .Start(context =>
             {
                 var task = context.AddTask("starting");
-                return work(progress => (task.MaxValue, task.Value, task.Description) = (progress.Rounds, progress.Round, Markup.Escape(progress.ToString())));
+                return work(progress =>
+                    (task.MaxValue, task.Value, task.Description) = (progress.Rounds, progress.Round, Markup.Escape(progress.ToString()))
+                );
             });
 
     private static T WithLines<T>(Terminal terminal, Func<Action<TrainingProgress>, T> work)

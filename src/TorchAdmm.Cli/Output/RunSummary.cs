@@ -5,28 +5,29 @@ namespace TorchAdmm.Cli;
 /// <summary>A finished run as text, as JSON and as a CSV of its history.</summary>
 internal static class RunSummary
 {
-    public static JsonObject Json(TrainingRun run, int tuningRounds) => new()
-    {
-        ["rounds"] = run.Final.Round,
-        ["converged"] = run.Converged,
-        ["seconds"] = run.Final.Seconds,
-        ["parameters"] = run.Parameters,
-        ["gradient_norm"] = Finite(run.Final.GradientNorm),
-        ["consensus_error"] = Finite(run.Final.ConsensusError),
-        ["train_loss"] = Finite(run.Final.TrainLoss),
-        ["train_accuracy"] = run.Final.TrainAccuracy,
-        ["test_loss"] = Finite(run.Final.TestLoss),
-        ["test_accuracy"] = run.Final.TestAccuracy,
-        ["worst_agent_accuracy"] = run.WorstAgentAccuracy,
-        ["bytes_per_agent_round"] = run.BytesPerAgentRound,
-        ["allreduce_bytes_per_agent_round"] = run.AllReduceBytesPerAgentRound,
-        ["tuning_rounds"] = tuningRounds,
-    };
+    public static JsonObject Json(TrainingRun run, int tuningRounds) =>
+        new()
+        {
+            ["rounds"] = run.Final.Round,
+            ["converged"] = run.Converged,
+            ["seconds"] = run.Final.Seconds,
+            ["parameters"] = run.Parameters,
+            ["gradient_norm"] = Finite(run.Final.GradientNorm),
+            ["consensus_error"] = Finite(run.Final.ConsensusError),
+            ["train_loss"] = Finite(run.Final.TrainLoss),
+            ["train_accuracy"] = run.Final.TrainAccuracy,
+            ["test_loss"] = Finite(run.Final.TestLoss),
+            ["test_accuracy"] = run.Final.TestAccuracy,
+            ["worst_agent_accuracy"] = run.WorstAgentAccuracy,
+            ["bytes_per_agent_round"] = run.BytesPerAgentRound,
+            ["allreduce_bytes_per_agent_round"] = run.AllReduceBytesPerAgentRound,
+            ["tuning_rounds"] = tuningRounds,
+        };
 
     public static void WriteText(TextWriter output, TrainingRun run)
     {
         foreach (var (name, value) in run.Facts())
-            output.WriteLine($"{name,-16} {value}");
+            output.WriteLine($"{name, -16} {value}");
     }
 
     public static void WriteHistory(TextWriter output, TrainingRun run)
@@ -37,10 +38,31 @@ internal static class RunSummary
     }
 
     public static IReadOnlyList<string> HistoryColumns { get; } =
-        ["round", "seconds", "bytes_per_agent", "train_loss", "gradient_norm", "consensus_error", "train_accuracy", "test_loss", "test_accuracy"];
+    [
+        "round",
+        "seconds",
+        "bytes_per_agent",
+        "train_loss",
+        "gradient_norm",
+        "consensus_error",
+        "train_accuracy",
+        "test_loss",
+        "test_accuracy",
+    ];
 
     public static IEnumerable<string> HistoryCells(Measurement m) =>
-        new[] { m.Round, m.Seconds, m.BytesPerAgent, m.TrainLoss, m.GradientNorm, m.ConsensusError, m.TrainAccuracy, m.TestLoss, m.TestAccuracy }.Select(CsvOutput.Number);
+        new[]
+        {
+            m.Round,
+            m.Seconds,
+            m.BytesPerAgent,
+            m.TrainLoss,
+            m.GradientNorm,
+            m.ConsensusError,
+            m.TrainAccuracy,
+            m.TestLoss,
+            m.TestAccuracy,
+        }.Select(CsvOutput.Number);
 
     public static double? Finite(double? value) => value is { } known && double.IsFinite(known) ? known : null;
 }

@@ -32,7 +32,13 @@ internal sealed record Terminal(TextWriter Output, TextWriter Error, bool IsInte
 
     public bool IsEnabled(LogLevel logLevel) => logLevel >= (IsVerbose ? LogLevel.Information : LogLevel.Warning);
 
-    public void Log<TState>(LogLevel logLevel, EventId eventId, TState state, Exception? exception, Func<TState, Exception?, string> formatter)
+    public void Log<TState>(
+        LogLevel logLevel,
+        EventId eventId,
+        TState state,
+        Exception? exception,
+        Func<TState, Exception?, string> formatter
+    )
     {
         if (IsEnabled(logLevel))
             Note((logLevel >= LogLevel.Warning ? "warning: " : "") + formatter(state, exception));

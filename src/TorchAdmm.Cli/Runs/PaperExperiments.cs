@@ -11,18 +11,26 @@ internal sealed class PaperExperiments(int rounds, int firstSeed, Action<string>
 
     private readonly TrainingOptions _options = PaperTask.Options with { Rounds = rounds, Seed = firstSeed };
 
-    public Comparison Compressors(bool tuned) => new(
-    [
-        .. from compressor in new[] { Compressor.TopK(1), Compressor.RandK(1) }
-           from algorithm in Compared
-           select Run($"{algorithm.Name()} {compressor}", PaperTask.Agents, _options with { Algorithm = algorithm, Compressor = compressor }, tuned).Run,
-    ]);
+    public Comparison Compressors(bool tuned) =>
+        new([
+            .. from compressor in new[] { Compressor.TopK(1), Compressor.RandK(1) }
+            from algorithm in Compared
+            select Run(
+                $"{algorithm.Name()} {compressor}",
+                PaperTask.Agents,
+                _options with
+                {
+                    Algorithm = algorithm,
+                    Compressor = compressor,
+                },
+                tuned
+            ).Run,
+        ]);
 
     public Comparison Noise(bool senderKnows)
     {
         var noisy = _options with { Noise = new(NoiseVariance, senderKnows) };
-        return new(
-        [
+        return new([
             .. Compared.Select(algorithm => Run(algorithm.Name(), PaperTask.Agents, noisy with { Algorithm = algorithm }).Run),
             Run("catg sending values", PaperTask.Agents, noisy with { SendValues = true }).Run,
         ]);
@@ -30,14 +38,20 @@ internal sealed class PaperExperiments(int rounds, int firstSeed, Action<string>
 
     public List<string[]> Sizes(int seeds)
     {
-        List<string[]> table = [["Agents", "Published", "At the paper's settings", "Tuned", "Rounds of pilots"]];
+        List<string[]> table =
+        [
+            ["Agents", "Published", "At the paper's settings", "Tuned", "Rounds of pilots"],
+        ];
         foreach (var (agents, published) in Published)
         {
             (ComparedRun Run, int PilotRounds)[] Runs(bool tuned) =>
-                [.. Enumerable.Range(firstSeed, seeds).Select(seed => Run($"{agents} agents, seed {seed}", agents, _options with { Seed = seed }, tuned))];
+                [
+                    .. Enumerable
+                        .Range(firstSeed, seeds)
+                        .Select(seed => Run($"{agents} agents, seed {seed}", agents, _options with { Seed = seed }, tuned)),
+                ];
             var (plain, tuned) = (Runs(tuned: false), Runs(tuned: true));
-            table.Add(
-            [
+            table.Add([
                 $"{agents}",
                 $"{published}",
                 RoundsTaken(plain.Select(result => result.Run)),
@@ -54,16 +68,26 @@ internal sealed class PaperExperiments(int rounds, int firstSeed, Action<string>
     private string RoundsTaken(IEnumerable<ComparedRun> runs)
     {
         var arrived = runs.ToLookup(run => run.History[^1].GradientNorm <= _options.Tolerance, run => (double)run.History[^1].Round);
-        return !arrived[true].Any() ? $"over {rounds}"
+        return !arrived[true].Any()
+            ? $"over {rounds}"
             : Comparison.Spread(arrived[true], "0") + (arrived[false].Any() ? $", and {arrived[false].Count()} over {rounds}" : "");
     }
 
     private (ComparedRun Run, int PilotRounds) Run(string name, int agents, TrainingOptions options, bool tuned = false)
     {
         using var shards = SyntheticData.MakeClassificationPerAgent(
-            agents, PaperTask.RowsAnAgent, PaperTask.Features, new() { DataType = ScalarType.Float64, Seed = options.Seed });
+            agents,
+            PaperTask.RowsAnAgent,
+            PaperTask.Features,
+            new() { DataType = ScalarType.Float64, Seed = options.Seed }
+        );
         var tuning = tuned ? Simulation.Tune(CreateModel, Loss, shards, PaperTask.WithoutSteps(options), cancellationToken) : null;
         note(tuning is null ? name : $"{name}: {tuning}");
-        return (ComparedRun.Of(name, tuning?.Options ?? options, watched => Simulation.Train(CreateModel, Loss, shards, watched, cancellationToken)), tuning?.Rounds ?? 0);
+        return (
+            ComparedRun.Of(name, tuning?.Options ?? options, watched =>
+                Simulation.Train(CreateModel, Loss, shards, watched, cancellationToken)
+            ),
+            tuning?.Rounds ?? 0
+        );
     }
 }

@@ -13,7 +13,9 @@ internal sealed class Sites(PeerGroup peers, AdmmOptions options) : IDisposable
 
     public IReadOnlyList<byte[]> Share(byte[] entry, Topology topology)
     {
-        _open.Add(new(peers, options with { Topology = topology }, new Description().Add("the source of rows", "a table for each agent"), entry));
+        _open.Add(
+            new(peers, options with { Topology = topology }, new Description().Add("the source of rows", "a table for each agent"), entry)
+        );
         return _open[^1].Entries;
     }
 

@@ -10,13 +10,19 @@ public static class DataViewExtensions
 {
     /// <summary>All the rows as one data set, such as the test rows or one agent's own.</summary>
     public static Dataset ToDataset(
-        this IDataView data, string labelColumnName = "Label", string featureColumnName = "Features", string? exampleWeightColumnName = null) =>
-        new ViewRows(data, new(labelColumnName, featureColumnName, exampleWeightColumnName)).ToDataset();
+        this IDataView data,
+        string labelColumnName = "Label",
+        string featureColumnName = "Features",
+        string? exampleWeightColumnName = null
+    ) => new ViewRows(data, new(labelColumnName, featureColumnName, exampleWeightColumnName)).ToDataset();
 
     /// <summary>One shard from each agent's own view.</summary>
     public static Partition ToShards(
-        this IEnumerable<IDataView> agents, string labelColumnName = "Label", string featureColumnName = "Features", string? exampleWeightColumnName = null) =>
-        new(agents.Select(data => data.ToDataset(labelColumnName, featureColumnName, exampleWeightColumnName)));
+        this IEnumerable<IDataView> agents,
+        string labelColumnName = "Label",
+        string featureColumnName = "Features",
+        string? exampleWeightColumnName = null
+    ) => new(agents.Select(data => data.ToDataset(labelColumnName, featureColumnName, exampleWeightColumnName)));
 
     /// <summary>Deals the rows to agents.</summary>
     public static Partition ToShards(
@@ -26,16 +32,26 @@ public static class DataViewExtensions
         int seed = 0,
         string labelColumnName = "Label",
         string featureColumnName = "Features",
-        string? exampleWeightColumnName = null) =>
-        new ViewRows(data, new(labelColumnName, featureColumnName, exampleWeightColumnName)).Deal(partitioner, agents, seed);
+        string? exampleWeightColumnName = null
+    ) => new ViewRows(data, new(labelColumnName, featureColumnName, exampleWeightColumnName)).Deal(partitioner, agents, seed);
 
     /// <summary>One shard for each value of a column of text, keys or numbers, in order of first appearance.</summary>
     public static Partition ToShardsBySite(
-        this IDataView data, string siteColumnName, string labelColumnName = "Label", string featureColumnName = "Features", string? exampleWeightColumnName = null) =>
-        new ViewRows(data, new(labelColumnName, featureColumnName, exampleWeightColumnName, siteColumnName)).DealBySite(agents: null);
+        this IDataView data,
+        string siteColumnName,
+        string labelColumnName = "Label",
+        string featureColumnName = "Features",
+        string? exampleWeightColumnName = null
+    ) => new ViewRows(data, new(labelColumnName, featureColumnName, exampleWeightColumnName, siteColumnName)).DealBySite(agents: null);
 
     /// <summary>Deals the rows to agents as views with all their columns. The data must give its rows in the same order each time.</summary>
-    public static IReadOnlyList<IDataView> ToAgentViews(this IDataView data, Partitioner partitioner, int agents, int seed = 0, string labelColumnName = "Label")
+    public static IReadOnlyList<IDataView> ToAgentViews(
+        this IDataView data,
+        Partitioner partitioner,
+        int agents,
+        int seed = 0,
+        string labelColumnName = "Label"
+    )
     {
         ArgumentNullException.ThrowIfNull(data);
         ArgumentNullException.ThrowIfNull(partitioner);
@@ -43,7 +59,7 @@ public static class DataViewExtensions
         List<double> labels = [];
         using (var cursor = data.GetRowCursor([column]))
         {
-            for (var label = ViewColumns.Label(cursor, column); cursor.MoveNext();)
+            for (var label = ViewColumns.Label(cursor, column); cursor.MoveNext(); )
                 labels.Add(label());
         }
 

@@ -8,28 +8,43 @@ namespace TorchAdmm.ML;
 /// <summary>The columns that training reads from a view.</summary>
 internal sealed record ViewColumns(string LabelName, string FeatureName, string? WeightName, string? SiteName = null)
 {
-    public static DataViewSchema.Column Find(IDataView data, string name) => data.Schema.GetColumnOrNull(name)
-        ?? throw new ArgumentException($"The data has no column '{name}'. Its columns are {string.Join(", ", data.Schema.Where(c => !c.IsHidden).Select(c => c.Name).Take(20))}.");
+    public static DataViewSchema.Column Find(IDataView data, string name) =>
+        data.Schema.GetColumnOrNull(name)
+        ?? throw new ArgumentException(
+            $"The data has no column '{name}'. Its columns are {string.Join(", ", data.Schema.Where(c => !c.IsHidden).Select(c => c.Name).Take(20))}."
+        );
 
     /// <summary>Reads a label as a class number or a value, and a missing one as NaN.</summary>
-    public static Func<double> Label(DataViewRowCursor cursor, DataViewSchema.Column column) => column.Type switch
-    {
-        BooleanDataViewType => Getter(cursor, column, (bool label) => label ? 1.0 : 0.0),
-        KeyDataViewType key when key.RawType == typeof(uint) => Getter(cursor, column, (uint label) => label == 0 ? double.NaN : label - 1.0),
-        _ when column.Type.Equals(NumberDataViewType.Single) => Getter(cursor, column, (float label) => (double)label),
-        _ => throw new ArgumentException($"The label '{column.Name}' is {column.Type}, and must be Boolean, a key or Single. Use MapValueToKey or ConvertType."),
-    };
+    public static Func<double> Label(DataViewRowCursor cursor, DataViewSchema.Column column) =>
+        column.Type switch
+        {
+            BooleanDataViewType => Getter(cursor, column, (bool label) => label ? 1.0 : 0.0),
+            KeyDataViewType key when key.RawType == typeof(uint) => Getter(cursor, column, (uint label) =>
+                label == 0 ? double.NaN : label - 1.0
+            ),
+            _ when column.Type.Equals(NumberDataViewType.Single) => Getter(cursor, column, (float label) => (double)label),
+            _ => throw new ArgumentException(
+                $"The label '{column.Name}' is {column.Type}, and must be Boolean, a key or Single. Use MapValueToKey or ConvertType."
+            ),
+        };
 
     /// <summary>Reads a scalar of any type as text.</summary>
-    public static Func<string> Site(DataViewRowCursor cursor, DataViewSchema.Column column) => column.Type is PrimitiveDataViewType
-        ? (Func<string>)CallFor(column.Type, nameof(AsText), cursor, column)
-        : throw new ArgumentException($"The site column '{column.Name}' is {column.Type}, and must hold one value a row.");
+    public static Func<string> Site(DataViewRowCursor cursor, DataViewSchema.Column column) =>
+        column.Type is PrimitiveDataViewType
+            ? (Func<string>)CallFor(column.Type, nameof(AsText), cursor, column)
+            : throw new ArgumentException($"The site column '{column.Name}' is {column.Type}, and must hold one value a row.");
 
     /// <summary>The values that a key column stands for, in order, or nothing if it does not say.</summary>
     public static string KeyNames(DataViewSchema.Column column) =>
-        column.Annotations.Schema.GetColumnOrNull("KeyValues")?.Type is VectorDataViewType values ? (string)CallFor(values.ItemType, nameof(JoinKeys), column) : "";
+        column.Annotations.Schema.GetColumnOrNull("KeyValues")?.Type is VectorDataViewType values
+            ? (string)CallFor(values.ItemType, nameof(JoinKeys), column)
+            : "";
 
-    public static Func<TResult> Getter<TValue, TResult>(DataViewRowCursor cursor, DataViewSchema.Column column, Func<TValue, TResult> convert)
+    public static Func<TResult> Getter<TValue, TResult>(
+        DataViewRowCursor cursor,
+        DataViewSchema.Column column,
+        Func<TValue, TResult> convert
+    )
     {
         var get = cursor.GetGetter<TValue>(column);
         TValue value = default!;
@@ -41,7 +56,10 @@ internal sealed record ViewColumns(string LabelName, string FeatureName, string?
     }
 
     private static object CallFor(DataViewType type, string genericMethod, params object[] arguments) =>
-        typeof(ViewColumns).GetMethod(genericMethod, BindingFlags.NonPublic | BindingFlags.Static)!.MakeGenericMethod(type.RawType).Invoke(null, arguments)!;
+        typeof(ViewColumns)
+            .GetMethod(genericMethod, BindingFlags.NonPublic | BindingFlags.Static)!
+            .MakeGenericMethod(type.RawType)
+            .Invoke(null, arguments)!;
 
     private static string JoinKeys<TValue>(DataViewSchema.Column column)
     {

@@ -9,7 +9,9 @@ internal sealed class ViewRows
 {
     private const int MaxCells = 500_000_000;
 
-    private readonly List<float> _features = [], _labels = [], _weights = [];
+    private readonly List<float> _features = [],
+        _labels = [],
+        _weights = [];
     private readonly List<string> _sites = [];
     private readonly bool _hasClasses;
 
@@ -19,9 +21,12 @@ internal sealed class ViewRows
         DataViewSchema.Column? Optional(string? name) => name is null ? null : ViewColumns.Find(data, name);
         var (features, label) = (ViewColumns.Find(data, names.FeatureName), ViewColumns.Find(data, names.LabelName));
         var (weight, site) = (Optional(names.WeightName), Optional(names.SiteName));
-        Width = features.Type is VectorDataViewType { IsKnownSize: true } vector && vector.ItemType.Equals(NumberDataViewType.Single)
-            ? vector.Size
-            : throw new ArgumentException($"The features '{features.Name}' are {features.Type}, and must be a vector of Single of known size. Use Concatenate.");
+        Width =
+            features.Type is VectorDataViewType { IsKnownSize: true } vector && vector.ItemType.Equals(NumberDataViewType.Single)
+                ? vector.Size
+                : throw new ArgumentException(
+                    $"The features '{features.Name}' are {features.Type}, and must be a vector of Single of known size. Use Concatenate."
+                );
         if (weight?.Type.Equals(NumberDataViewType.Single) == false)
             throw new ArgumentException($"The weights '{names.WeightName}' are {weight.Value.Type}, and must be Single. Use ConvertType.");
         RequireRoom(data.GetRowCount() ?? 0);
@@ -30,7 +35,9 @@ internal sealed class ViewRows
         using var cursor = data.GetRowCursor(new[] { features, label, weight, site }.OfType<DataViewSchema.Column>());
         Read(cursor, features, label, weight, site);
         if (_labels.Count == 0)
-            throw new ArgumentException($"The data has no row to train on; {Skipped} were skipped for missing values. Use ReplaceMissingValues.");
+            throw new ArgumentException(
+                $"The data has no row to train on; {Skipped} were skipped for missing values. Use ReplaceMissingValues."
+            );
     }
 
     public int Width { get; }
@@ -48,7 +55,11 @@ internal sealed class ViewRows
             return tensor;
         }
 
-        return new(Vector(_features).view(-1, Width), Vector(_labels).to(_hasClasses ? ScalarType.Int64 : ScalarType.Float32), _weights.Count > 0 ? Vector(_weights) : null);
+        return new(
+            Vector(_features).view(-1, Width),
+            Vector(_labels).to(_hasClasses ? ScalarType.Int64 : ScalarType.Float32),
+            _weights.Count > 0 ? Vector(_weights) : null
+        );
     }
 
     public Partition Deal(Partitioner partitioner, int agents, int seed)
@@ -62,7 +73,13 @@ internal sealed class ViewRows
 
     public int AgentsAtMost(int wanted) => Math.Min(wanted, _labels.Count);
 
-    private void Read(DataViewRowCursor cursor, DataViewSchema.Column features, DataViewSchema.Column label, DataViewSchema.Column? weight, DataViewSchema.Column? site)
+    private void Read(
+        DataViewRowCursor cursor,
+        DataViewSchema.Column features,
+        DataViewSchema.Column label,
+        DataViewSchema.Column? weight,
+        DataViewSchema.Column? site
+    )
     {
         float[] row = new float[Width];
         var readFeatures = ViewColumns.Getter(cursor, features, (VBuffer<float> values) =>
@@ -95,6 +112,8 @@ internal sealed class ViewRows
     private void RequireRoom(long rows)
     {
         if ((double)rows * Width > MaxCells)
-            throw new ArgumentException($"{rows:N0} rows of {Width:N0} features are more than the limit of 500,000,000 numbers. Select fewer features or rows.");
+            throw new ArgumentException(
+                $"{rows:N0} rows of {Width:N0} features are more than the limit of 500,000,000 numbers. Select fewer features or rows."
+            );
     }
 }

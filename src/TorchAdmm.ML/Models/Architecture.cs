@@ -20,7 +20,9 @@ internal sealed record Architecture(string Kind, IReadOnlyList<int> Hidden, bool
             : [0];
         return widths.Min() >= 1
             ? new("mlp", widths)
-            : throw new ArgumentException($"'{text}' is not a model. Use logistic, linear, cnn, or mlp: and widths of at least 1, such as mlp:256,64.");
+            : throw new ArgumentException(
+                $"'{text}' is not a model. Use logistic, linear, cnn, or mlp: and widths of at least 1, such as mlp:256,64."
+            );
     }
 
     public Model Build(int inputs, int outputs, ScalarType type, ImageShape? image = null)
@@ -29,11 +31,21 @@ internal sealed record Architecture(string Kind, IReadOnlyList<int> Hidden, bool
         int[] widths = [inputs, .. Hidden, outputs];
         Require.Between(Hidden.Count, 0, MaxLayers, "The number of hidden layers");
         Require.Between(widths.Min(), 1, int.MaxValue, "A layer's width");
-        Require.Between(widths.Zip(widths[1..], (from, to) => (from + 1.0) * to).Sum(), 1, VectorLayout.MaxLength, "The number of trainable parameters");
+        Require.Between(
+            widths.Zip(widths[1..], (from, to) => (from + 1.0) * to).Sum(),
+            1,
+            VectorLayout.MaxLength,
+            "The number of trainable parameters"
+        );
         if (Kind == "cnn")
             return Convolutional(image ?? Square(inputs), outputs, type);
         if (Hidden.Count > 0)
-            return Sequential(widths.Zip(widths[1..]).SelectMany(layer => new Model[] { Linear(layer.First, layer.Second, dtype: type), ReLU() }).SkipLast(1));
+            return Sequential(
+                widths
+                    .Zip(widths[1..])
+                    .SelectMany(layer => new Model[] { Linear(layer.First, layer.Second, dtype: type), ReLU() })
+                    .SkipLast(1)
+            );
 
         var linear = Linear(inputs, outputs, Bias, dtype: type);
         foreach (var parameter in linear.parameters())
@@ -43,16 +55,17 @@ internal sealed record Architecture(string Kind, IReadOnlyList<int> Hidden, bool
 
     public override string ToString() => Hidden.Count == 0 ? Kind : $"{Kind}:{string.Join(',', Hidden)}";
 
-    private static ImageShape Square(int pixels) => (int)Math.Sqrt(pixels) is var side && side * side == pixels
-        ? new(side, side)
-        : throw new ArgumentException($"cnn needs images, but {pixels} features are not a square of pixels. Use mlp:128.");
+    private static ImageShape Square(int pixels) =>
+        (int)Math.Sqrt(pixels) is var side && side * side == pixels
+            ? new(side, side)
+            : throw new ArgumentException($"cnn needs images, but {pixels} features are not a square of pixels. Use mlp:128.");
 
     private static TorchSharp.Modules.Sequential Convolutional(ImageShape image, int outputs, ScalarType type)
     {
         Require.AtLeast(Math.Min(image.Height, image.Width), 4, "For cnn, an image's side");
-        Model[] Stage(int from, int to) => [Conv2d(from, to, 3, padding: 1, bias: false, dtype: type), BatchNorm2d(to, dtype: type), MaxPool2d(2), ReLU()];
-        return Sequential(
-        [
+        Model[] Stage(int from, int to) =>
+            [Conv2d(from, to, 3, padding: 1, bias: false, dtype: type), BatchNorm2d(to, dtype: type), MaxPool2d(2), ReLU()];
+        return Sequential([
             Unflatten(1, [1, image.Height, image.Width]),
             .. Stage(1, 8),
             .. Stage(8, 16),

@@ -9,22 +9,30 @@ internal sealed record ModelRecipe(Architecture Architecture, string Loss, bool 
 {
     public static IReadOnlyList<string> LossNames { get; } = ["logistic", "cross-entropy", "hinge", "squared", "huber"];
 
-    public static string DefaultLoss(TableSchema schema) => schema.Classes?.Count switch { null => "squared", 2 => "logistic", _ => "cross-entropy" };
+    public static string DefaultLoss(TableSchema schema) =>
+        schema.Classes?.Count switch
+        {
+            null => "squared",
+            2 => "logistic",
+            _ => "cross-entropy",
+        };
 
     public ScalarType DataType() => Float64 ? ScalarType.Float64 : ScalarType.Float32;
 
-    public int Outputs() => Schema.Classes is null || (Schema.Classes.Count == 2 && Loss is "logistic" or "hinge") ? 1 : Schema.Classes.Count;
+    public int Outputs() =>
+        Schema.Classes is null || (Schema.Classes.Count == 2 && Loss is "logistic" or "hinge") ? 1 : Schema.Classes.Count;
 
     public Model Build() => Architecture.Build(Schema.Inputs, Outputs(), DataType(), Schema.Image);
 
-    public LocalLoss CreateLoss() => Loss switch
-    {
-        "logistic" => Losses.Logistic,
-        "cross-entropy" => Losses.CrossEntropy,
-        "hinge" => Losses.Hinge,
-        "squared" => Losses.Squared,
-        _ => Losses.Huber(),
-    };
+    public LocalLoss CreateLoss() =>
+        Loss switch
+        {
+            "logistic" => Losses.Logistic,
+            "cross-entropy" => Losses.CrossEntropy,
+            "hinge" => Losses.Hinge,
+            "squared" => Losses.Squared,
+            _ => Losses.Huber(),
+        };
 
     /// <summary>From the model's outputs to one probability a class, or to the value in the label's own units.</summary>
     public Tensor Interpret(Tensor outputs)

@@ -8,7 +8,9 @@ namespace TorchAdmm.ML;
 internal sealed record StoredModel(ModelRecipe Recipe, Model Model) : IDisposable
 {
     private const int Version = 1;
-    private const string ManifestName = "model.json", WeightsName = "weights.dat", Previous = ".previous";
+    private const string ManifestName = "model.json",
+        WeightsName = "weights.dat",
+        Previous = ".previous";
 
     private static readonly JsonSerializerOptions Json = new()
     {
@@ -29,7 +31,9 @@ internal sealed record StoredModel(ModelRecipe Recipe, Model Model) : IDisposabl
         if (File.Exists(weights) && !File.Exists(weights + Previous))
             File.Move(weights, weights + Previous);
         AtomicFile.Write(weights, saved.WriteTo);
-        AtomicFile.Write(Path.Combine(folder, ManifestName), stream => JsonSerializer.Serialize(stream, new Manifest(Version, Hash(saved.ToArray()), recipe), Json));
+        AtomicFile.Write(Path.Combine(folder, ManifestName), stream =>
+            JsonSerializer.Serialize(stream, new Manifest(Version, Hash(saved.ToArray()), recipe), Json)
+        );
         File.Delete(weights + Previous);
     }
 
@@ -37,7 +41,10 @@ internal sealed record StoredModel(ModelRecipe Recipe, Model Model) : IDisposabl
     {
         var manifest = ReadManifest(Path.Combine(folder, ManifestName));
         string path = Path.Combine(folder, WeightsName);
-        byte[] weights = new[] { path, path + Previous }.Where(File.Exists).Select(File.ReadAllBytes).FirstOrDefault(bytes => Hash(bytes) == manifest.WeightsSha256)
+        byte[] weights = new[] { path, path + Previous }
+            .Where(File.Exists)
+            .Select(File.ReadAllBytes)
+            .FirstOrDefault(bytes => Hash(bytes) == manifest.WeightsSha256)
             ?? throw new InvalidDataException($"{path} is missing, damaged or another model's. Copy the whole folder again.");
 
         var model = manifest.Model.Build();
@@ -69,7 +76,9 @@ internal sealed record StoredModel(ModelRecipe Recipe, Model Model) : IDisposabl
         {
             byte[] bytes = File.ReadAllBytes(path);
             if (JsonSerializer.Deserialize<Versioned>(bytes, Json)?.FormatVersion is var version && version != Version)
-                throw new InvalidDataException($"{path} has format version {version}, and this release reads {Version}. Upgrade TorchAdmm.");
+                throw new InvalidDataException(
+                    $"{path} has format version {version}, and this release reads {Version}. Upgrade TorchAdmm."
+                );
             return JsonSerializer.Deserialize<Manifest>(bytes, Json)!;
         }
         catch (JsonException e)

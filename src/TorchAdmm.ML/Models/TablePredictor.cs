@@ -31,7 +31,11 @@ internal sealed class TablePredictor
 
     public void WriteTo(TextWriter output)
     {
-        output.WriteRow([.. _kept.Select(place => _table.Columns[place]), "prediction", .. Schema.Classes?.Select(name => "probability_" + name) ?? []]);
+        output.WriteRow([
+            .. _kept.Select(place => _table.Columns[place]),
+            "prediction",
+            .. Schema.Classes?.Select(name => "probability_" + name) ?? [],
+        ]);
         using var reader = new RowReader(_table, _features, null, _missing);
         double[] inputs = new double[Schema.Inputs];
         List<string[]> kept = [];
@@ -46,8 +50,7 @@ internal sealed class TablePredictor
             }
 
             WriteBlock(output, block, kept);
-        }
-        while (kept.Count == Block);
+        } while (kept.Count == Block);
     }
 
     private void WriteBlock(TextWriter output, Tensor block, List<string[]> kept)
@@ -58,8 +61,12 @@ internal sealed class TablePredictor
         foreach (var (index, cells) in kept.Index())
         {
             results.Read((long)index * row.Length, row);
-            var numbers = row.Select(value => _stored.Recipe.Float64 || Schema.Classes is null ? NumberText.Format(value) : FormattableString.Invariant($"{(float)value}"));
-            output.WriteRow(Schema.Classes is { } classes ? [.. cells, classes[Array.IndexOf(row, row.Max())], .. numbers] : [.. cells, .. numbers]);
+            var numbers = row.Select(value =>
+                _stored.Recipe.Float64 || Schema.Classes is null ? NumberText.Format(value) : FormattableString.Invariant($"{(float)value}")
+            );
+            output.WriteRow(
+                Schema.Classes is { } classes ? [.. cells, classes[Array.IndexOf(row, row.Max())], .. numbers] : [.. cells, .. numbers]
+            );
         }
     }
 }

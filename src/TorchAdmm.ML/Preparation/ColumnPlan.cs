@@ -11,9 +11,15 @@ internal sealed record ColumnPlan(string[] Names, ColumnUse[] Columns, int? Site
         var categorical = request.Categorical.Select(name => table.Find(name, "to read as categories")).ToHashSet();
         while (request.Label is null && label > 0 && (ignored.Contains(label) || label == site))
             label--;
-        int[] places = [.. Enumerable.Range(0, table.Columns.Count).Where(place => place != label && place != site && !ignored.Contains(place)), label];
+        int[] places =
+        [
+            .. Enumerable.Range(0, table.Columns.Count).Where(place => place != label && place != site && !ignored.Contains(place)),
+            label,
+        ];
         if (places.Length < 2)
-            throw new InvalidDataException($"{table.Name} has no feature column beside the label. Separate columns by comma, semicolon or tab.");
+            throw new InvalidDataException(
+                $"{table.Name} has no feature column beside the label. Separate columns by comma, semicolon or tab."
+            );
 
         var own = table.Survey(places, limitCategories: true);
         var sites = request.Share(own.Columns);
@@ -23,7 +29,9 @@ internal sealed record ColumnPlan(string[] Names, ColumnUse[] Columns, int? Site
 
         static bool IsEmpty(ColumnSurvey column) => column.Numbers + column.Texts == 0;
         if (IsEmpty(pooled[^1]) || pooled[..^1].All(IsEmpty))
-            throw new InvalidDataException($"{table.Name}: the label '{pooled[^1].Name}' or every other column is empty. Name the label with --label.");
+            throw new InvalidDataException(
+                $"{table.Name}: the label '{pooled[^1].Name}' or every other column is empty. Name the label with --label."
+            );
         foreach (var empty in pooled.Where(IsEmpty))
             request.Note($"{table.Name}: column '{empty.Name}' is empty, so it is left out.");
         pooled = [.. pooled.Where(column => !IsEmpty(column))];
@@ -35,12 +43,20 @@ internal sealed record ColumnPlan(string[] Names, ColumnUse[] Columns, int? Site
             if (index < pooled.Length - 1)
                 return new(place, numeric);
             if (numeric && request.Regression == false && column.HasFractions)
-                throw new InvalidDataException($"The label '{column.Name}' has fractions, so it is a value and no class. Use --loss squared, name another --label, or pass --categorical.");
+                throw new InvalidDataException(
+                    $"The label '{column.Name}' has fractions, so it is a value and no class. Use --loss squared, name another --label, or pass --categorical."
+                );
             bool regression = numeric && (request.Regression ?? column.HasFractions);
             return new(place, regression, NamedByValue: numeric && !regression);
         }
 
-        return new([.. pooled.Select(column => column.Name)], [.. pooled.Select(Use)], site, own.Rows, own.Columns.All(column => column.Numbers == own.Rows));
+        return new(
+            [.. pooled.Select(column => column.Name)],
+            [.. pooled.Select(Use)],
+            site,
+            own.Rows,
+            own.Columns.All(column => column.Numbers == own.Rows)
+        );
     }
 
     public RowReader Read(Table table, MissingPolicy missing) => new(table, Columns[..^1], Columns[^1], missing);
@@ -49,11 +65,22 @@ internal sealed record ColumnPlan(string[] Names, ColumnUse[] Columns, int? Site
     {
         static string Key(ColumnSurvey column) => Table.Loose(column.Name);
         var byName = site.ToLookup(Key);
-        string[] differing = [.. pooled.ExceptBy(site.Select(Key), Key).Concat(site.ExceptBy(pooled.Select(Key), Key)).Select(column => $"'{column.Name}'").Take(5)];
+        string[] differing =
+        [
+            .. pooled
+                .ExceptBy(site.Select(Key), Key)
+                .Concat(site.ExceptBy(pooled.Select(Key), Key))
+                .Select(column => $"'{column.Name}'")
+                .Take(5),
+        ];
         if (differing.Length > 0)
-            throw new InvalidDataException($"Agents 0 and {rank} have different columns: only one has {string.Join(", ", differing)}. Give every site the same.");
+            throw new InvalidDataException(
+                $"Agents 0 and {rank} have different columns: only one has {string.Join(", ", differing)}. Give every site the same."
+            );
         if (Key(site[^1]) != Key(pooled[^1]))
-            throw new InvalidDataException($"Agent 0's label is '{pooled[^1].Name}' but agent {rank}'s is '{site[^1].Name}'. Name it with --label.");
+            throw new InvalidDataException(
+                $"Agent 0's label is '{pooled[^1].Name}' but agent {rank}'s is '{site[^1].Name}'. Name it with --label."
+            );
 
         foreach (ref var column in pooled.AsSpan())
         {

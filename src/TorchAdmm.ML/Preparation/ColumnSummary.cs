@@ -12,23 +12,36 @@ internal sealed class ColumnSummary
 
     public HashSet<string>? Categories { get; init; }
 
-    public static InvalidDataException TooManyCategories(string where) => new(
-        $"{where}: more than the limit of 1,000 different values. Leave the column out with --ignore; if it is a number to predict, use --loss squared.");
+    public static InvalidDataException TooManyCategories(string where) =>
+        new(
+            $"{where}: more than the limit of 1,000 different values. Leave the column out with --ignore; if it is a number to predict, use --loss squared."
+        );
 
-    public static ColumnSummary Pool(IEnumerable<ColumnSummary> parts) => parts.Aggregate((left, right) =>
-    {
-        double count = left.Count + right.Count, distance = right.Mean - left.Mean, share = count > 0 ? right.Count / count : 0;
-        return new()
-        {
-            Count = count,
-            Mean = left.Mean + distance * share,
-            Spread = left.Spread + right.Spread + distance * distance * left.Count * share,
-            Categories = left.Categories is null ? null : [.. left.Categories, .. right.Categories ?? []],
-        };
-    });
+    public static ColumnSummary Pool(IEnumerable<ColumnSummary> parts) =>
+        parts.Aggregate(
+            (left, right) =>
+            {
+                double count = left.Count + right.Count,
+                    distance = right.Mean - left.Mean,
+                    share = count > 0 ? right.Count / count : 0;
+                return new()
+                {
+                    Count = count,
+                    Mean = left.Mean + distance * share,
+                    Spread = left.Spread + right.Spread + distance * distance * left.Count * share,
+                    Categories = left.Categories is null ? null : [.. left.Categories, .. right.Categories ?? []],
+                };
+            }
+        );
 
     public ColumnSummary Sorted() =>
-        new() { Count = Count, Mean = Mean, Spread = Spread, Categories = Categories?.Order(StringComparer.Ordinal).ToHashSet() };
+        new()
+        {
+            Count = Count,
+            Mean = Mean,
+            Spread = Spread,
+            Categories = Categories?.Order(StringComparer.Ordinal).ToHashSet(),
+        };
 
     // Welford's update, which stays exact for numbers far from zero.
     public void Add(double value)
@@ -48,14 +61,24 @@ internal sealed class ColumnSummary
         if (Categories is not null)
         {
             bool allNumbers = Categories.All(category => !double.IsNaN(NumberText.Parse(category, '.')));
-            return new(name, [.. Categories.OrderBy(category => allNumbers ? NumberText.Parse(category, '.') : 0).ThenBy(category => category, StringComparer.Ordinal)]);
+            return new(
+                name,
+                [
+                    .. Categories
+                        .OrderBy(category => allNumbers ? NumberText.Parse(category, '.') : 0)
+                        .ThenBy(category => category, StringComparer.Ordinal),
+                ]
+            );
         }
 
         if (Count == 0)
             throw new InvalidDataException($"Column '{name}' has no number in any training row. Leave it out with --ignore.");
-        double deviation = scaling is null ? 0 : Math.Sqrt(scaling.Spread / scaling.Count), shift = scaling?.Mean ?? 0;
+        double deviation = scaling is null ? 0 : Math.Sqrt(scaling.Spread / scaling.Count),
+            shift = scaling?.Mean ?? 0;
         if (!double.IsFinite(deviation))
-            throw new InvalidDataException($"Column '{name}' holds numbers too large to square. Rescale it, or leave it out with --ignore.");
+            throw new InvalidDataException(
+                $"Column '{name}' holds numbers too large to square. Rescale it, or leave it out with --ignore."
+            );
         return new(name, null, Mean, shift, deviation > 1e-14 * Math.Abs(shift) ? deviation : 1);
     }
 }

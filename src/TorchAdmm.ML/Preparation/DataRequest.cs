@@ -43,7 +43,8 @@ internal sealed record DataRequest
     /// <summary>Where each agent has a table of its own: gives the others this site's bytes, and returns every site's by rank.</summary>
     public Func<byte[], IReadOnlyList<byte[]>>? ShareWithSites { get; init; }
 
-    public IReadOnlyList<T> Share<T>(T own) => ShareWithSites is null
-        ? [own]
-        : [.. ShareWithSites(JsonSerializer.SerializeToUtf8Bytes(own)).Select(bytes => JsonSerializer.Deserialize<T>(bytes)!)];
+    public IReadOnlyList<T> Share<T>(T own) =>
+        ShareWithSites is null
+            ? [own]
+            : [.. ShareWithSites(JsonSerializer.SerializeToUtf8Bytes(own)).Select(bytes => JsonSerializer.Deserialize<T>(bytes)!)];
 }

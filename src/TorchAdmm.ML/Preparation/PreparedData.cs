@@ -13,21 +13,32 @@ internal sealed record PreparedData(TableSchema Schema, Partition Shards, Datase
     {
         TorchRuntime.Load();
         var plan = ColumnPlan.Make(table, request);
-        int rows = request.Missing == MissingPolicy.Refuse || plan.IsComplete ? plan.Rows : CountKept(plan.Read(table, request.Missing), table, request);
-        var (train, test) = request.Holdout > 0 ? Dataset.HoldoutRows(rows, request.Holdout, request.Seed) : ([.. Enumerable.Range(0, rows)], []);
+        int rows =
+            request.Missing == MissingPolicy.Refuse || plan.IsComplete
+                ? plan.Rows
+                : CountKept(plan.Read(table, request.Missing), table, request);
+        var (train, test) =
+            request.Holdout > 0 ? Dataset.HoldoutRows(rows, request.Holdout, request.Seed) : ([.. Enumerable.Range(0, rows)], []);
         var learner = new SchemaLearner(table, plan, request, train);
         var schema = learner.Schema;
 
         var partitioner = plan.SitePlace is null ? request.Partitioner : Partitioner.ByKey(learner.Sites);
-        int agents = request.ShareWithSites is not null ? 1 : request.Agents ?? (plan.SitePlace is null ? DefaultAgents : learner.Sites.Distinct().Count());
-        var shards = partitioner.Deal(learner.Labels, agents, request.Seed)
+        int agents = request.ShareWithSites is not null
+            ? 1
+            : request.Agents ?? (plan.SitePlace is null ? DefaultAgents : learner.Sites.Distinct().Count());
+        var shards = partitioner
+            .Deal(learner.Labels, agents, request.Seed)
             .Where((_, rank) => request.ShareWithSites is not null || rank == (request.OnlyRank ?? rank))
             .Select(shard => shard.Select(index => train[index]).ToArray())
             .ToList();
 
         using var reader = plan.Read(table, request.Missing);
         var filled = Fill(reader, rows, test.Length > 0 ? [.. shards, test] : shards, schema, request);
-        return new(schema, new(filled.Take(shards.Count)), testTable is null ? filled.ElementAtOrDefault(shards.Count) : LoadTest(testTable, schema, request));
+        return new(
+            schema,
+            new(filled.Take(shards.Count)),
+            testTable is null ? filled.ElementAtOrDefault(shards.Count) : LoadTest(testTable, schema, request)
+        );
     }
 
     public void Dispose()
@@ -41,7 +52,15 @@ internal sealed record PreparedData(TableSchema Schema, Partition Shards, Datase
         var (features, label) = RowEncoder.Bind(schema, table, withLabel: true);
         int rows = CountKept(new(table, features, label, request.Missing), table, request);
         using var reader = new RowReader(table, features, label, request.Missing);
-        return Fill(reader, rows, [[.. Enumerable.Range(0, rows)]], schema, request)[0];
+        return Fill(
+            reader,
+            rows,
+            [
+                [.. Enumerable.Range(0, rows)],
+            ],
+            schema,
+            request
+        )[0];
     }
 
     private static int CountKept(RowReader reader, Table table, DataRequest request)
@@ -52,7 +71,9 @@ internal sealed record PreparedData(TableSchema Schema, Partition Shards, Datase
             while (reader.Next())
                 kept++;
             if (kept == 0)
-                throw new InvalidDataException($"Every row of {table.Name} lacks a number. Use --missing mean, or leave the empty column out with --ignore.");
+                throw new InvalidDataException(
+                    $"Every row of {table.Name} lacks a number. Use --missing mean, or leave the empty column out with --ignore."
+                );
             if (reader.Dropped > 0)
                 request.Note($"{table.Name}: dropped {reader.Dropped} of {kept + reader.Dropped} rows for a missing value.");
             return kept;
@@ -61,9 +82,14 @@ internal sealed record PreparedData(TableSchema Schema, Partition Shards, Datase
 
     private static List<Dataset> Fill(RowReader reader, int rows, List<int[]> parts, TableSchema schema, DataRequest request)
     {
-        double bytes = parts.Sum(part => (double)part.Length) * schema.Inputs * (request.DataType == ScalarType.Float64 ? sizeof(double) : sizeof(float));
+        double bytes =
+            parts.Sum(part => (double)part.Length)
+            * schema.Inputs
+            * (request.DataType == ScalarType.Float64 ? sizeof(double) : sizeof(float));
         if (bytes > ByteSize.Available)
-            throw new InsufficientMemoryException($"The encoded table needs {ByteSize.Format(bytes)}, more than this machine has. Leave out columns with --ignore.");
+            throw new InsufficientMemoryException(
+                $"The encoded table needs {ByteSize.Format(bytes)}, more than this machine has. Leave out columns with --ignore."
+            );
 
         var destinations = new (int Part, int Place)?[rows];
         foreach (var (part, members) in parts.Index())
@@ -88,6 +114,11 @@ internal sealed record PreparedData(TableSchema Schema, Partition Shards, Datase
             labels[part][place] = encoder.EncodeLabel(reader);
         }
 
-        return [.. features.Zip(labels, (x, y) => new Dataset(x, torch.tensor(y).to(schema.Classes is null ? request.DataType : ScalarType.Int64)))];
+        return
+        [
+            .. features.Zip(labels, (x, y) =>
+                new Dataset(x, torch.tensor(y).to(schema.Classes is null ? request.DataType : ScalarType.Int64))
+            ),
+        ];
     }
 }

@@ -11,14 +11,20 @@ internal sealed class RowEncoder(TableSchema schema, Action<string> note)
     /// <summary>Finds the schema's columns in another table, by name, and prepares it for reading.</summary>
     public static (ColumnUse[] Features, ColumnUse? Label) Bind(TableSchema schema, Table table, bool withLabel)
     {
-        ColumnUse Use(ColumnSchema column) => new(
-            table.Find(column.Name, "that the model needs"),
-            IsNumber: column.Categories is null,
-            NamedByValue: ReferenceEquals(column, schema.Label) && column.Categories?.All(name => NumberText.Format(NumberText.Parse(name, '.')) == name) == true);
+        ColumnUse Use(ColumnSchema column) =>
+            new(
+                table.Find(column.Name, "that the model needs"),
+                IsNumber: column.Categories is null,
+                NamedByValue: ReferenceEquals(column, schema.Label)
+                    && column.Categories?.All(name => NumberText.Format(NumberText.Parse(name, '.')) == name) == true
+            );
 
         ColumnUse[] features = [.. schema.Features.Select(Use)];
         ColumnUse? label = withLabel ? Use(schema.Label) : null;
-        table.Survey([.. features.Append(label ?? default).Where(use => use.IsNumber || use.NamedByValue).Select(use => use.Place)], limitCategories: false);
+        table.Survey(
+            [.. features.Append(label ?? default).Where(use => use.IsNumber || use.NamedByValue).Select(use => use.Place)],
+            limitCategories: false
+        );
         return (features, label);
     }
 
@@ -39,25 +45,37 @@ internal sealed class RowEncoder(TableSchema schema, Action<string> note)
     public double EncodeLabel(RowReader row)
     {
         int last = schema.Features.Count;
-        return schema.Classes is null ? Scale(row, last, schema.Label)
-            : Find(row, last) ?? throw new InvalidDataException($"{row.Where(last)}: the class '{row.Categories[last]}' is not in the training data. Correct it or remove the row.");
+        return schema.Classes is null
+            ? Scale(row, last, schema.Label)
+            : Find(row, last)
+                ?? throw new InvalidDataException(
+                    $"{row.Where(last)}: the class '{row.Categories[last]}' is not in the training data. Correct it or remove the row."
+                );
     }
 
     private static double Scale(RowReader row, int index, ColumnSchema column)
     {
         double value = ((double.IsNaN(row.Numbers[index]) ? column.Mean : row.Numbers[index]) - column.Shift) / column.Scale;
-        return Math.Abs(value) <= Largest ? value : throw new InvalidDataException($"{row.Where(index)}: the number is too large to compute with. Correct it.");
+        return Math.Abs(value) <= Largest
+            ? value
+            : throw new InvalidDataException($"{row.Where(index)}: the number is too large to compute with. Correct it.");
     }
 
     // An exact spelling wins. Otherwise case does not matter, since spreadsheets turn true into TRUE.
     private static Dictionary<string, int>? Places(ColumnSchema column)
     {
         var places = column.Categories?.Index().ToDictionary(category => category.Item, category => category.Index);
-        foreach (var alike in column.Categories?.Index().GroupBy(category => category.Item.ToUpperInvariant()).Where(group => group.Count() == 1) ?? [])
+        foreach (
+            var alike in column.Categories?.Index().GroupBy(category => category.Item.ToUpperInvariant()).Where(group => group.Count() == 1)
+                ?? []
+        )
             places!.TryAdd(alike.Key, alike.First().Index);
         return places;
     }
 
     private int? Find(RowReader row, int index) =>
-        _places[index]!.TryGetValue(row.Categories[index], out int place) || _places[index]!.TryGetValue(row.Categories[index].ToUpperInvariant(), out place) ? place : null;
+        _places[index]!.TryGetValue(row.Categories[index], out int place)
+        || _places[index]!.TryGetValue(row.Categories[index].ToUpperInvariant(), out place)
+            ? place
+            : null;
 }

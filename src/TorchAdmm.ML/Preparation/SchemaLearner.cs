@@ -40,16 +40,21 @@ internal sealed class SchemaLearner
     /// <summary>Each training row's site, if there is a site column.</summary>
     public string[] Sites { get; }
 
-    private static string Intern(HashSet<string> known, string text) => known.Add(text) || !known.TryGetValue(text, out string? first) ? text : first;
+    private static string Intern(HashSet<string> known, string text) =>
+        known.Add(text) || !known.TryGetValue(text, out string? first) ? text : first;
 
     private static void Remark(ColumnSchema column, int rows, Action<string> note)
     {
         if (column.Categories is not { } categories)
             return;
         if (categories.GroupBy(category => category.ToUpperInvariant()).FirstOrDefault(alike => alike.Count() > 1) is { } alike)
-            note($"Column '{column.Name}' has values that differ only in case, and they count as different: '{string.Join("', '", alike)}'.");
+            note(
+                $"Column '{column.Name}' has values that differ only in case, and they count as different: '{string.Join("', '", alike)}'."
+            );
         if (categories.Count > Math.Max(20, rows / 2))
-            note($"Column '{column.Name}' has {categories.Count} different texts in {rows} rows. If it is an id or a date, leave it out with --ignore.");
+            note(
+                $"Column '{column.Name}' has {categories.Count} different texts in {rows} rows. If it is an id or a date, leave it out with --ignore."
+            );
     }
 
     private void AddTrainingRow(RowReader reader)
@@ -77,14 +82,28 @@ internal sealed class SchemaLearner
         ColumnSummary[] pooled = [.. _summaries.Select((_, i) => ColumnSummary.Pool(sites.Select(site => site[i])))];
         var allPixels = table.Image is null ? null : ColumnSummary.Pool(pooled[..^1]);
         ColumnSchema[] columns =
-            [.. pooled.Select((summary, i) => summary.ToSchema(plan.Names[i], !request.Standardise ? null : i < pooled.Length - 1 ? allPixels ?? summary : summary))];
+        [
+            .. pooled.Select(
+                (summary, i) =>
+                    summary.ToSchema(
+                        plan.Names[i],
+                        !request.Standardise ? null
+                            : i < pooled.Length - 1 ? allPixels ?? summary
+                            : summary
+                    )
+            ),
+        ];
         Array.ForEach(columns, column => Remark(column, rows, request.Note));
 
         var schema = new TableSchema(columns[..^1], columns[^1], table.Image);
         if (schema.Classes is [var only])
-            throw new InvalidDataException($"The label '{schema.Label.Name}' is '{only}' in every row, so there is nothing to learn. Name another with --label.");
+            throw new InvalidDataException(
+                $"The label '{schema.Label.Name}' is '{only}' in every row, so there is nothing to learn. Name another with --label."
+            );
         if (schema.Inputs > TableLimits.Inputs)
-            throw new InvalidDataException($"One-hot encoding gives {schema.Inputs:N0} inputs, more than the limit of 100,000. Leave out columns with --ignore.");
+            throw new InvalidDataException(
+                $"One-hot encoding gives {schema.Inputs:N0} inputs, more than the limit of 100,000. Leave out columns with --ignore."
+            );
         return schema;
     }
 }

@@ -19,7 +19,13 @@ internal sealed record TableSchema(IReadOnlyList<ColumnSchema> Features, ColumnS
 /// <param name="Mean">Stands in for a missing number, if the user asks for that.</param>
 /// <param name="Shift">Taken off each number.</param>
 /// <param name="Scale">What the result is divided by.</param>
-internal sealed record ColumnSchema(string Name, IReadOnlyList<string>? Categories = null, double Mean = 0, double Shift = 0, double Scale = 1);
+internal sealed record ColumnSchema(
+    string Name,
+    IReadOnlyList<string>? Categories = null,
+    double Mean = 0,
+    double Shift = 0,
+    double Scale = 1
+);
 
 /// <summary>What to do with a row in which a number is missing or malformed.</summary>
 internal enum MissingPolicy

@@ -11,8 +11,11 @@ internal static class IdxFolder
 
     public static NumericTable Read(string folder, string part)
     {
-        string PathOf(string kind) => Find(folder, part, kind)
-            ?? throw new FileNotFoundException($"{folder} has no IDX file named like {part}-{kind}-idx…-ubyte. Give a table, or a folder in MNIST's layout.");
+        string PathOf(string kind) =>
+            Find(folder, part, kind)
+            ?? throw new FileNotFoundException(
+                $"{folder} has no IDX file named like {part}-{kind}-idx…-ubyte. Give a table, or a folder in MNIST's layout."
+            );
         var (shape, pixels) = ReadArray(PathOf("images"), dimensions: 3);
         var (count, labels) = ReadArray(PathOf("labels"), dimensions: 1);
         if (count[0] != shape[0])
@@ -24,7 +27,8 @@ internal static class IdxFolder
             shape[0],
             Enumerable.Range(0, width).Select(i => $"pixel_{i / shape[2]}_{i % shape[2]}"),
             (row, column) => column == width ? labels[row] : pixels[row * width + column],
-            new(shape[1], shape[2]));
+            new(shape[1], shape[2])
+        );
     }
 
     private static string? Find(string folder, string part, string kind) =>
@@ -38,13 +42,18 @@ internal static class IdxFolder
 
         using var stream = file.Open();
         byte[] header = new byte[4 + 4 * dimensions];
-        if (stream.ReadAtLeast(header, header.Length, throwOnEndOfStream: false) < header.Length || BinaryPrimitives.ReadInt32BigEndian(header) != 0x800 + dimensions)
+        if (
+            stream.ReadAtLeast(header, header.Length, throwOnEndOfStream: false) < header.Length
+            || BinaryPrimitives.ReadInt32BigEndian(header) != 0x800 + dimensions
+        )
             throw new InvalidDataException($"{path} is not an IDX file of bytes in {dimensions} dimensions. Copy it again.");
 
         int[] shape = [.. header.Chunk(4).Skip(1).Select(size => BinaryPrimitives.ReadInt32BigEndian(size))];
         double cells = shape.Aggregate(1.0, (product, size) => product * size);
         if (shape.Min() < 1 || cells != length - header.Length)
-            throw new InvalidDataException($"{path} declares {string.Join(" × ", shape)} values but holds {length - header.Length}. Copy it again.");
+            throw new InvalidDataException(
+                $"{path} declares {string.Join(" × ", shape)} values but holds {length - header.Length}. Copy it again."
+            );
         if (cells > TableLimits.DecompressedBytes || cells / shape[0] > MaxPixels)
             throw new InvalidDataException($"{path} is past the limits of 2 GB and 20,000 pixels an image. Use fewer or smaller images.");
 

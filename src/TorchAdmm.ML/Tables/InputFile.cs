@@ -18,7 +18,14 @@ internal sealed class InputFile : IDisposable
         {
             if (!source.CanSeek)
             {
-                _spooled = new(System.IO.Path.GetTempFileName(), FileMode.Open, FileAccess.ReadWrite, FileShare.ReadWrite | FileShare.Delete, 1, FileOptions.DeleteOnClose);
+                _spooled = new(
+                    System.IO.Path.GetTempFileName(),
+                    FileMode.Open,
+                    FileAccess.ReadWrite,
+                    FileShare.ReadWrite | FileShare.Delete,
+                    1,
+                    FileOptions.DeleteOnClose
+                );
                 source.CopyTo(_spooled);
             }
         }
@@ -57,5 +64,6 @@ internal sealed class InputFile : IDisposable
         }
     }
 
-    private FileStream OpenRaw() => new(_spooled?.Name ?? Path, FileMode.Open, FileAccess.Read, FileShare.ReadWrite | FileShare.Delete, 1 << 16);
+    private FileStream OpenRaw() =>
+        new(_spooled?.Name ?? Path, FileMode.Open, FileAccess.Read, FileShare.ReadWrite | FileShare.Delete, 1 << 16);
 }

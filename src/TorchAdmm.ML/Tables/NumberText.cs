@@ -7,10 +7,26 @@ namespace TorchAdmm.ML;
 internal static class NumberText
 {
     private const int MaxLength = 400;
-    private const string Grouping = " \u00a0\u202f\u2009'\u2019", Padding = " \u00a0\u202f$€£¥";
+    private const string Grouping = " \u00a0\u202f\u2009'\u2019",
+        Padding = " \u00a0\u202f$€£¥";
 
     private static readonly FrozenSet<string> MissingMarks = FrozenSet.Create(
-        StringComparer.OrdinalIgnoreCase, "", "NA", "N/A", "#N/A", "NaN", "null", "None", "?", "-", ".", "\\N", "#DIV/0!", "#VALUE!", "#NUM!");
+        StringComparer.OrdinalIgnoreCase,
+        "",
+        "NA",
+        "N/A",
+        "#N/A",
+        "NaN",
+        "null",
+        "None",
+        "?",
+        "-",
+        ".",
+        "\\N",
+        "#DIV/0!",
+        "#VALUE!",
+        "#NUM!"
+    );
 
     public static bool IsMissing(string cell) => MissingMarks.Contains(cell);
 
@@ -23,7 +39,9 @@ internal static class NumberText
         mark == '.' && Plain(cell) is var plain && !double.IsNaN(plain) ? plain : ParseDecorated(cell, mark);
 
     private static double Plain(ReadOnlySpan<char> text) =>
-        double.TryParse(text, NumberStyles.Float, CultureInfo.InvariantCulture, out double value) && double.IsFinite(value) ? value : double.NaN;
+        double.TryParse(text, NumberStyles.Float, CultureInfo.InvariantCulture, out double value) && double.IsFinite(value)
+            ? value
+            : double.NaN;
 
     private static double ParseDecorated(ReadOnlySpan<char> cell, char mark)
     {
@@ -55,10 +73,19 @@ internal static class NumberText
     private static int Ungroup(ReadOnlySpan<char> cell, char mark, Span<char> plain)
     {
         int wholeEnd = cell.IndexOfAny(mark, 'e', 'E') is var at and >= 0 ? at : cell.Length;
-        int firstBreak = cell[..wholeEnd].IndexOfAnyExceptInRange('0', '9'), length = 0;
+        int firstBreak = cell[..wholeEnd].IndexOfAnyExceptInRange('0', '9'),
+            length = 0;
         char otherMark = mark == '.' ? ',' : '.';
-        if (firstBreak >= 0 && (firstBreak > 3 || cell[0] == '0' || (wholeEnd - firstBreak) % 4 != 0
-            || !(cell[firstBreak] == otherMark || Grouping.Contains(cell[firstBreak])) || cell.ContainsAny('e', 'E')))
+        if (
+            firstBreak >= 0
+            && (
+                firstBreak > 3
+                || cell[0] == '0'
+                || (wholeEnd - firstBreak) % 4 != 0
+                || !(cell[firstBreak] == otherMark || Grouping.Contains(cell[firstBreak]))
+                || cell.ContainsAny('e', 'E')
+            )
+        )
             return -1;
 
         for (int i = 0; i < cell.Length; i++)
@@ -67,7 +94,10 @@ internal static class NumberText
             if (isBreak ? cell[i] != cell[firstBreak] : cell[i] == otherMark)
                 return -1;
             if (!isBreak)
-                plain[length++] = cell[i] == mark ? '.' : cell[i] == '\u2212' ? '-' : cell[i];
+                plain[length++] =
+                    cell[i] == mark ? '.'
+                    : cell[i] == '\u2212' ? '-'
+                    : cell[i];
         }
 
         return length;

@@ -1,7 +1,13 @@
 namespace TorchAdmm.ML;
 
 /// <summary>Numbers already in memory, with whole-number labels in the last column.</summary>
-internal sealed class NumericTable(string name, int rows, IEnumerable<string> features, Func<int, int, double> cell, ImageShape? image = null) : Table
+internal sealed class NumericTable(
+    string name,
+    int rows,
+    IEnumerable<string> features,
+    Func<int, int, double> cell,
+    ImageShape? image = null
+) : Table
 {
     public override string Name => name;
 
@@ -16,15 +22,19 @@ internal sealed class NumericTable(string name, int rows, IEnumerable<string> fe
     /// <summary>The rows of some data sets, one after another.</summary>
     public static NumericTable Of(string name, IReadOnlyList<Dataset> parts)
     {
-        int width = (int)parts[0].Features.size(1), row = 0;
-        double[] labels = [.. parts.SelectMany(part => part.LabelValues())], values = new double[labels.Length * width];
+        int width = (int)parts[0].Features.size(1),
+            row = 0;
+        double[] labels = [.. parts.SelectMany(part => part.LabelValues())],
+            values = new double[labels.Length * width];
         foreach (var part in parts)
         {
             part.Features.Read(0, values.AsSpan(row * width, part.Rows * width));
             row += part.Rows;
         }
 
-        return new(name, labels.Length, Enumerable.Range(0, width).Select(i => $"x{i}"), (r, column) => column == width ? labels[r] : values[r * width + column]);
+        return new(name, labels.Length, Enumerable.Range(0, width).Select(i => $"x{i}"), (r, column) =>
+            column == width ? labels[r] : values[r * width + column]
+        );
     }
 
     public override TableSurvey Survey(IReadOnlyList<int> columns, bool limitCategories) =>
@@ -44,8 +54,6 @@ internal sealed class NumericTable(string name, int rows, IEnumerable<string> fe
 
         public string Where(int column) => $"{table.Name}, row {_row + 1}, column '{table.Columns[column]}'";
 
-        public void Dispose()
-        {
-        }
+        public void Dispose() { }
     }
 }

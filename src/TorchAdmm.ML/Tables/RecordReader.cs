@@ -7,15 +7,18 @@ namespace TorchAdmm.ML;
 internal sealed class RecordReader(InputFile file, Encoding encoding, char delimiter) : IDisposable
 {
     private readonly char[] _cell = new char[4 * TableLimits.CellLength];
-    private readonly CsvReader _reader = CsvReader.Create(file.Open(), new CsvReaderOptions
-    {
-        Separator = delimiter,
-        Encoding = encoding,
-        HasHeader = false,
-        TrimWhitespace = true,
-        TrackLineNumbers = true,
-        MaxRecordSize = 2 * TableLimits.LineBytes,
-    });
+    private readonly CsvReader _reader = CsvReader.Create(
+        file.Open(),
+        new CsvReaderOptions
+        {
+            Separator = delimiter,
+            Encoding = encoding,
+            HasHeader = false,
+            TrimWhitespace = true,
+            TrackLineNumbers = true,
+            MaxRecordSize = 2 * TableLimits.LineBytes,
+        }
+    );
 
     /// <summary>The line on which the record starts, from 1.</summary>
     public int Line { get; private set; }
@@ -56,7 +59,10 @@ internal sealed class RecordReader(InputFile file, Encoding encoding, char delim
         }
         catch (CsvFormatException e)
         {
-            throw new InvalidDataException($"{file.Path}, after line {Line}: a row is longer than the limit of 4 MB. Check for a quote that is not closed.", e);
+            throw new InvalidDataException(
+                $"{file.Path}, after line {Line}: a row is longer than the limit of 4 MB. Check for a quote that is not closed.",
+                e
+            );
         }
     }
 

@@ -11,7 +11,8 @@ internal abstract class Table : IDisposable
     /// <summary>Set if the features are the pixels of one image.</summary>
     public virtual ImageShape? Image => null;
 
-    private ILookup<string, int> PlacesByLooseName => field ??= Columns.Index().ToLookup(column => Loose(column.Item), column => column.Index);
+    private ILookup<string, int> PlacesByLooseName =>
+        field ??= Columns.Index().ToLookup(column => Loose(column.Item), column => column.Index);
 
     public static string Loose(string name) => name.Trim().Normalize().Replace(' ', '_').ToUpperInvariant();
 
@@ -30,12 +31,11 @@ internal abstract class Table : IDisposable
         return (alike.Length == 1 ? alike : Array.FindAll(alike, place => Columns[place] == name)) is [int only]
             ? only
             : throw new InvalidDataException(
-                $"{Name} has no column '{name}' {purpose}. Its columns are {string.Join(", ", Columns.Take(Shown))}{(Columns.Count > Shown ? ", …" : "")}.");
+                $"{Name} has no column '{name}' {purpose}. Its columns are {string.Join(", ", Columns.Take(Shown))}{(Columns.Count > Shown ? ", …" : "")}."
+            );
     }
 
-    public virtual void Dispose()
-    {
-    }
+    public virtual void Dispose() { }
 }
 
 internal interface IRowCursor : IDisposable

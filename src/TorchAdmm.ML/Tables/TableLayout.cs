@@ -22,12 +22,15 @@ internal sealed record TableFormat
 /// <param name="Width">Cells beyond this many must be empty.</param>
 internal sealed record TableLayout(char Delimiter, int FirstLine, string[] Names, int[] Places, int Width)
 {
-    private const int SampleRecords = 200, SampleCells = 200_000;
+    private const int SampleRecords = 200,
+        SampleCells = 200_000;
 
     public static TableLayout Detect(InputFile file, Encoding encoding, TableFormat format, Action<string> note)
     {
         // On a tie the comma loses, because it may be the decimal mark.
-        var samples = (format.Delimiter is { } given ? [given] : "\t;,|".ToCharArray()).Select(delimiter => Sample.Take(file, encoding, delimiter)).ToList();
+        var samples = (format.Delimiter is { } given ? [given] : "\t;,|".ToCharArray())
+            .Select(delimiter => Sample.Take(file, encoding, delimiter))
+            .ToList();
         var sample = samples.MaxBy(candidate => candidate.Regularity)!;
         if (sample.Regularity == 0 && samples.Find(candidate => candidate.Delimiter == ',' && candidate.Failure is not null) is { } failed)
             throw failed.Failure!;
@@ -38,22 +41,39 @@ internal sealed record TableLayout(char Delimiter, int FirstLine, string[] Names
         records = records[FirstOfTable(records)..];
         var (line, header) = records[0];
         if (format.HasHeader == false)
-            return new(sample.Delimiter, line, [.. header.Select((_, i) => $"column{i + 1}")], [.. Enumerable.Range(0, header.Length)], header.Length);
+            return new(
+                sample.Delimiter,
+                line,
+                [.. header.Select((_, i) => $"column{i + 1}")],
+                [.. Enumerable.Range(0, header.Length)],
+                header.Length
+            );
         if (format.HasHeader is null && LooksLikeData(header))
         {
             throw new InvalidDataException(
-                $"{file.Path}, line {line}: expected column names but found numbers. Add a header line, or pass --header no; if these are the names, --header yes.");
+                $"{file.Path}, line {line}: expected column names but found numbers. Add a header line, or pass --header no; if these are the names, --header yes."
+            );
         }
 
         int[] places = [.. Enumerable.Range(0, header.Length).Where(place => header[place].Length > 0)];
-        foreach (int place in Enumerable.Range(0, places[^1]).Except(places).Where(place => records.Exists(record => record.Cells.ElementAtOrDefault(place) is { Length: > 0 })))
+        foreach (
+            int place in Enumerable
+                .Range(0, places[^1])
+                .Except(places)
+                .Where(place => records.Exists(record => record.Cells.ElementAtOrDefault(place) is { Length: > 0 }))
+        )
         {
             if (place > places[0])
                 throw new InvalidDataException($"{file.Path}, line {line}: column {place + 1} has no name. Give it one.");
             note($"{file.Path}: column {place + 1} has no name, so it is taken for row numbers and left out.");
         }
 
-        string[] names = [.. places.Select(place => string.Join(' ', header[place].Trim('\ufeff').Normalize().Split((char[]?)null, StringSplitOptions.RemoveEmptyEntries)))];
+        string[] names =
+        [
+            .. places.Select(place =>
+                string.Join(' ', header[place].Trim('\ufeff').Normalize().Split((char[]?)null, StringSplitOptions.RemoveEmptyEntries))
+            ),
+        ];
         if (names.CountBy(name => name).FirstOrDefault(name => name.Value > 1).Key is { } repeated)
             throw new InvalidDataException($"{file.Path}, line {line}: two columns are named '{repeated}'. Rename one.");
         return new(sample.Delimiter, line + 1, names, places, places[^1] + 1);
@@ -68,7 +88,11 @@ internal sealed record TableLayout(char Delimiter, int FirstLine, string[] Names
         bool IsComment(string[] cells) => cells[0].StartsWith('#') && Filled(cells) < usual;
         int first = records.FindIndex(record => 2 * Filled(record.Cells) > usual && !IsComment(record.Cells));
         bool IsAllWords(int index) => index < records.Count && !records[index].Cells.Any(NumberText.IsNumber);
-        while (Filled(records[first].Cells) < usual && IsAllWords(first + 1) && records.Skip(first + 2).Any(record => record.Cells.Any(NumberText.IsNumber)))
+        while (
+            Filled(records[first].Cells) < usual
+            && IsAllWords(first + 1)
+            && records.Skip(first + 2).Any(record => record.Cells.Any(NumberText.IsNumber))
+        )
             first++;
         return first;
     }
@@ -84,7 +108,13 @@ internal sealed record TableLayout(char Delimiter, int FirstLine, string[] Names
     private sealed record Sample(char Delimiter, List<(int Line, string[] Cells)> Records, InvalidDataException? Failure)
     {
         /// <summary>How many records share the most common width, if that is more than one cell.</summary>
-        public int Regularity => Records.Where(record => record.Cells.Length > 1).CountBy(record => record.Cells.Length).Select(count => count.Value).DefaultIfEmpty().Max();
+        public int Regularity =>
+            Records
+                .Where(record => record.Cells.Length > 1)
+                .CountBy(record => record.Cells.Length)
+                .Select(count => count.Value)
+                .DefaultIfEmpty()
+                .Max();
 
         public static Sample Take(InputFile file, Encoding encoding, char delimiter)
         {
@@ -92,7 +122,11 @@ internal sealed record TableLayout(char Delimiter, int FirstLine, string[] Names
             try
             {
                 using var reader = new RecordReader(file, encoding, delimiter);
-                for (int cells = 0; records.Count < SampleRecords && (cells < SampleCells || records.Count < 10) && reader.Next(); cells += reader.Count)
+                for (
+                    int cells = 0;
+                    records.Count < SampleRecords && (cells < SampleCells || records.Count < 10) && reader.Next();
+                    cells += reader.Count
+                )
                     records.Add((reader.Line, [.. Enumerable.Range(0, reader.Count).Select(place => reader[place].ToString())]));
                 return new(delimiter, records, null);
             }

@@ -6,7 +6,13 @@ namespace TorchAdmm.ML;
 internal static class TextEncoding
 {
     private static readonly Encoding[] Marked =
-        [new UTF32Encoding(false, true), new UTF32Encoding(true, true), Encoding.UTF8, Encoding.Unicode, Encoding.BigEndianUnicode];
+    [
+        new UTF32Encoding(false, true),
+        new UTF32Encoding(true, true),
+        Encoding.UTF8,
+        Encoding.Unicode,
+        Encoding.BigEndianUnicode,
+    ];
 
     static TextEncoding() => Encoding.RegisterProvider(CodePagesEncodingProvider.Instance);
 
@@ -23,7 +29,9 @@ internal static class TextEncoding
             int lastBreak = bytes.LastIndexOfAny("\r\n"u8);
             lineLength = lastBreak < 0 ? lineLength + bytes.Length : bytes.Length - lastBreak;
             if (lineLength > TableLimits.LineBytes)
-                throw new InvalidDataException($"{file.Path} has a line longer than the limit of 4 MB. Check that it is a table with one row a line.");
+                throw new InvalidDataException(
+                    $"{file.Path} has a line longer than the limit of 4 MB. Check that it is a table with one row a line."
+                );
             if (found is null || found == Encoding.UTF8)
                 utf8.Add(bytes);
         });
@@ -32,7 +40,9 @@ internal static class TextEncoding
             return found ?? Named(declared);
         bool isUtf8 = utf8.Invalid == 0;
         if (!isUtf8 && (found is not null || utf8.Valid > utf8.Invalid))
-            throw new InvalidDataException($"{file.Path}, line {utf8.Line}: a byte is not UTF-8, though the rest is. Correct it, or name the file's code page with --encoding.");
+            throw new InvalidDataException(
+                $"{file.Path}, line {utf8.Line}: a byte is not UTF-8, though the rest is. Correct it, or name the file's code page with --encoding."
+            );
         if (!isUtf8)
             note($"{file.Path} is not UTF-8, so it is read as Windows-1252. If names look wrong, give its code page with --encoding.");
         return found ?? (isUtf8 ? Encoding.UTF8 : Encoding.GetEncoding(1252));
@@ -64,7 +74,8 @@ internal static class TextEncoding
             throw new InvalidDataException($"{path} is a workbook or a zip archive. Save the table as CSV.");
 
         // Digits and separators in UTF-16 have a zero in every other byte.
-        int evenZeros = 0, oddZeros = 0;
+        int evenZeros = 0,
+            oddZeros = 0;
         for (int i = 0; i < start.Length; i++)
             (i % 2 == 0 ? ref evenZeros : ref oddZeros) += start[i] == 0 ? 1 : 0;
         return evenZeros + oddZeros == 0 ? null
@@ -79,7 +90,9 @@ internal static class TextEncoding
         /// <summary>A noncharacter, so that a replacement character which the file itself holds counts as valid.</summary>
         private const string Mark = "\ufdd0";
 
-        private readonly Decoder _decoder = Encoding.GetEncoding("utf-8", EncoderFallback.ReplacementFallback, new DecoderReplacementFallback(Mark)).GetDecoder();
+        private readonly Decoder _decoder = Encoding
+            .GetEncoding("utf-8", EncoderFallback.ReplacementFallback, new DecoderReplacementFallback(Mark))
+            .GetDecoder();
         private readonly char[] _decoded = new char[1 << 17];
 
         public long Valid { get; private set; }

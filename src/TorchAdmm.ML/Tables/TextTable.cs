@@ -55,9 +55,16 @@ internal sealed class TextTable : Table
         foreach (var counter in counters)
         {
             long lean = counter.PointLean != 0 ? counter.PointLean : fileLean;
-            if (_declaredMark is null && lean == 0 && numeric.Contains(counter) && counter.Ambiguous is var (where, cell)
-                && (cell.Contains(',') || _layout.Delimiter == ';'))
-                throw new InvalidDataException($"{where}: '{cell}' could have a decimal mark or a thousands separator. Pass --decimal point or --decimal comma.");
+            if (
+                _declaredMark is null
+                && lean == 0
+                && numeric.Contains(counter)
+                && counter.Ambiguous is var (where, cell)
+                && (cell.Contains(',') || _layout.Delimiter == ';')
+            )
+                throw new InvalidDataException(
+                    $"{where}: '{cell}' could have a decimal mark or a thousands separator. Pass --decimal point or --decimal comma."
+                );
             _marks[counter.Column] = _declaredMark ?? (lean < 0 ? ',' : '.');
         }
 
@@ -82,16 +89,21 @@ internal sealed class TextTable : Table
             {
                 if (!_reader.Next())
                     return false;
-            }
-            while (_reader.Line < table._layout.FirstLine);
+            } while (_reader.Line < table._layout.FirstLine);
 
             var (cells, width) = (_reader.Count, table._layout.Width);
             while (cells > width && _reader[cells - 1].IsEmpty)
                 cells--;
             if (cells != width)
             {
-                throw new InvalidDataException($"{table.Name}, line {_reader.Line}: {cells} cells where the header has {width}. "
-                    + (cells < width ? "Complete the row or remove it." : $"Put quotes around cells that hold '{table._layout.Delimiter}'."));
+                throw new InvalidDataException(
+                    $"{table.Name}, line {_reader.Line}: {cells} cells where the header has {width}. "
+                        + (
+                            cells < width
+                                ? "Complete the row or remove it."
+                                : $"Put quotes around cells that hold '{table._layout.Delimiter}'."
+                        )
+                );
             }
 
             return true;
@@ -111,7 +123,8 @@ internal sealed class TextTable : Table
     private sealed class ColumnCounter(int column, bool limitCategories)
     {
         private readonly HashSet<string> _distinct = [];
-        private long _numbers, _texts;
+        private long _numbers,
+            _texts;
         private bool _hasFractions;
 
         public int Column => column;
@@ -127,7 +140,8 @@ internal sealed class TextTable : Table
         public void Count(Cursor row)
         {
             var cell = row.Raw(column);
-            double point = NumberText.Parse(cell, '.'), comma = cell.ContainsAny('.', ',') ? NumberText.Parse(cell, ',') : point;
+            double point = NumberText.Parse(cell, '.'),
+                comma = cell.ContainsAny('.', ',') ? NumberText.Parse(cell, ',') : point;
             if (double.IsNaN(point) && double.IsNaN(comma))
             {
                 string text = cell.ToString();
@@ -138,7 +152,10 @@ internal sealed class TextTable : Table
             }
 
             _numbers++;
-            PointLean += double.IsNaN(comma) ? 1 : double.IsNaN(point) ? -1 : 0;
+            PointLean +=
+                double.IsNaN(comma) ? 1
+                : double.IsNaN(point) ? -1
+                : 0;
             _hasFractions |= point % 1 is > 0 or < 0 || comma % 1 is > 0 or < 0;
             if (Ambiguous is null && Math.Abs(point - comma) > 0)
                 Ambiguous = (row.Where(column), cell.ToString());

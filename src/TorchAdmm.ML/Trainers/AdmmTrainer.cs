@@ -35,7 +35,8 @@ public sealed class AdmmTrainer : IEstimator<ITransformer>
         _seed = options.Training is { Seed: not 0 } seeded ? seeded.Seed : _host.Rand.Next();
     }
 
-    private ViewColumns Columns => new(_options.LabelColumnName, _options.FeatureColumnName, _options.ExampleWeightColumnName, _options.SiteColumnName);
+    private ViewColumns Columns =>
+        new(_options.LabelColumnName, _options.FeatureColumnName, _options.ExampleWeightColumnName, _options.SiteColumnName);
 
     /// <summary>Deals the rows to the agents and trains them.</summary>
     public ITransformer Fit(IDataView input)
@@ -55,7 +56,9 @@ public sealed class AdmmTrainer : IEstimator<ITransformer>
         ArgumentNullException.ThrowIfNull(agents);
         Require.AtLeast(agents.Count, 1, "The number of views");
         if (agents.Select(DescribeColumns).Distinct().Count() > 1)
-            throw new ArgumentException("The agents' features or label keys differ. Fit the transforms once, and apply them to every agent's data.");
+            throw new ArgumentException(
+                "The agents' features or label keys differ. Fit the transforms once, and apply them to every agent's data."
+            );
 
         using var channel = _host.Start("Training");
         using var shards = new Partition(agents.Select(view => Read(view, Columns with { SiteName = null }, channel).ToDataset()));
@@ -115,23 +118,55 @@ public sealed class AdmmTrainer : IEstimator<ITransformer>
         if (_options.ModelFactory is not null || _options.HiddenLayers.Count > 0)
             Require.Between(outputs, 1, NetworkOutput.MaxOutputs, "For a model that is not linear, the number of classes");
 
-        var loss = _options.Loss ?? _task switch { LearningTask.Binary => Losses.Logistic, LearningTask.Multiclass => Losses.CrossEntropy, _ => Losses.Squared };
-        var options = (_options.Training ?? DefaultTraining(shards)) with { Seed = _seed, WeightByRows = true, Progress = _options.Training?.Progress + (progress => Log(channel, progress)) };
+        var loss = _options.Loss
+            ?? _task switch
+            {
+                LearningTask.Binary => Losses.Logistic,
+                LearningTask.Multiclass => Losses.CrossEntropy,
+                _ => Losses.Squared,
+            };
+        var options = (_options.Training ?? DefaultTraining(shards)) with
+        {
+            Seed = _seed,
+            WeightByRows = true,
+            Progress = _options.Training?.Progress + (progress => Log(channel, progress)),
+        };
         if (_options.ModelFactory is { } factory)
-            return scoring.Of(new ModuleTransformer(Simulation.Train(() => factory(inputs, outputs), loss, shards, options).Model, inputs, outputs));
+            return scoring.Of(
+                new ModuleTransformer(Simulation.Train(() => factory(inputs, outputs), loss, shards, options).Model, inputs, outputs)
+            );
 
         // Plain least squares has the same solution in any units and coordinates. A user's loss or a penalty may not.
         bool isSquared = _task == LearningTask.Regression && _options.Loss is null;
         using var standardisation = new Standardisation(
-            shards, withLabels: isSquared, decorrelate: isSquared && options.WeightDecay == 0 && _options.HiddenLayers.Count == 0 && inputs <= MaxDecorrelated);
+            shards,
+            withLabels: isSquared,
+            decorrelate: isSquared && options.WeightDecay == 0 && _options.HiddenLayers.Count == 0 && inputs <= MaxDecorrelated
+        );
         using var test = options.TestData is null ? null : standardisation.Applied(options.TestData);
         var architecture = new Architecture(_options.HiddenLayers.Count > 0 ? "mlp" : "linear", _options.HiddenLayers);
-        using var run = Simulation.Train(() => architecture.Build(inputs, outputs, ScalarType.Float32), loss, standardisation.Shards, options with { TestData = test });
+        using var run = Simulation.Train(
+            () => architecture.Build(inputs, outputs, ScalarType.Float32),
+            loss,
+            standardisation.Shards,
+            options with
+            {
+                TestData = test,
+            }
+        );
         return scoring.Of(standardisation.FoldInto(run.Model));
     }
 
     private TrainingOptions DefaultTraining(Partition shards) =>
-        _task == LearningTask.Regression && _options is { ModelFactory: null, HiddenLayers.Count: 0 } && shards.Average(shard => shard.Features.numel()) <= FullBatchCells
-            ? new() { BatchSize = TrainingOptions.FullBatch, Momentum = 0, Rounds = 10_000, Tolerance = 1e-5 }
+        _task == LearningTask.Regression
+        && _options is { ModelFactory: null, HiddenLayers.Count: 0 }
+        && shards.Average(shard => shard.Features.numel()) <= FullBatchCells
+            ? new()
+            {
+                BatchSize = TrainingOptions.FullBatch,
+                Momentum = 0,
+                Rounds = 10_000,
+                Tolerance = 1e-5,
+            }
             : new();
 }

@@ -8,14 +8,16 @@ internal sealed record DenseLayer(float[] Weights, float[] Biases)
     public int Inputs => Weights.Length / Biases.Length;
 
     /// <summary>Each layer in turn as its number of outputs, its weights and its biases. Saved pipelines hold this layout.</summary>
-    public static float[] Pack(IEnumerable<DenseLayer> layers) => [.. layers.SelectMany(layer => (float[])[layer.Biases.Length, .. layer.Weights, .. layer.Biases])];
+    public static float[] Pack(IEnumerable<DenseLayer> layers) =>
+        [.. layers.SelectMany(layer => (float[])[layer.Biases.Length, .. layer.Weights, .. layer.Biases])];
 
     /// <summary>Runs packed layers, with a ReLU between each and the next.</summary>
     public static float[] Forward(ReadOnlySpan<float> packed, float[] activations)
     {
         while (!packed.IsEmpty)
         {
-            int inputs = activations.Length, outputs = (int)packed[0];
+            int inputs = activations.Length,
+                outputs = (int)packed[0];
             float[] next = packed.Slice(1 + outputs * inputs, outputs).ToArray();
             for (int i = 0; i < outputs; i++)
                 next[i] += TensorPrimitives.Dot(packed.Slice(1 + i * inputs, inputs), activations);

@@ -16,39 +16,88 @@ internal static class MLNetInternals
     private const BindingFlags Members = BindingFlags.Instance | BindingFlags.Public | BindingFlags.NonPublic;
 
     public static IHostEnvironment EnvironmentOf(TrainCatalogBase.CatalogInstantiatorBase catalog) =>
-        typeof(TrainCatalogBase.CatalogInstantiatorBase).GetProperties(Members).Select(property => property.GetValue(catalog)).OfType<IHostEnvironment>().FirstOrDefault()
+        typeof(TrainCatalogBase.CatalogInstantiatorBase)
+            .GetProperties(Members)
+            .Select(property => property.GetValue(catalog))
+            .OfType<IHostEnvironment>()
+            .FirstOrDefault()
         ?? throw Unsupported(typeof(TrainCatalogBase));
 
     public static ITransformer Binary(IHostEnvironment host, VBuffer<float> weights, float bias, DataViewSchema schema, string features)
     {
-        var calibrated = typeof(PlattCalibrator).Assembly.GetType("Microsoft.ML.Calibrators.ParameterMixingCalibratedModelParameters`2") ?? throw Unsupported(typeof(PlattCalibrator));
+        var calibrated = typeof(PlattCalibrator).Assembly.GetType("Microsoft.ML.Calibrators.ParameterMixingCalibratedModelParameters`2")
+            ?? throw Unsupported(typeof(PlattCalibrator));
         object model = Create(
             calibrated.MakeGenericType(typeof(LinearBinaryModelParameters), typeof(PlattCalibrator)),
             host,
             Create(typeof(LinearBinaryModelParameters), host, weights, bias, null),
-            Create(typeof(PlattCalibrator), host, -1.0, 0.0));
+            Create(typeof(PlattCalibrator), host, -1.0, 0.0)
+        );
         return (ITransformer)Create(
-            typeof(BinaryPredictionTransformer<CalibratedModelParametersBase<LinearBinaryModelParameters, PlattCalibrator>>), host, model, schema, features, 0f, "Score");
+            typeof(BinaryPredictionTransformer<CalibratedModelParametersBase<LinearBinaryModelParameters, PlattCalibrator>>),
+            host,
+            model,
+            schema,
+            features,
+            0f,
+            "Score"
+        );
     }
 
-    public static ITransformer Multiclass(IHostEnvironment host, VBuffer<float>[] weights, float[] biases, DataViewSchema schema, string features, string label)
+    public static ITransformer Multiclass(
+        IHostEnvironment host,
+        VBuffer<float>[] weights,
+        float[] biases,
+        DataViewSchema schema,
+        string features,
+        string label
+    )
     {
         object model = Create(typeof(MaximumEntropyModelParameters), host, weights, biases, biases.Length, weights[0].Length, null, null);
-        return (ITransformer)Create(typeof(MulticlassPredictionTransformer<MaximumEntropyModelParameters>), host, model, schema, features, label, "Score", "PredictedLabel");
+        return (ITransformer)Create(
+            typeof(MulticlassPredictionTransformer<MaximumEntropyModelParameters>),
+            host,
+            model,
+            schema,
+            features,
+            label,
+            "Score",
+            "PredictedLabel"
+        );
     }
 
-    public static ITransformer Regression(IHostEnvironment host, VBuffer<float> weights, float bias, DataViewSchema schema, string features) => (ITransformer)Create(
-        typeof(RegressionPredictionTransformer<LinearRegressionModelParameters>), host, Create(typeof(LinearRegressionModelParameters), host, weights, bias), schema, features);
+    public static ITransformer Regression(
+        IHostEnvironment host,
+        VBuffer<float> weights,
+        float bias,
+        DataViewSchema schema,
+        string features
+    ) =>
+        (ITransformer)Create(
+            typeof(RegressionPredictionTransformer<LinearRegressionModelParameters>),
+            host,
+            Create(typeof(LinearRegressionModelParameters), host, weights, bias),
+            schema,
+            features
+        );
 
     private static object Create(Type type, params object?[] arguments)
     {
         static bool Takes(ParameterInfo parameter, object? argument) =>
-            argument is null || (parameter.ParameterType.IsByRef ? parameter.ParameterType.GetElementType()! : parameter.ParameterType).IsInstanceOfType(argument);
+            argument is null
+            || (parameter.ParameterType.IsByRef ? parameter.ParameterType.GetElementType()! : parameter.ParameterType).IsInstanceOfType(
+                argument
+            );
         var constructor = Array.Find(type.GetConstructors(Members), candidate =>
-            candidate.GetParameters() is var parameters && parameters.Length == arguments.Length && parameters.Zip(arguments, Takes).All(fits => fits));
+            candidate.GetParameters() is var parameters
+            && parameters.Length == arguments.Length
+            && parameters.Zip(arguments, Takes).All(fits => fits)
+        );
         return (constructor ?? throw Unsupported(type)).Invoke(BindingFlags.DoNotWrapExceptions, null, arguments, null);
     }
 
     private static NotSupportedException Unsupported(Type type) =>
-        new($"{type.Name} has changed in this version of ML.NET. Upgrade TorchAdmm.ML, or reference the version of Microsoft.ML that it depends on.");
+        new(
+            $"{type.Name} has changed in this version of ML.NET. Upgrade TorchAdmm.ML, or reference the version of Microsoft.ML that it depends on."
+        );
 }

@@ -19,7 +19,9 @@ internal sealed class ModuleTransformer : ITransformer, IDisposable
         _type = module.parameters().First(parameter => parameter.is_floating_point()).dtype;
         var schema = new DataViewSchema.Builder();
         schema.AddColumn(nameof(NetworkInput.AdmmInput), new VectorDataViewType(NumberDataViewType.Single, inputs));
-        _mapping = new MLContext().Transforms.CustomMapping<NetworkInput, NetworkOutput>(Score, contractName: null).Fit(new EmptyView(schema.ToSchema()));
+        _mapping = new MLContext()
+            .Transforms.CustomMapping<NetworkInput, NetworkOutput>(Score, contractName: null)
+            .Fit(new EmptyView(schema.ToSchema()));
     }
 
     public Model Module { get; }
@@ -36,8 +38,10 @@ internal sealed class ModuleTransformer : ITransformer, IDisposable
 
     public IDataView Transform(IDataView input) => _mapping.Transform(input);
 
-    public void Save(ModelSaveContext ctx) => throw new NotSupportedException(
-        "Model.Save cannot store a TorchSharp module of your own. Use mlContext.Model.SaveWithModule and LoadWithModule, from TorchAdmm.ML.");
+    public void Save(ModelSaveContext ctx) =>
+        throw new NotSupportedException(
+            "Model.Save cannot store a TorchSharp module of your own. Use mlContext.Model.SaveWithModule and LoadWithModule, from TorchAdmm.ML."
+        );
 
     public void Dispose() => Module.Dispose();
 

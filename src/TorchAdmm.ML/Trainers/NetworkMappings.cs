@@ -18,7 +18,8 @@ internal sealed class DenseMapping : CustomMappingFactory<DenseInput, NetworkOut
 {
     public const string Contract = "TorchAdmm.Dense.v1";
 
-    public override Action<DenseInput, NetworkOutput> GetMapping() => (input, output) => output.Set(DenseLayer.Forward(input.AdmmLayers.GetValues(), input.Dense()));
+    public override Action<DenseInput, NetworkOutput> GetMapping() =>
+        (input, output) => output.Set(DenseLayer.Forward(input.AdmmLayers.GetValues(), input.Dense()));
 }
 
 internal sealed class NoColumns;

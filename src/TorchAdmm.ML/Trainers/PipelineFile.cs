@@ -13,7 +13,10 @@ internal static class PipelineFile
         ArgumentNullException.ThrowIfNull(catalog);
         var steps = Flatten(model).ToList();
         if (steps.OfType<ModuleTransformer>().ToList() is not [var module])
-            throw new ArgumentException("SaveWithModule needs a pipeline with exactly one module of your own. For one without, use Model.Save.", nameof(model));
+            throw new ArgumentException(
+                "SaveWithModule needs a pipeline with exactly one module of your own. For one without, use Model.Save.",
+                nameof(model)
+            );
 
         int place = steps.IndexOf(module);
         Format.Write(path, archive =>
@@ -22,11 +25,17 @@ internal static class PipelineFile
             archive.Exchange(module.Outputs);
             archive.Block(Bytes(stream => module.Module.save(stream)));
             archive.Block(Bytes(stream => catalog.Save(new TransformerChain<ITransformer>([.. steps[..place]]), inputSchema, stream)));
-            archive.Block(Bytes(stream => catalog.Save(new TransformerChain<ITransformer>([.. steps[(place + 1)..]]), (DataViewSchema?)null, stream)));
+            archive.Block(
+                Bytes(stream => catalog.Save(new TransformerChain<ITransformer>([.. steps[(place + 1)..]]), (DataViewSchema?)null, stream))
+            );
         });
     }
 
-    public static (ITransformer Model, DataViewSchema? InputSchema) Load(ModelOperationsCatalog catalog, string path, Func<int, int, Model> modelFactory)
+    public static (ITransformer Model, DataViewSchema? InputSchema) Load(
+        ModelOperationsCatalog catalog,
+        string path,
+        Func<int, int, Model> modelFactory
+    )
     {
         ArgumentNullException.ThrowIfNull(catalog);
         ArgumentNullException.ThrowIfNull(modelFactory);
@@ -54,11 +63,15 @@ internal static class PipelineFile
         catch (Exception e) when (e is ArgumentException or InvalidOperationException)
         {
             module.Dispose();
-            throw new InvalidDataException($"The factory's module does not fit the weights in {path}: {e.Message} Use the factory that it was trained with.", e);
+            throw new InvalidDataException(
+                $"The factory's module does not fit the weights in {path}: {e.Message} Use the factory that it was trained with.",
+                e
+            );
         }
     }
 
-    private static IEnumerable<ITransformer> Flatten(ITransformer model) => model is IEnumerable<ITransformer> chain ? chain.SelectMany(Flatten) : [model];
+    private static IEnumerable<ITransformer> Flatten(ITransformer model) =>
+        model is IEnumerable<ITransformer> chain ? chain.SelectMany(Flatten) : [model];
 
     private static byte[] Bytes(Action<Stream> write)
     {

@@ -15,16 +15,24 @@ internal sealed class Scoring(IHostEnvironment host, LearningTask task, DataView
     public TransformerChain<ITransformer> Of(List<DenseLayer> layers)
     {
         if (layers is [var linear])
-            return new(Predictor([.. linear.Weights.Chunk(linear.Inputs).Select(row => new VBuffer<float>(row.Length, row))], linear.Biases, schema, columns.FeatureName));
+            return new(
+                Predictor(
+                    [.. linear.Weights.Chunk(linear.Inputs).Select(row => new VBuffer<float>(row.Length, row))],
+                    linear.Biases,
+                    schema,
+                    columns.FeatureName
+                )
+            );
 
         // ML.NET cannot save a third party's transformer, but it can save a lookup table and a stateless mapping.
         var table = new[] { KeyValuePair.Create(0, DenseLayer.Pack(layers)) };
-        return AfterNetwork(
-            [nameof(NetworkKey.AdmmKey), nameof(DenseInput.AdmmLayers)],
-            input => _context.Transforms.CustomMapping(new NetworkKeyMapping().GetMapping(), NetworkKeyMapping.Contract)
+        return AfterNetwork([nameof(NetworkKey.AdmmKey), nameof(DenseInput.AdmmLayers)], input =>
+            _context
+                .Transforms.CustomMapping(new NetworkKeyMapping().GetMapping(), NetworkKeyMapping.Contract)
                 .Append(_context.Transforms.Conversion.MapValue(nameof(DenseInput.AdmmLayers), table, nameof(NetworkKey.AdmmKey)))
                 .Append(_context.Transforms.CustomMapping(new DenseMapping().GetMapping(), DenseMapping.Contract))
-                .Fit(input));
+                .Fit(input)
+        );
     }
 
     public TransformerChain<ITransformer> Of(ModuleTransformer module) => AfterNetwork([], _ => module);
@@ -42,16 +50,22 @@ internal sealed class Scoring(IHostEnvironment host, LearningTask task, DataView
         // A saved mapping remembers no column names but those of its classes.
         Add(_context.Transforms.CopyColumns(nameof(NetworkInput.AdmmInput), columns.FeatureName).Fit(shape));
         Add(network(shape));
-        VBuffer<float>[] identity = [.. Enumerable.Range(0, outputs).Select(i => new VBuffer<float>(NetworkOutput.MaxOutputs, 1, [1], [i]))];
+        VBuffer<float>[] identity =
+        [
+            .. Enumerable.Range(0, outputs).Select(i => new VBuffer<float>(NetworkOutput.MaxOutputs, 1, [1], [i])),
+        ];
         Add(Predictor(identity, new float[outputs], shape.Schema, nameof(NetworkOutput.AdmmOutput)));
-        Add(_context.Transforms.DropColumns([nameof(NetworkInput.AdmmInput), nameof(NetworkOutput.AdmmOutput), .. helperColumns]).Fit(shape));
+        Add(
+            _context.Transforms.DropColumns([nameof(NetworkInput.AdmmInput), nameof(NetworkOutput.AdmmOutput), .. helperColumns]).Fit(shape)
+        );
         return new([.. chain]);
     }
 
-    private ITransformer Predictor(VBuffer<float>[] weights, float[] biases, DataViewSchema input, string features) => task switch
-    {
-        LearningTask.Binary => MLNetInternals.Binary(host, weights[0], biases[0], input, features),
-        LearningTask.Multiclass => MLNetInternals.Multiclass(host, weights, biases, input, features, columns.LabelName),
-        _ => MLNetInternals.Regression(host, weights[0], biases[0], input, features),
-    };
+    private ITransformer Predictor(VBuffer<float>[] weights, float[] biases, DataViewSchema input, string features) =>
+        task switch
+        {
+            LearningTask.Binary => MLNetInternals.Binary(host, weights[0], biases[0], input, features),
+            LearningTask.Multiclass => MLNetInternals.Multiclass(host, weights, biases, input, features, columns.LabelName),
+            _ => MLNetInternals.Regression(host, weights[0], biases[0], input, features),
+        };
 }

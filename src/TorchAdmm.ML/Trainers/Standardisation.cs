@@ -33,7 +33,10 @@ internal sealed class Standardisation : IDisposable
     public List<DenseLayer> FoldInto(Model model)
     {
         using var scope = torch.NewDisposeScope();
-        var layers = model.modules().Prepend(model).OfType<Linear>()
+        var layers = model
+            .modules()
+            .Prepend(model)
+            .OfType<Linear>()
             .Select(layer => (Weight: layer.weight.detach().to(ScalarType.Float64), Bias: layer.bias!.detach().to(ScalarType.Float64)))
             .ToList();
         var first = Whitened(layers[0].Weight) / _features.Deviation;
@@ -74,8 +77,12 @@ internal sealed class Standardisation : IDisposable
     private static (Tensor, Tensor) Moments(Partition shards, Func<Dataset, Tensor> part)
     {
         using var scope = torch.NewDisposeScope();
-        Tensor Mean(Func<Tensor, Tensor> of) => torch.stack([.. shards.Select(shard =>
-            torch.WrappedTensorDisposeScope(() => of(part(shard).to(ScalarType.Float64)).sum(dim: 0)))]).sum(dim: 0) / shards.Sum(shard => shard.Rows);
+        Tensor Mean(Func<Tensor, Tensor> of) =>
+            torch
+                .stack([
+                    .. shards.Select(shard => torch.WrappedTensorDisposeScope(() => of(part(shard).to(ScalarType.Float64)).sum(dim: 0))),
+                ])
+                .sum(dim: 0) / shards.Sum(shard => shard.Rows);
         var mean = Mean(values => values);
         var deviation = Mean(values => (values - mean).square()).sqrt();
         return (mean.DetachFromDisposeScope(), deviation.masked_fill(deviation.le(mean.abs() * 1e-7), 1).DetachFromDisposeScope());

@@ -11,17 +11,11 @@ internal sealed class AdmmTracking<T>(RuleSetup setup) : CompressedAdmmTracking<
 {
     public override int Lag => 1;
 
-    public override void Retract(int link, ReadOnlyMemory<byte> message)
-    {
-    }
+    public override void Retract(int link, ReadOnlyMemory<byte> message) { }
 
-    protected override void StartSending(AdmmLink<T, T> link, ReadOnlySpan<T> ownWeights)
-    {
-    }
+    protected override void StartSending(AdmmLink<T, T> link, ReadOnlySpan<T> ownWeights) { }
 
-    protected override void Remember(AdmmHalf<T, T> half)
-    {
-    }
+    protected override void Remember(AdmmHalf<T, T> half) { }
 
     protected override void Absorb(AdmmHalf<T, T> half, int sender)
     {

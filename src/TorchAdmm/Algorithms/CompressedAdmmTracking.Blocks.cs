@@ -11,10 +11,13 @@ internal unsafe partial class CompressedAdmmTracking<T, TState>
     /// <summary>With less than this to do, a thread costs more to wake than it saves.</summary>
     private const int MinPart = 16_384;
 
-    private readonly T _gamma, _rho, _alpha;
+    private readonly T _gamma,
+        _rho,
+        _alpha;
     private readonly AlignedVector<T> _y;
     private readonly AlignedVector<T>[] _residualsOfPart;
-    private readonly Action<int> _sweepPart, _finishStreamed;
+    private readonly Action<int> _sweepPart,
+        _finishStreamed;
     private readonly DirectionReader<T> _readTrackedGradient;
     private readonly bool[] _encoded;
 
@@ -67,17 +70,22 @@ internal unsafe partial class CompressedAdmmTracking<T, TState>
     [MethodImpl(MethodImplOptions.AggressiveOptimization)]
     private void SweepPart(int part)
     {
-        long length = Setup.Layout.Length, parts = _residualsOfPart.Length;
-        int partStart = (int)(length * part / parts), partEnd = (int)(length * (part + 1) / parts);
+        long length = Setup.Layout.Length,
+            parts = _residualsOfPart.Length;
+        int partStart = (int)(length * part / parts),
+            partEnd = (int)(length * (part + 1) / parts);
         T* residuals = _residualsOfPart[part].Pointer;
         foreach (ref readonly var segment in Setup.Segments.AsSpan())
         {
             int end = Math.Min(partEnd, segment.Offset + segment.Length);
             for (int start = Math.Max(partStart, segment.Offset); start < end; start += Block)
             {
-                int count = Math.Min(Block, end - start), wide = Simd.Leading(count, Wide<T>.Count);
-                if (!Sweep<Wide<T>>(segment, start, start + wide, residuals)
-                    || (wide < count && !Sweep<Narrow<T>>(segment, start + wide, start + count, residuals + wide)))
+                int count = Math.Min(Block, end - start),
+                    wide = Simd.Leading(count, Wide<T>.Count);
+                if (
+                    !Sweep<Wide<T>>(segment, start, start + wide, residuals)
+                    || (wide < count && !Sweep<Narrow<T>>(segment, start + wide, start + count, residuals + wide))
+                )
                     throw new OverflowException();
                 for (int half = 0; half < _openHalves.Length; half++)
                     _openHalves[half].Streaming?.Selector.Offer(part, start, new(residuals + half * Block, count));
@@ -96,8 +104,7 @@ internal unsafe partial class CompressedAdmmTracking<T, TState>
             var half = _openHalves[index];
             if (half.Streaming is { } streaming)
             {
-                do
-                    OfferAgain(index, streaming.Selector);
+                do OfferAgain(index, streaming.Selector);
                 while (!streaming.TryEncodeOffered());
             }
             else
@@ -166,7 +173,8 @@ internal unsafe partial class CompressedAdmmTracking<T, TState>
     {
         var rho = TLanes.All(_rho);
         bool isGradientHalf = half % 2 == 1;
-        TState* z = _openHalves[half].Z.Pointer, m = _openHalves[half].M.Pointer;
+        TState* z = _openHalves[half].Z.Pointer,
+            m = _openHalves[half].M.Pointer;
         for (nint i = from; i < to; i += TLanes.Count, residuals += TLanes.Count)
             Residual(rho, isGradientHalf ? TrackedGradient<TLanes>(i) : TLanes.Load(_y.Pointer + i), z + i, m + i).Store(residuals);
     }
@@ -174,7 +182,11 @@ internal unsafe partial class CompressedAdmmTracking<T, TState>
     /// <summary>A link's six vectors as bare addresses, so that the sweep follows no references.</summary>
     private readonly struct LinkMemory(AdmmLink<T, TState> link)
     {
-        public readonly TState* Zy = link.Y.Z.Pointer, My = link.Y.M.Pointer, Hy = link.Y.H.Pointer;
-        public readonly TState* Zs = link.S.Z.Pointer, Ms = link.S.M.Pointer, Hs = link.S.H.Pointer;
+        public readonly TState* Zy = link.Y.Z.Pointer,
+            My = link.Y.M.Pointer,
+            Hy = link.Y.H.Pointer;
+        public readonly TState* Zs = link.S.Z.Pointer,
+            Ms = link.S.M.Pointer,
+            Hs = link.S.H.Pointer;
     }
 }

@@ -75,17 +75,24 @@ internal unsafe partial class CompressedAdmmTracking<T, TState> : Rule<T>
     /// <summary>Line 5, for either half.</summary>
     [MethodImpl(MethodImplOptions.AggressiveInlining)]
     private static TLanes Relax<TLanes>(TLanes alpha, TState* z, TState* h)
-        where TLanes : struct, ILanes<TLanes, T> => (TLanes.LoadState(z) + alpha * (TLanes.LoadState(h) - TLanes.LoadState(z))).StoreState(z);
+        where TLanes : struct, ILanes<TLanes, T> =>
+        (TLanes.LoadState(z) + alpha * (TLanes.LoadState(h) - TLanes.LoadState(z))).StoreState(z);
 
     /// <summary>Lines 5, 1 and 2 and the residuals, in one pass over memory. Returns false if the state has diverged.</summary>
     [MethodImpl(MethodImplOptions.AggressiveOptimization)]
     private bool Sweep<TLanes>(in Segment segment, int from, int to, T* residuals)
         where TLanes : struct, ILanes<TLanes, T>
     {
-        TLanes gamma = TLanes.All(_gamma), rho = TLanes.All(_rho), alpha = TLanes.All(_alpha), share = TLanes.All(_share);
-        TLanes lr = TLanes.All(Number(segment.LearningRate)), limit = TLanes.All(Limit);
+        TLanes gamma = TLanes.All(_gamma),
+            rho = TLanes.All(_rho),
+            alpha = TLanes.All(_alpha),
+            share = TLanes.All(_share);
+        TLanes lr = TLanes.All(Number(segment.LearningRate)),
+            limit = TLanes.All(Limit);
         var average = new RunningAverage<TLanes, T>(segment);
-        T* weights = (T*)segment.Weights - segment.Offset, momentum = Momentum.Pointer, estimate = _y.Pointer;
+        T* weights = (T*)segment.Weights - segment.Offset,
+            momentum = Momentum.Pointer,
+            estimate = _y.Pointer;
         T* gradient = segment.Gradient is null ? null : (T*)segment.Gradient - segment.Offset;
         bool handOver = Setup.HandsOverDirection;
         ReadOnlySpan<LinkMemory> links = _open;
@@ -98,7 +105,8 @@ internal unsafe partial class CompressedAdmmTracking<T, TState> : Rule<T>
             u.Store(momentum + i);
 
             // y − x is summed as Σ (z − ρx), which is exactly zero at rest. So rounding cannot move pretrained weights.
-            TLanes pull = default, s = u;
+            TLanes pull = default,
+                s = u;
             foreach (ref readonly var link in links)
             {
                 pull += Relax(alpha, link.Zy + i, link.Hy + i) - rho * x;

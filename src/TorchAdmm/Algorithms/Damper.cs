@@ -16,13 +16,15 @@ internal sealed class Damper<T>
     where T : unmanaged, IFloatingPointIeee754<T>
 {
     /// <summary>The weight of the past in the running average, and the shortest share of a step that any direction keeps.</summary>
-    private const double Memory = 0.95, Floor = 0.02;
+    private const double Memory = 0.95,
+        Floor = 0.02;
 
     /// <summary>The directions drift slowly, so they are updated only once in this many rounds.</summary>
     private const int Interval = 4;
 
     private readonly int _columns;
-    private readonly T[] _directions, _products;
+    private readonly T[] _directions,
+        _products;
     private readonly double[] _energies;
     private readonly T[] _undone;
 
@@ -57,7 +59,8 @@ internal sealed class Damper<T>
         double anchor = 1e-4 * (1 - Memory) * Math.Max(1e-25, double.CreateTruncating(T.Abs(TensorPrimitives.MaxMagnitude<T>(_products))));
         for (int k = 0; k < _energies.Length; k++)
         {
-            double kept = Memory * _energies[k] + anchor, total = kept + anchor * 1e4;
+            double kept = Memory * _energies[k] + anchor,
+                total = kept + anchor * 1e4;
             Direction(k).Blend(T.CreateTruncating(kept / total), T.CreateTruncating((1 - Memory) / total), Product(k));
             _energies[k] = total * Orthonormalise(k);
         }

@@ -11,7 +11,9 @@ internal sealed class RingAllReduce<T> : Rule<T>
     where T : unmanaged, IFloatingPointIeee754<T>
 {
     private readonly AlignedVector<T> _mean;
-    private readonly int _agents, _toNext, _fromPrevious;
+    private readonly int _agents,
+        _toNext,
+        _fromPrevious;
     private int _lastStage;
 
     public RingAllReduce(RuleSetup setup)
@@ -27,9 +29,7 @@ internal sealed class RingAllReduce<T> : Rule<T>
 
     public override long MaxMessageBytes => (Setup.Layout.Length / _agents + 1L) * Marshal.SizeOf<T>();
 
-    public override void Start()
-    {
-    }
+    public override void Start() { }
 
     public override bool Step(int round, int stage, ByteBuffer[] messages)
     {
@@ -68,7 +68,8 @@ internal sealed class RingAllReduce<T> : Rule<T>
 
     private Span<T> Chunk(int number)
     {
-        long chunk = (number + 2L * _agents) % _agents, length = _mean.Length;
+        long chunk = (number + 2L * _agents) % _agents,
+            length = _mean.Length;
         return _mean.Span[(int)(length * chunk / _agents)..(int)(length * (chunk + 1) / _agents)];
     }
 }

@@ -18,7 +18,8 @@ internal abstract class Rule : ILinkState
     public virtual bool SurvivesAbsence => false;
 
     public static Rule Create<T>(Algorithm algorithm, RuleSetup setup)
-        where T : unmanaged, IFloatingPointIeee754<T> => algorithm switch
+        where T : unmanaged, IFloatingPointIeee754<T> =>
+        algorithm switch
         {
             Algorithm.Catg when setup.HalfPrecisionLinks => new CompressedAdmmTracking<float, ushort>(setup),
             Algorithm.Catg => new CompressedAdmmTracking<T, T>(setup),
@@ -127,8 +128,12 @@ internal abstract class Rule<T>(RuleSetup setup) : Rule
         where TLanes : struct, ILanes<TLanes, T>
     {
         var average = new RunningAverage<TLanes, T>(segment);
-        T* weights = (T*)segment.Weights, gradient = (T*)segment.Gradient, momentum = Momentum.Pointer + segment.Offset;
+        T* weights = (T*)segment.Weights,
+            gradient = (T*)segment.Gradient,
+            momentum = Momentum.Pointer + segment.Offset;
         for (int i = from; i < to; i += TLanes.Count)
-            average.Next(TLanes.Load(momentum + i), gradient is null ? default : TLanes.Load(gradient + i), TLanes.Load(weights + i)).Store(momentum + i);
+            average
+                .Next(TLanes.Load(momentum + i), gradient is null ? default : TLanes.Load(gradient + i), TLanes.Load(weights + i))
+                .Store(momentum + i);
     }
 }

@@ -3,13 +3,16 @@ namespace TorchAdmm;
 /// <summary>One parameter's memory and settings. A model is segments laid end to end. The addresses hold for one step.</summary>
 internal unsafe struct Segment
 {
-    public int Offset, Length;
+    public int Offset,
+        Length;
     public void* Weights;
 
     /// <summary>Null stands for zeros.</summary>
     public void* Gradient;
 
-    public double LearningRate, Momentum, WeightDecay;
+    public double LearningRate,
+        Momentum,
+        WeightDecay;
 
     public readonly Span<T> WeightsAs<T>() => new(Weights, Length);
 

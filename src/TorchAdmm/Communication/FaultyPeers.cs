@@ -32,12 +32,17 @@ internal sealed class FaultyPeers(PeerGroup inner, NetworkFaults faults, int see
             return;
         }
 
-        var (random, lost) = _links.TryGetValue(receiver, out var link) ? link : (RandomStream.For(seed, Purpose.Faults, Rank, receiver), false);
+        var (random, lost) = _links.TryGetValue(receiver, out var link)
+            ? link
+            : (RandomStream.For(seed, Purpose.Faults, Rank, receiver), false);
         int copies = 1;
         if (!reliable)
         {
             lost = random.NextUnit() < LossChance(afterLoss: lost);
-            copies = lost ? 0 : random.NextUnit() < faults.Duplicate ? 2 : 1;
+            copies =
+                lost ? 0
+                : random.NextUnit() < faults.Duplicate ? 2
+                : 1;
         }
 
         // A delay counts from the round after sending, so the rule's own lag hides the start of it.
@@ -50,7 +55,8 @@ internal sealed class FaultyPeers(PeerGroup inner, NetworkFaults faults, int see
         _links[receiver] = (random, lost);
     }
 
-    public override bool TryReceive(IBufferWriter<byte> message, TimeSpan timeout, out int sender) => inner.TryReceive(message, timeout, out sender);
+    public override bool TryReceive(IBufferWriter<byte> message, TimeSpan timeout, out int sender) =>
+        inner.TryReceive(message, timeout, out sender);
 
     // Gilbert's two-state chain, with the given share lost overall and runs at least as long as independent losses give.
     private double LossChance(bool afterLoss)

@@ -41,9 +41,10 @@ internal sealed class Gathering(Session session, long number, IReadOnlyDictionar
         where T : unmanaged
     {
         static byte[] Bytes(T[] values) => MemoryMarshal.AsBytes(values.AsSpan()).ToArray();
-        T[] Values(byte[] bytes) => MemoryMarshal.Cast<byte, T>(bytes.AsSpan()) is var values && values.Length == own.Length
-            ? values.ToArray()
-            : throw WrongLength();
+        T[] Values(byte[] bytes) =>
+            MemoryMarshal.Cast<byte, T>(bytes.AsSpan()) is var values && values.Length == own.Length
+                ? values.ToArray()
+                : throw WrongLength();
         return Values(Reduce(Bytes(own), (left, right) => Bytes([.. Values(left).Zip(Values(right), combine)])));
     }
 
@@ -70,9 +71,12 @@ internal sealed class Gathering(Session session, long number, IReadOnlyDictionar
         where T : unmanaged, IFloatingPointIeee754<T>
     {
         if (left.Length == 0 || left.Length != right.Length)
-            return left.Length == 0 ? right : right.Length == 0 ? left : throw WrongLength();
+            return left.Length == 0 ? right
+                : right.Length == 0 ? left
+                : throw WrongLength();
 
-        Span<T> mean = MemoryMarshal.Cast<byte, T>(left.AsSpan()), other = MemoryMarshal.Cast<byte, T>(right.AsSpan());
+        Span<T> mean = MemoryMarshal.Cast<byte, T>(left.AsSpan()),
+            other = MemoryMarshal.Cast<byte, T>(right.AsSpan());
         mean[0] += other[0];
         T share = other[0] / mean[0];
         for (int i = 1; i < mean.Length; i++)
@@ -104,7 +108,7 @@ internal sealed class Gathering(Session session, long number, IReadOnlyDictionar
 
     private byte[] Receive(Neighbour from, FrameKind kind, CollectiveTag tag)
     {
-        for (long since = Stopwatch.GetTimestamp(); ;)
+        for (long since = Stopwatch.GetTimestamp(); ; )
         {
             if (from.Collective.Find(frame => frame.Kind == kind && frame.Prefix<CollectiveTag>() == tag) is { } frame)
             {

@@ -46,7 +46,10 @@ internal sealed class Handshake(Session session, Description description)
     public void AcceptHello(Frame frame, Neighbour? from)
     {
         int sender = frame.Header.Sender;
-        if (description.Difference(Description.FromBytes(frame.Payload.Span), $"on agent {session.Rank}", $"on agent {sender}") is { } difference)
+        if (
+            description.Difference(Description.FromBytes(frame.Payload.Span), $"on agent {session.Rank}", $"on agent {sender}") is
+            { } difference
+        )
         {
             string reason = $"The agents differ: {difference}. Start them all with the same settings.";
             session.Send(sender, FrameKind.Abort, Encoding.UTF8.GetBytes(reason));
@@ -66,7 +69,9 @@ internal sealed class Handshake(Session session, Description description)
     {
         if (!session.IsTolerant)
         {
-            session.Fail($"Agent {neighbour.Rank} restarted during a synchronous run. Resume all agents from a checkpoint, or train in tolerant mode.");
+            session.Fail(
+                $"Agent {neighbour.Rank} restarted during a synchronous run. Resume all agents from a checkpoint, or train in tolerant mode."
+            );
             return;
         }
 

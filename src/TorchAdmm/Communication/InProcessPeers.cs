@@ -15,7 +15,15 @@ public static class InProcessPeers
     public static void Run(int agents, Action<PeerGroup> loop, CancellationToken cancellationToken = default)
     {
         ArgumentNullException.ThrowIfNull(loop);
-        Run(agents, peers => { loop(peers); return 0; }, cancellationToken);
+        Run(
+            agents,
+            peers =>
+            {
+                loop(peers);
+                return 0;
+            },
+            cancellationToken
+        );
     }
 
     /// <inheritdoc cref="Run(int, Action{PeerGroup}, CancellationToken)"/>
@@ -56,7 +64,14 @@ public static class InProcessPeers
         // A failing agent says goodbye while it unwinds, so a neighbour's complaint can be recorded before the cause.
         if (failures.Count == 0)
             return;
-        var cause = failures.MinBy(failure => failure switch { LocalNetwork.StoppedException => 2, PeerException => 1, _ => 0 })!;
+        var cause = failures.MinBy(failure =>
+            failure switch
+            {
+                LocalNetwork.StoppedException => 2,
+                PeerException => 1,
+                _ => 0,
+            }
+        )!;
         if (cause is OperationCanceledException or PeerException)
             cancellationToken.ThrowIfCancellationRequested();
         ExceptionDispatchInfo.Throw(cause);

@@ -16,9 +16,7 @@ internal abstract class Links
     public abstract void Post(int round, ByteBuffer[] messages);
 
     /// <summary>Learns that a neighbour has restarted.</summary>
-    public virtual void Forget(Neighbour neighbour)
-    {
-    }
+    public virtual void Forget(Neighbour neighbour) { }
 
     /// <summary>Saves or restores the numbering and the messages in flight.</summary>
     public abstract void Persist(StateArchive archive);

@@ -32,7 +32,8 @@ internal sealed class LocalNetwork
         private readonly Stack<ByteBuffer> _spare = new();
         private bool _waiting;
 
-        public override void Send(int receiver, ReadOnlySpan<byte> message, bool reliable) => network._endpoints[receiver].Accept(Rank, message);
+        public override void Send(int receiver, ReadOnlySpan<byte> message, bool reliable) =>
+            network._endpoints[receiver].Accept(Rank, message);
 
         public override bool TryReceive(IBufferWriter<byte> message, TimeSpan timeout, out int sender)
         {

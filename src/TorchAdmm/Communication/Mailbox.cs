@@ -5,7 +5,8 @@ namespace TorchAdmm;
 /// <summary>Takes frames off a peer group, checks their headers, and hands each to its session. Each optimizer has a session.</summary>
 internal sealed class Mailbox(PeerGroup peers)
 {
-    private const int MaxEarlyFrames = 4 * Topology.MaxAgents, MaxHelloBytes = 1 << 24;
+    private const int MaxEarlyFrames = 4 * Topology.MaxAgents,
+        MaxHelloBytes = 1 << 24;
 
     private readonly List<Session?> _sessions = [];
     private readonly List<Frame> _early = [];
@@ -39,13 +40,17 @@ internal sealed class Mailbox(PeerGroup peers)
     /// <summary>For an agent that is leaving: tells those who wait for it to join that it will not.</summary>
     public void TurnAwayGreetings()
     {
-        while (Pump(TimeSpan.Zero))
-        {
-        }
+        while (Pump(TimeSpan.Zero)) { }
 
         byte[] reason = Encoding.UTF8.GetBytes($"Agent {peers.Rank} left before it joined the run. Its own error says why.");
         foreach (var hello in _early.Select(frame => frame.Header).Where(header => header.Kind == FrameKind.Hello))
-            Send(hello.Sender, new(FrameHeader.CurrentVersion, FrameKind.Abort, (ushort)peers.Rank, hello.Session, hello.Run, reason.Length), [], reason, reliable: true);
+            Send(
+                hello.Sender,
+                new(FrameHeader.CurrentVersion, FrameKind.Abort, (ushort)peers.Rank, hello.Session, hello.Run, reason.Length),
+                [],
+                reason,
+                reliable: true
+            );
         _early.Clear();
     }
 

@@ -48,7 +48,5 @@ public abstract class PeerGroup : IDisposable
     }
 
     /// <summary>Releases the transport.</summary>
-    protected virtual void Dispose(bool disposing)
-    {
-    }
+    protected virtual void Dispose(bool disposing) { }
 }

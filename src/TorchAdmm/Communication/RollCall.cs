@@ -17,7 +17,7 @@ internal sealed class RollCall(Session session, long gathering, int round)
     {
         session.Poll();
         Enter(session.Rank, [.. session.Neighbours.Where(Expected).Select(neighbour => neighbour.Rank)]);
-        for (long since = Stopwatch.GetTimestamp(); !IsComplete() && Stopwatch.GetElapsedTime(since) < session.Settings.Timeout;)
+        for (long since = Stopwatch.GetTimestamp(); !IsComplete() && Stopwatch.GetElapsedTime(since) < session.Settings.Timeout; )
         {
             if (session.Collectives.WhileWaiting?.Invoke() == true)
                 since = Stopwatch.GetTimestamp();
@@ -53,7 +53,8 @@ internal sealed class RollCall(Session session, long gathering, int round)
         }
 
         // An agent that died after listing its own neighbours leaves nobody to vouch for them, so give up on its word too.
-        return _lists.Where(entry => session.Find(entry.Key) is not { } neighbour || Expected(neighbour))
+        return _lists
+            .Where(entry => session.Find(entry.Key) is not { } neighbour || Expected(neighbour))
             .SelectMany(entry => entry.Value)
             .All(_lists.ContainsKey);
     }
@@ -64,7 +65,11 @@ internal sealed class RollCall(Session session, long gathering, int round)
     {
         if (!_lists.TryAdd(agent, list))
             return;
-        foreach (var neighbour in session.Neighbours.Where(n => n.Farewell is null && n.Round <= round && n.Silence < session.Settings.Tolerance!.Silence))
+        foreach (
+            var neighbour in session.Neighbours.Where(n =>
+                n.Farewell is null && n.Round <= round && n.Silence < session.Settings.Tolerance!.Silence
+            )
+        )
             session.Send(neighbour.Rank, FrameKind.Present, new CollectiveTag(gathering, agent), MemoryMarshal.AsBytes(list.AsSpan()));
     }
 }

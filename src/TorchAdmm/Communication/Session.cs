@@ -18,7 +18,8 @@ internal sealed record SessionSettings(Topology Topology, TimeSpan Timeout, Faul
 /// <summary>One agent's conversation with its neighbours about one task: sending, routing what arrives, and giving up on a peer.</summary>
 internal sealed class Session : IDisposable
 {
-    private const int MaxReasonBytes = 4096, MaxCollectiveFrames = 1 << 17;
+    private const int MaxReasonBytes = 4096,
+        MaxCollectiveFrames = 1 << 17;
 
     private readonly PeerGroup _peers;
     private readonly Dictionary<int, Neighbour> _byRank;
@@ -128,8 +129,10 @@ internal sealed class Session : IDisposable
         var (waited, timeout) = (Stopwatch.GetElapsedTime(since), Settings.Timeout);
         if (waited > timeout && neighbour.Silence > timeout)
         {
-            throw Abort(Invariant($"Agent {neighbour.Rank} has not answered agent {Rank} for {timeout.TotalSeconds:0.#} s. ")
-                + "Check that it is running, or allow a longer timeout.");
+            throw Abort(
+                Invariant($"Agent {neighbour.Rank} has not answered agent {Rank} for {timeout.TotalSeconds:0.#} s. ")
+                    + "Check that it is running, or allow a longer timeout."
+            );
         }
 
         if (waited / 5 > timeout)
@@ -191,7 +194,9 @@ internal sealed class Session : IDisposable
     public void Dispose() => Close("has left.");
 
     private static string Reason(Frame frame) =>
-        string.Concat(Encoding.UTF8.GetString(frame.Payload.Span[..Math.Min(frame.Payload.Length, MaxReasonBytes)]).Where(c => !char.IsControl(c)));
+        string.Concat(
+            Encoding.UTF8.GetString(frame.Payload.Span[..Math.Min(frame.Payload.Length, MaxReasonBytes)]).Where(c => !char.IsControl(c))
+        );
 
     /// <summary>Returns false if the frame now has another holder.</summary>
     private bool Route(Frame frame, Neighbour from)
@@ -229,7 +234,13 @@ internal sealed class Session : IDisposable
     private void Send(int receiver, FrameKind kind, ReadOnlySpan<byte> prefix, ReadOnlySpan<byte> body, bool reliable)
     {
         Find(receiver)?.LastSentTo = Stopwatch.GetTimestamp();
-        Mailbox.Send(receiver, new(FrameHeader.CurrentVersion, kind, (ushort)Rank, _number, _run, prefix.Length + body.Length), prefix, body, reliable);
+        Mailbox.Send(
+            receiver,
+            new(FrameHeader.CurrentVersion, kind, (ushort)Rank, _number, _run, prefix.Length + body.Length),
+            prefix,
+            body,
+            reliable
+        );
     }
 
     // An agent that waits for a dead peer falls silent itself. This keeps its own neighbours from blaming it.

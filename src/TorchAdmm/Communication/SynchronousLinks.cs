@@ -13,7 +13,8 @@ internal sealed class SynchronousLinks : Links
     private readonly WorkerTeam _team;
     private readonly Action<int> _applyDue;
     private readonly Link[] _links;
-    private long _sent, _applied;
+    private long _sent,
+        _applied;
 
     public SynchronousLinks(Session session, ILinkState rule, WorkerTeam team)
     {
@@ -70,7 +71,8 @@ internal sealed class SynchronousLinks : Links
         foreach (var link in _links)
         {
             var queued = link.Queued.ToArray();
-            var inFlight = Enumerable.Range(0, (int)(_sent - _applied))
+            var inFlight = Enumerable
+                .Range(0, (int)(_sent - _applied))
                 .Select(i => archive.Block(archive.Restoring ? [] : queued[i].Bytes.Span.ToArray()))
                 .ToList();
             if (!archive.Restoring)

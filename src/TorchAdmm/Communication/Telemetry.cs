@@ -16,7 +16,8 @@ internal static partial class Telemetry
     public static Counter<long> FramesRejected { get; } =
         Meter.CreateCounter<long>("torchadmm.frames.rejected", "{frame}", "Frames discarded as malformed or foreign.");
 
-    public static Counter<double> Waiting { get; } = Meter.CreateCounter<double>("torchadmm.wait.time", "s", "Time spent waiting for peers.");
+    public static Counter<double> Waiting { get; } =
+        Meter.CreateCounter<double>("torchadmm.wait.time", "s", "Time spent waiting for peers.");
 
     private static object[] BoxedRanks { get; } = [.. Enumerable.Range(0, 1024).Cast<object>()];
 
@@ -40,7 +41,6 @@ internal static partial class Telemetry
     [LoggerMessage(6, LogLevel.Warning, "Agent {Agent} could not {Task} with the others: {Reason}")]
     public static partial void GatheringFailed(this ILogger logger, int agent, string task, string reason);
 
-
     [LoggerMessage(7, LogLevel.Warning, "Falling back to an earlier checkpoint. {Reason}")]
     public static partial void CheckpointPassedOver(this ILogger logger, string reason);
 
@@ -50,6 +50,10 @@ internal static partial class Telemetry
     [LoggerMessage(9, LogLevel.Information, "Agent {Agent} has rejoined the run at round {Round}.")]
     public static partial void Rejoined(this ILogger logger, int agent, int round);
 
-    [LoggerMessage(10, LogLevel.Warning, "Agent {Agent} discarded a malformed message from agent {Neighbour} in round {Round}. Only tolerant mode repairs that.")]
+    [LoggerMessage(
+        10,
+        LogLevel.Warning,
+        "Agent {Agent} discarded a malformed message from agent {Neighbour} in round {Round}. Only tolerant mode repairs that."
+    )]
     public static partial void MessageDiscarded(this ILogger logger, int agent, int neighbour, int round);
 }

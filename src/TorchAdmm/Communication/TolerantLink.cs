@@ -24,7 +24,10 @@ internal sealed class TolerantLink(Session session, Neighbour neighbour, ILinkSt
     private readonly Queue<ByteBuffer> _unacknowledged = new();
     private readonly Stack<ByteBuffer> _spare = new();
     private State _state = State.Up;
-    private int _epoch, _sent, _applied, _probesSinceOffer;
+    private int _epoch,
+        _sent,
+        _applied,
+        _probesSinceOffer;
     private ulong _received;
 
     private enum State
@@ -45,8 +48,13 @@ internal sealed class TolerantLink(Session session, Neighbour neighbour, ILinkSt
         if (frame.Kind is not (FrameKind.AcknowledgedStep or FrameKind.Probe or FrameKind.Restart) || !frame.Holds<LinkHeader>())
             return false;
         var header = frame.Prefix<LinkHeader>();
-        if (header.Epoch is < 0 or int.MaxValue || header.Round < 0 || header.Sequence < 0 || header.Acknowledged < 0
-            || (frame.Kind != FrameKind.Restart && frame.After<LinkHeader>().Length > rule.MaxMessageBytes))
+        if (
+            header.Epoch is < 0 or int.MaxValue
+            || header.Round < 0
+            || header.Sequence < 0
+            || header.Acknowledged < 0
+            || (frame.Kind != FrameKind.Restart && frame.After<LinkHeader>().Length > rule.MaxMessageBytes)
+        )
             return false;
 
         if (_arrived.Count == 4 * Window)
@@ -104,7 +112,13 @@ internal sealed class TolerantLink(Session session, Neighbour neighbour, ILinkSt
         else if (neighbour.Farewell is null)
         {
             // While an offer is on its way, a probe of the new epoch would ask for yet another.
-            session.Send(neighbour.Rank, FrameKind.Probe, new LinkHeader(_state == State.Offered ? _epoch - 1 : _epoch, round), [], reliable: false);
+            session.Send(
+                neighbour.Rank,
+                FrameKind.Probe,
+                new LinkHeader(_state == State.Offered ? _epoch - 1 : _epoch, round),
+                [],
+                reliable: false
+            );
         }
     }
 

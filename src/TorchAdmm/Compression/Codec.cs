@@ -43,9 +43,7 @@ internal abstract class Codec<T>(int length)
     }
 
     /// <summary>Saves or restores whatever shapes later messages.</summary>
-    public virtual void Persist(StateArchive archive)
-    {
-    }
+    public virtual void Persist(StateArchive archive) { }
 
     protected void Publish() => Message = Output.Memory;
 

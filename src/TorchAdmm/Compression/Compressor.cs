@@ -22,13 +22,16 @@ public abstract class Compressor
     public static Compressor TopK(int count, ValuePrecision values = ValuePrecision.Exact) => new TopKCompressor(Budget.Of(count), values);
 
     /// <summary>Sends the largest numbers, as a share in (0, 1] of all, rounded up.</summary>
-    public static Compressor TopK(double share, ValuePrecision values = ValuePrecision.Exact) => new TopKCompressor(Budget.Of(share), values);
+    public static Compressor TopK(double share, ValuePrecision values = ValuePrecision.Exact) =>
+        new TopKCompressor(Budget.Of(share), values);
 
     /// <summary>Sends <paramref name="count"/> numbers picked at random, unscaled, with the seed that picked them.</summary>
-    public static Compressor RandK(int count, ValuePrecision values = ValuePrecision.Exact) => new RandKCompressor(Budget.Of(count), values);
+    public static Compressor RandK(int count, ValuePrecision values = ValuePrecision.Exact) =>
+        new RandKCompressor(Budget.Of(count), values);
 
     /// <summary>Sends numbers picked at random, as a share in (0, 1] of all, rounded up.</summary>
-    public static Compressor RandK(double share, ValuePrecision values = ValuePrecision.Exact) => new RandKCompressor(Budget.Of(share), values);
+    public static Compressor RandK(double share, ValuePrecision values = ValuePrecision.Exact) =>
+        new RandKCompressor(Budget.Of(share), values);
 
     /// <summary>Rounds every number at random to 2 to 16 <paramref name="bits"/>, sign included.</summary>
     public static Compressor Quantize(int bits) => new QuantizeCompressor(bits);

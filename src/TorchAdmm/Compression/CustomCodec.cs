@@ -19,7 +19,9 @@ internal sealed class CustomCodec<T>(Compressor compressor, int length) : Codec<
             throw new InvalidOperationException($"The compressor {compressor} wrote {written} bytes, but its MaxBytes is {MaxBytes}.");
         Output.Advance(written);
         if (!DecodesToFinite(Output.Span))
-            throw new InvalidOperationException($"The compressor {compressor} decodes its own message to NaN or infinity. Check its scaling.");
+            throw new InvalidOperationException(
+                $"The compressor {compressor} decodes its own message to NaN or infinity. Check its scaling."
+            );
     }
 
     protected override bool Parse(ReadOnlySpan<byte> message)

@@ -22,7 +22,8 @@ internal static class IndexCoding
         {
             // For a value of width + 1 bits: width − order zeros, its leading one, then its other bits.
             ulong value = (ulong)(index - previous - 1) + (1UL << order);
-            int width = BitOperations.Log2(value), zeros = width - order;
+            int width = BitOperations.Log2(value),
+                zeros = width - order;
             writer.Write((((value ^ (1UL << width)) << 1) | 1) << zeros, zeros + 1 + width);
             previous = index;
         }
@@ -42,7 +43,8 @@ internal static class IndexCoding
         for (int i = 0; i < indices.Length; i++)
         {
             ulong word = reader.Peek();
-            int zeros = BitOperations.TrailingZeroCount(word), width = zeros + order;
+            int zeros = BitOperations.TrailingZeroCount(word),
+                width = zeros + order;
             if (width > MaxOrder + 1)
                 return false;
             index += (long)((word >> (zeros + 1)) & ((1UL << width) - 1)) + (1L << width) - (1L << order) + 1;
@@ -56,7 +58,8 @@ internal static class IndexCoding
     private static (int Order, long BitsAtMost) ChooseOrder(ReadOnlySpan<int> indices)
     {
         Span<int> gapsOfWidth = stackalloc int[33];
-        int previous = -1, allGaps = 0;
+        int previous = -1,
+            allGaps = 0;
         foreach (int index in indices)
         {
             allGaps |= index - previous - 1;

@@ -71,13 +71,17 @@ internal sealed class QuantizeCompressor : BuiltInCompressor
         }
 
         protected override bool Parse(ReadOnlySpan<byte> message) =>
-            message.Length == MaxBytes && VectorMath.IsWithin(
-                MemoryMarshal.Cast<byte, T>(message[..StepBytes]), T.BitDecrement(T.PositiveInfinity) / T.CreateTruncating(_largest + 1));
+            message.Length == MaxBytes
+            && VectorMath.IsWithin(
+                MemoryMarshal.Cast<byte, T>(message[..StepBytes]),
+                T.BitDecrement(T.PositiveInfinity) / T.CreateTruncating(_largest + 1)
+            );
 
         /// <summary>Leaves the block's multiples in the codes, and returns their step.</summary>
         private T Round(ReadOnlySpan<T> block, ref RandomStream random)
         {
-            T largest = T.CreateTruncating(_largest), perStep = largest / T.Abs(TensorPrimitives.MaxMagnitude(block));
+            T largest = T.CreateTruncating(_largest),
+                perStep = largest / T.Abs(TensorPrimitives.MaxMagnitude(block));
             if (!T.IsFinite(perStep))
             {
                 Array.Clear(_codes);

@@ -38,7 +38,8 @@ internal static class RadixSelect
     private static (ulong Bits, int Ties) FindKth<T>(ReadOnlySpan<T> values, int k)
         where T : unmanaged
     {
-        ulong low = ulong.MaxValue, high = 0;
+        ulong low = ulong.MaxValue,
+            high = 0;
         foreach (var value in values)
         {
             ulong bits = VectorMath.MagnitudeBits(value);

@@ -43,8 +43,7 @@ internal sealed class TopKCodec<T> : SparseCodec<T>
         {
             Selector.Begin(parts: 1);
             Selector.Offer(part: 0, offset: 0, vector);
-        }
-        while (!Selector.TryFinish());
+        } while (!Selector.TryFinish());
         WriteEntries();
     }
 

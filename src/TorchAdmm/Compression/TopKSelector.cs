@@ -14,7 +14,8 @@ namespace TorchAdmm;
 internal sealed unsafe class TopKSelector<T>(int length, int k, SparseEntries<T> result)
     where T : unmanaged, IFloatingPointIeee754<T>
 {
-    private const int Word = 64, Stretch = 1024;
+    private const int Word = 64,
+        Stretch = 1024;
 
     private readonly int _capacity = (int)Math.Min(length, 3L * k + Word);
     private Part[] _parts = [];
@@ -110,13 +111,15 @@ internal sealed unsafe class TopKSelector<T>(int length, int k, SparseEntries<T>
     private void Gather(Part part, T* block, int offset, int count)
     {
         var (indices, values) = part.Candidates.Reserve(Math.Min(length, _capacity + Stretch));
-        int kept = part.Candidates.Count, wide = Simd.Leading(count, Word);
+        int kept = part.Candidates.Count,
+            wide = Simd.Leading(count, Word);
         for (int start = 0; start < count; start += Word)
         {
             // One mask for 64 entries means one unpredictable branch for them, not one a register.
-            ulong passing = start < wide
-                ? Passing<Wide<T>>(block + start, Word, part.Threshold)
-                : Passing<Narrow<T>>(block + start, Math.Min(Word, count - start), part.Threshold);
+            ulong passing =
+                start < wide
+                    ? Passing<Wide<T>>(block + start, Word, part.Threshold)
+                    : Passing<Narrow<T>>(block + start, Math.Min(Word, count - start), part.Threshold);
             for (; passing != 0; passing &= passing - 1)
             {
                 int at = start + BitOperations.TrailingZeroCount(passing);

@@ -11,7 +11,8 @@ namespace TorchAdmm;
 internal static class ValueCoding<T>
     where T : unmanaged, IFloatingPointIeee754<T>
 {
-    private const int Octave = 1 << 20, ScaleBytes = 2 * sizeof(int);
+    private const int Octave = 1 << 20,
+        ScaleBytes = 2 * sizeof(int);
 
     public static long Bytes(int count, ValuePrecision precision) =>
         precision == ValuePrecision.Exact ? (long)count * Unsafe.SizeOf<T>() : ScaleBytes + ((long)count * (int)precision + 7) / 8;
@@ -25,7 +26,8 @@ internal static class ValueCoding<T>
             return;
         }
 
-        int bits = (int)precision, steps = (1 << (bits - 1)) - 2;
+        int bits = (int)precision,
+            steps = (1 << (bits - 1)) - 2;
         var (low, step) = ChooseScale(values, steps);
         output.AppendValue(low);
         output.AppendValue(step);
@@ -52,7 +54,8 @@ internal static class ValueCoding<T>
         }
         else
         {
-            int low = MemoryMarshal.Read<int>(bytes), step = MemoryMarshal.Read<int>(bytes[sizeof(int)..]);
+            int low = MemoryMarshal.Read<int>(bytes),
+                step = MemoryMarshal.Read<int>(bytes[sizeof(int)..]);
             var reader = new BitReader(bytes[ScaleBytes..]);
             foreach (ref var value in values)
                 value = Value(reader.Read((int)precision), low, step);
@@ -63,7 +66,8 @@ internal static class ValueCoding<T>
 
     private static (int Low, int Step) ChooseScale(ReadOnlySpan<T> values, int steps)
     {
-        int low = int.MaxValue, high = 0;
+        int low = int.MaxValue,
+            high = 0;
         foreach (var value in values)
         {
             int key = (int)((BitConverter.DoubleToInt64Bits(double.CreateTruncating(value)) >> 32) & int.MaxValue);

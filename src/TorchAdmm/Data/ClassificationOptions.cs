@@ -61,8 +61,16 @@ public sealed record ClassificationOptions
         Require.That(features >= useful, nameof(features), $"at least the {useful} informative, redundant and repeated ones", features);
         Require.Between((double)Informative * (Informative + Redundant), 1, 1e8, "Informative × (Informative + Redundant)");
         double corners = Math.Ceiling(Math.Log2(Classes * ClustersPerClass));
-        Require.That(Informative >= corners, nameof(Informative), $"at least {corners} for {Classes * ClustersPerClass} clusters", Informative);
-        if (Weights is not null && (Weights.Count - Classes is not (0 or -1) || !Weights.All(weight => weight >= 0) || Weights.Sum() > 1 + 1e-9))
+        Require.That(
+            Informative >= corners,
+            nameof(Informative),
+            $"at least {corners} for {Classes * ClustersPerClass} clusters",
+            Informative
+        );
+        if (
+            Weights is not null
+            && (Weights.Count - Classes is not (0 or -1) || !Weights.All(weight => weight >= 0) || Weights.Sum() > 1 + 1e-9)
+        )
             throw new ArgumentException($"Weights must be {Classes} or {Classes - 1} shares of at least 0 that add up to at most 1.");
     }
 }

@@ -14,10 +14,15 @@ public sealed class Dataset : IDisposable
         long rows = features.dim() == 0 ? 0 : features.size(0);
         Require.Between(rows, 1, Array.MaxLength, "The number of rows");
         if (labels.dim() == 0 || labels.size(0) != rows)
-            throw new ArgumentException($"There are {rows} rows of features, but the labels' shape is [{string.Join(',', labels.shape)}]. Give one label a row.");
+            throw new ArgumentException(
+                $"There are {rows} rows of features, but the labels' shape is [{string.Join(',', labels.shape)}]. Give one label a row."
+            );
         using (torch.NewDisposeScope())
         {
-            if (weights is not null && !(weights.shape.SequenceEqual([rows]) && weights.isfinite().logical_and(weights.ge(0)).all().item<bool>()))
+            if (
+                weights is not null
+                && !(weights.shape.SequenceEqual([rows]) && weights.isfinite().logical_and(weights.ge(0)).all().item<bool>())
+            )
                 throw new ArgumentException($"The weights must be {rows} finite numbers of at least 0, one a row.");
         }
 
@@ -75,7 +80,9 @@ public sealed class Dataset : IDisposable
             for (int round = start; round < (rounds ?? (Rows - 1) / size + 1); round++)
             {
                 int count = rounds is null ? Math.Min(size, Rows - round * size) : sampler.Size;
-                var batch = (sampler.IsWhole ? All.Map(tensor => tensor.alias()) : Select(sampler.RowsOf(round)[..count])).Map(tensor => tensor.DetachFromDisposeScope());
+                var batch = (sampler.IsWhole ? All.Map(tensor => tensor.alias()) : Select(sampler.RowsOf(round)[..count])).Map(tensor =>
+                    tensor.DetachFromDisposeScope()
+                );
                 try
                 {
                     yield return batch;

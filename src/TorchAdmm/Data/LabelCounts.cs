@@ -5,7 +5,8 @@ namespace TorchAdmm;
 /// <summary>How many rows of each label every agent has. Many different labels are grouped into ranges.</summary>
 internal sealed class LabelCounts
 {
-    private const int MaxGroups = 12, Ranges = 6;
+    private const int MaxGroups = 12,
+        Ranges = 6;
 
     public LabelCounts(IReadOnlyList<Dataset> shards, IReadOnlyList<string>? classNames = null)
     {
@@ -14,15 +15,19 @@ internal sealed class LabelCounts
         double[][] groups = [.. distinct.Chunk(distinct.Length <= MaxGroups ? 1 : (distinct.Length - 1) / Ranges + 1)];
         double[] firsts = [.. groups.Select(group => group[0])];
 
-        string Name(double label) => (double.IsInteger(label) ? classNames?.ElementAtOrDefault((int)label) : null) ?? Invariant($"{label:G4}");
+        string Name(double label) =>
+            (double.IsInteger(label) ? classNames?.ElementAtOrDefault((int)label) : null) ?? Invariant($"{label:G4}");
         Names = [.. groups.Select(group => group.Length == 1 ? Name(group[0]) : $"{Name(group[0])} to {Name(group[^1])}")];
-        OfAgent = [.. labels.Select(values =>
-        {
-            int[] counts = new int[groups.Length];
-            foreach (double label in values)
-                counts[Array.BinarySearch(firsts, label) is var place && place >= 0 ? place : ~place - 1]++;
-            return counts;
-        })];
+        OfAgent =
+        [
+            .. labels.Select(values =>
+            {
+                int[] counts = new int[groups.Length];
+                foreach (double label in values)
+                    counts[Array.BinarySearch(firsts, label) is var place && place >= 0 ? place : ~place - 1]++;
+                return counts;
+            }),
+        ];
     }
 
     public IReadOnlyList<string> Names { get; }

@@ -31,7 +31,8 @@ public sealed class Partition : IReadOnlyList<Dataset>, IDisposable, IDisplayed
         return Html.Table(
             ToString(),
             ["Agent", "Rows", .. counts.Names],
-            _shards.Select((shard, rank) => (IEnumerable<object>)[rank, shard.Rows, .. counts.OfAgent[rank].Cast<object>()]));
+            _shards.Select((shard, rank) => (IEnumerable<object>)[rank, shard.Rows, .. counts.OfAgent[rank].Cast<object>()])
+        );
     }
 
     IEnumerator IEnumerable.GetEnumerator() => GetEnumerator();

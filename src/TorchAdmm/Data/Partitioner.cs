@@ -4,16 +4,21 @@ namespace TorchAdmm;
 public abstract class Partitioner
 {
     /// <summary>Equal shards of rows picked at random.</summary>
-    public static Partitioner Iid { get; } = new Delegated((labels, agents, seed) =>
-        Cut(RandomStream.For(seed, Purpose.Partition).Permutation(labels.Count), EqualSizes(labels.Count, agents)));
+    public static Partitioner Iid { get; } =
+        new Delegated(
+            (labels, agents, seed) =>
+                Cut(RandomStream.For(seed, Purpose.Partition).Permutation(labels.Count), EqualSizes(labels.Count, agents))
+        );
 
     /// <summary>Equal shards in the rows' order. The first agents take the odd rows.</summary>
-    public static Partitioner Contiguous { get; } = new Delegated((labels, agents, _) =>
-        Cut(Enumerable.Range(0, labels.Count), EqualSizes(labels.Count, agents)));
+    public static Partitioner Contiguous { get; } =
+        new Delegated((labels, agents, _) => Cut(Enumerable.Range(0, labels.Count), EqualSizes(labels.Count, agents)));
 
     /// <summary>Sorts the rows by label and cuts equal shards, so that each agent sees few classes.</summary>
-    public static Partitioner ByLabel { get; } = new Delegated((labels, agents, _) =>
-        Cut(Enumerable.Range(0, labels.Count).OrderBy(row => labels[row]), EqualSizes(labels.Count, agents)));
+    public static Partitioner ByLabel { get; } =
+        new Delegated(
+            (labels, agents, _) => Cut(Enumerable.Range(0, labels.Count).OrderBy(row => labels[row]), EqualSizes(labels.Count, agents))
+        );
 
     /// <summary>Splits each class in shares drawn from a Dirichlet distribution. An agent left empty gets a row of the largest shard.</summary>
     /// <param name="alpha">Above 0. Small values give each class to few agents, and large ones approach <see cref="Iid"/>.</param>
@@ -24,14 +29,20 @@ public abstract class Partitioner
     public static Partitioner ByKey<TKey>(IEnumerable<TKey> keys)
     {
         int[][] groups = [.. keys.Index().GroupBy(row => row.Item, row => row.Index).Select(group => group.ToArray())];
-        return new Delegated((labels, agents, _) =>
-        {
-            if (groups.Sum(group => group.Length) != labels.Count)
-                throw new ArgumentException($"There are {groups.Sum(group => group.Length)} keys for {labels.Count} rows. Give one key a row.");
-            if (groups.Length < agents)
-                throw new ArgumentException($"There are only {groups.Length} different keys for {agents} agents. Use at most {groups.Length} agents.");
-            return groups.Length == agents ? groups : Balance(groups, agents);
-        });
+        return new Delegated(
+            (labels, agents, _) =>
+            {
+                if (groups.Sum(group => group.Length) != labels.Count)
+                    throw new ArgumentException(
+                        $"There are {groups.Sum(group => group.Length)} keys for {labels.Count} rows. Give one key a row."
+                    );
+                if (groups.Length < agents)
+                    throw new ArgumentException(
+                        $"There are only {groups.Length} different keys for {agents} agents. Use at most {groups.Length} agents."
+                    );
+                return groups.Length == agents ? groups : Balance(groups, agents);
+            }
+        );
     }
 
     /// <summary>Shards of exactly these sizes, in the rows' order.</summary>
@@ -39,10 +50,14 @@ public abstract class Partitioner
     {
         int[] given = [.. sizes];
         Array.ForEach(given, size => Require.AtLeast(size, 1, nameof(sizes)));
-        return new Delegated((labels, agents, _) => given.Length == agents && given.Sum(size => (long)size) == labels.Count
-            ? Cut(Enumerable.Range(0, labels.Count), given)
-            : throw new ArgumentException(
-                $"{given.Length} sizes add up to {given.Sum(size => (long)size)}, but there are {agents} agents and {labels.Count} rows. Make them match."));
+        return new Delegated(
+            (labels, agents, _) =>
+                given.Length == agents && given.Sum(size => (long)size) == labels.Count
+                    ? Cut(Enumerable.Range(0, labels.Count), given)
+                    : throw new ArgumentException(
+                        $"{given.Length} sizes add up to {given.Sum(size => (long)size)}, but there are {agents} agents and {labels.Count} rows. Make them match."
+                    )
+        );
     }
 
     /// <summary>Copies each agent's rows into a data set of its own.</summary>
@@ -57,15 +72,21 @@ public abstract class Partitioner
     {
         Require.Between(agents, 1, Topology.MaxAgents);
         if (agents > labels.Length)
-            throw new ArgumentException($"{labels.Length} rows cannot give each of {agents} agents one. Use at most {labels.Length} agents.");
+            throw new ArgumentException(
+                $"{labels.Length} rows cannot give each of {agents} agents one. Use at most {labels.Length} agents."
+            );
 
         var shards = Assign(labels, agents, seed);
         bool[] dealt = new bool[labels.Length];
-        bool isPartition = shards.Count == agents && shards.Sum(shard => (long)shard.Count) == dealt.Length
+        bool isPartition =
+            shards.Count == agents
+            && shards.Sum(shard => (long)shard.Count) == dealt.Length
             && shards.All(shard => shard.Count > 0 && shard.All(row => (uint)row < dealt.Length && !dealt[row] && (dealt[row] = true)));
         return isPartition
             ? shards
-            : throw new InvalidOperationException($"{GetType().Name} must give each row to exactly one of {agents} agents, and leave none empty.");
+            : throw new InvalidOperationException(
+                $"{GetType().Name} must give each row to exactly one of {agents} agents, and leave none empty."
+            );
     }
 
     /// <summary>Returns each agent's row numbers.</summary>
@@ -101,6 +122,7 @@ public abstract class Partitioner
 
     private sealed class Delegated(Func<IReadOnlyList<double>, int, int, int[][]> assign) : Partitioner
     {
-        protected override IReadOnlyList<IReadOnlyList<int>> Assign(IReadOnlyList<double> labels, int agents, int seed) => assign(labels, agents, seed);
+        protected override IReadOnlyList<IReadOnlyList<int>> Assign(IReadOnlyList<double> labels, int agents, int seed) =>
+            assign(labels, agents, seed);
     }
 }

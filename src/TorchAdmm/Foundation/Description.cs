@@ -17,7 +17,8 @@ internal sealed class Description
         return description;
     }
 
-    public static string List(IEnumerable<double> values) => string.Join(", ", values.Select(value => value.ToString(CultureInfo.InvariantCulture)));
+    public static string List(IEnumerable<double> values) =>
+        string.Join(", ", values.Select(value => value.ToString(CultureInfo.InvariantCulture)));
 
     public Description Add(string name, object? value)
     {
@@ -40,10 +41,10 @@ internal sealed class Description
         string[] differences =
         [
             .. from name in _settings.Keys.Union(other._settings.Keys)
-               let mine = _settings.GetValueOrDefault(name, "absent")
-               let theirs = other._settings.GetValueOrDefault(name, "absent")
-               where mine != theirs
-               select $"{name} is {mine} {here} but {theirs} {there}",
+            let mine = _settings.GetValueOrDefault(name, "absent")
+            let theirs = other._settings.GetValueOrDefault(name, "absent")
+            where mine != theirs
+            select $"{name} is {mine} {here} but {theirs} {there}",
         ];
         string more = differences.Length > DifferencesShown ? $"; and {differences.Length - DifferencesShown} more" : "";
         return differences.Length == 0 ? null : string.Join("; ", differences.Take(DifferencesShown)) + more;

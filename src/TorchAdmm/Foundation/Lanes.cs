@@ -114,10 +114,11 @@ internal static class Simd
     }
 
     [MethodImpl(MethodImplOptions.AggressiveInlining)]
-    public static ulong SignBits<T>(Vector<T> vector) => Vector<byte>.Count switch
-    {
-        64 => vector.AsVector512().ExtractMostSignificantBits(),
-        32 => vector.AsVector256().ExtractMostSignificantBits(),
-        _ => vector.AsVector128().ExtractMostSignificantBits(),
-    };
+    public static ulong SignBits<T>(Vector<T> vector) =>
+        Vector<byte>.Count switch
+        {
+            64 => vector.AsVector512().ExtractMostSignificantBits(),
+            32 => vector.AsVector256().ExtractMostSignificantBits(),
+            _ => vector.AsVector128().ExtractMostSignificantBits(),
+        };
 }

@@ -22,8 +22,7 @@ internal static class Require
         That(value is null or (>= 0 and < 1), name, "in [0, 1)", value);
 
     public static void Defined<T>(T value, [CallerArgumentExpression(nameof(value))] string name = "")
-        where T : struct, Enum =>
-        That(Enum.IsDefined(value), name, "one of " + string.Join(", ", Enum.GetNames<T>()), value);
+        where T : struct, Enum => That(Enum.IsDefined(value), name, "one of " + string.Join(", ", Enum.GetNames<T>()), value);
 
     public static void That(bool holds, string name, string range, object? value)
     {

@@ -7,7 +7,8 @@ namespace TorchAdmm;
 /// <summary>A binary file of eight magic bytes, a version, a body, and the XXH64 of all that.</summary>
 internal sealed record SealedFormat(string Magic, int Version, string Kind)
 {
-    private const int HeaderSize = 12, HashSize = sizeof(ulong);
+    private const int HeaderSize = 12,
+        HashSize = sizeof(ulong);
 
     public void Write(string path, Action<StateArchive> save) => AtomicFile.Write(path, stream => Write(stream, save));
 
@@ -59,7 +60,7 @@ internal sealed record SealedFormat(string Magic, int Version, string Kind)
     {
         var hash = new XxHash64();
         byte[] buffer = ArrayPool<byte>.Shared.Rent(1 << 16);
-        for (stream.Position = 0; stream.Position < length;)
+        for (stream.Position = 0; stream.Position < length; )
         {
             var piece = buffer.AsSpan(0, (int)Math.Min(buffer.Length, length - stream.Position));
             stream.ReadExactly(piece);

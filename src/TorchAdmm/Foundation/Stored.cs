@@ -7,19 +7,24 @@ namespace TorchAdmm;
 /// <summary>Numbers kept either as they are, or in 16 bits: the top half of a float, as bfloat16 is, rounded to the nearest.</summary>
 internal static unsafe class Stored
 {
-    private const uint HalfUnit = 0x8000, TopHalf = 0xffff0000;
+    private const uint HalfUnit = 0x8000,
+        TopHalf = 0xffff0000;
 
     [MethodImpl(MethodImplOptions.AggressiveInlining)]
     public static T Load<T, TState>(TState stored)
         where T : unmanaged
         where TState : unmanaged =>
-        typeof(TState) == typeof(T) ? Unsafe.BitCast<TState, T>(stored) : Unsafe.BitCast<uint, T>((uint)Unsafe.BitCast<TState, ushort>(stored) << 16);
+        typeof(TState) == typeof(T)
+            ? Unsafe.BitCast<TState, T>(stored)
+            : Unsafe.BitCast<uint, T>((uint)Unsafe.BitCast<TState, ushort>(stored) << 16);
 
     [MethodImpl(MethodImplOptions.AggressiveInlining)]
     public static TState Round<T, TState>(T value)
         where T : unmanaged
         where TState : unmanaged =>
-        typeof(TState) == typeof(T) ? Unsafe.BitCast<T, TState>(value) : Unsafe.BitCast<ushort, TState>((ushort)((Unsafe.BitCast<T, uint>(value) + HalfUnit) >> 16));
+        typeof(TState) == typeof(T)
+            ? Unsafe.BitCast<T, TState>(value)
+            : Unsafe.BitCast<ushort, TState>((ushort)((Unsafe.BitCast<T, uint>(value) + HalfUnit) >> 16));
 
     /// <summary>In 16 bits it reads twice as many as it uses, for which an <see cref="AlignedVector{T}"/> has room.</summary>
     [MethodImpl(MethodImplOptions.AggressiveInlining)]

@@ -15,7 +15,10 @@ internal static unsafe class VectorMath
         where T : unmanaged, IFloatingPointIeee754<T>
     {
         ArgumentOutOfRangeException.ThrowIfNotEqual(source.Length, target.Length);
-        fixed (T* to = target, from = source)
+        fixed (
+            T* to = target,
+                from = source
+        )
         {
             int i = 0;
             for (int wide = Simd.Leading(target.Length, Vector<T>.Count); i < wide; i += Vector<T>.Count)
@@ -53,6 +56,5 @@ internal static unsafe class VectorMath
 
     [MethodImpl(MethodImplOptions.AggressiveInlining)]
     public static T FromBits<T>(ulong bits)
-        where T : unmanaged =>
-        sizeof(T) == sizeof(float) ? Unsafe.BitCast<uint, T>((uint)bits) : Unsafe.BitCast<ulong, T>(bits);
+        where T : unmanaged => sizeof(T) == sizeof(float) ? Unsafe.BitCast<uint, T>((uint)bits) : Unsafe.BitCast<ulong, T>(bits);
 }

@@ -6,10 +6,12 @@ namespace TorchAdmm;
 internal sealed class WorkerTeam : IDisposable
 {
     private readonly Thread[] _helpers;
-    private readonly SemaphoreSlim _started = new(0), _finished = new(0);
+    private readonly SemaphoreSlim _started = new(0),
+        _finished = new(0);
     private readonly Lock _gate = new();
     private Action<int>? _body;
-    private int _count, _next;
+    private int _count,
+        _next;
     private (int Index, Exception Error)? _failure;
 
     public WorkerTeam(int threads, Action? prepareThread = null)

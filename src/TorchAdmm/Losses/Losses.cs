@@ -11,16 +11,20 @@ public delegate Tensor LocalLoss(Model model, Batch batch);
 public static class Losses
 {
     /// <summary>log(1 + exp(−b·output)) for b = ±1. With several outputs, the sum over one class against the rest.</summary>
-    public static LocalLoss Logistic { get; } = Of(new("logistic", Targets.Signs, (output, signs) =>
-        RowLoss.SumOfColumns(torch.nn.functional.logsigmoid(output * signs)).neg()));
+    public static LocalLoss Logistic { get; } =
+        Of(new("logistic", Targets.Signs, (output, signs) => RowLoss.SumOfColumns(torch.nn.functional.logsigmoid(output * signs)).neg()));
 
     /// <summary>The negative logarithm of the label's softmax probability. Labels may also be rows of probabilities.</summary>
-    public static LocalLoss CrossEntropy { get; } = Of(new("cross-entropy", Targets.Classes, (output, labels) =>
-        torch.nn.functional.cross_entropy(output, labels, reduction: torch.nn.Reduction.None)));
+    public static LocalLoss CrossEntropy { get; } =
+        Of(
+            new("cross-entropy", Targets.Classes, (output, labels) =>
+                torch.nn.functional.cross_entropy(output, labels, reduction: torch.nn.Reduction.None)
+            )
+        );
 
     /// <summary>max(0, 1 − b·output) for b = ±1. With several outputs, the sum over one class against the rest.</summary>
-    public static LocalLoss Hinge { get; } = Of(new("hinge", Targets.Signs, (output, signs) =>
-        RowLoss.SumOfColumns((torch.ones_like(output) - output * signs).relu())));
+    public static LocalLoss Hinge { get; } =
+        Of(new("hinge", Targets.Signs, (output, signs) => RowLoss.SumOfColumns((torch.ones_like(output) - output * signs).relu())));
 
     /// <summary>(output − label)², averaged over the outputs. With several outputs, a class number stands for its one-hot row.</summary>
     public static LocalLoss Squared { get; } = Of(new("squared", Targets.Values, (output, values) => (output - values).square().mean([1])));
@@ -29,15 +33,21 @@ public static class Losses
     public static LocalLoss Huber(double delta = 1)
     {
         Require.Positive(delta);
-        return Of(new(FormattableString.Invariant($"huber {delta}"), Targets.Values, (output, values) =>
-            torch.nn.functional.huber_loss(output, values, delta, torch.nn.Reduction.None).mean([1])));
+        return Of(
+            new(FormattableString.Invariant($"huber {delta}"), Targets.Values, (output, values) =>
+                torch.nn.functional.huber_loss(output, values, delta, torch.nn.Reduction.None).mean([1])
+            )
+        );
     }
 
     /// <summary>Adds weight · Σ x² over all trainable parameters, biases included.</summary>
-    public static LocalLoss WithL2Penalty(this LocalLoss loss, double weight) => Objective.Of(loss).With(new(weight, Bounded: false)).Evaluate;
+    public static LocalLoss WithL2Penalty(this LocalLoss loss, double weight) =>
+        Objective.Of(loss).With(new(weight, Bounded: false)).Evaluate;
 
     /// <summary>Adds the paper's weight · Σ x² / (1 + x²) over all trainable parameters.</summary>
-    public static LocalLoss WithNonconvexPenalty(this LocalLoss loss, double weight) => Objective.Of(loss).With(new(weight, Bounded: true)).Evaluate;
+    public static LocalLoss WithNonconvexPenalty(this LocalLoss loss, double weight) =>
+        Objective.Of(loss).With(new(weight, Bounded: true)).Evaluate;
 
-    private static LocalLoss Of(RowLoss rows) => new Objective((model, batch) => rows.Mean(model.call(batch.Features), batch), rows, []).Evaluate;
+    private static LocalLoss Of(RowLoss rows) =>
+        new Objective((model, batch) => rows.Mean(model.call(batch.Features), batch), rows, []).Evaluate;
 }

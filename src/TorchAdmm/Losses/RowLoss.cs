@@ -22,17 +22,25 @@ internal sealed record RowLoss(string Name, Targets Targets, Func<Tensor, Tensor
     public Tensor Mean(Tensor output, Batch batch)
     {
         long rows = batch.Labels.size(0);
-        output = output.dim() == 2 ? output : output.dim() > 2 && Targets == Targets.Classes ? output.flatten(0, -2) : output.reshape(rows, -1);
+        output =
+            output.dim() == 2 ? output
+            : output.dim() > 2 && Targets == Targets.Classes ? output.flatten(0, -2)
+            : output.reshape(rows, -1);
         var losses = PerRow(output, Prepare(batch.Labels, output));
-        return batch.Weights is null ? losses.mean() : (losses.reshape(rows, -1).mean([1]) * Normalise(batch.Weights.to(output.dtype))).sum();
+        return batch.Weights is null
+            ? losses.mean()
+            : (losses.reshape(rows, -1).mean([1]) * Normalise(batch.Weights.to(output.dtype))).sum();
     }
 
     /// <summary>Puts labels in the form that <see cref="PerRow"/> takes. Shapes are matched exactly, never by broadcasting.</summary>
     public Tensor Prepare(Tensor labels, Tensor output)
     {
-        long rows = output.size(0), columns = output.size(1);
+        long rows = output.size(0),
+            columns = output.size(1);
         if (Targets == Targets.Classes && columns == 1)
-            throw new ArgumentException("Cross-entropy needs one output a class, and the model has a single output. Use the logistic loss.");
+            throw new ArgumentException(
+                "Cross-entropy needs one output a class, and the model has a single output. Use the logistic loss."
+            );
 
         if (labels.numel() == output.numel())
         {
@@ -40,16 +48,22 @@ internal sealed record RowLoss(string Name, Targets Targets, Func<Tensor, Tensor
             if (Targets != Targets.Signs)
                 return shaped;
             if (!shaped.abs().eq(shaped.square()).all().item<bool>())
-                throw new ArgumentException($"With one output, the {Name} loss needs labels of 1 and either 0 or -1. For more classes, give the model one output each.");
+                throw new ArgumentException(
+                    $"With one output, the {Name} loss needs labels of 1 and either 0 or -1. For more classes, give the model one output each."
+                );
             return shaped.gt(0).to(output.dtype).mul(2).sub(1);
         }
 
         if (labels.numel() != rows || (labels.is_floating_point() && !labels.eq(labels.round()).all().item<bool>()))
-            throw new ArgumentException($"The model gives {columns} outputs a row, which does not fit labels of shape [{string.Join(',', labels.shape)}]. Match the two.");
+            throw new ArgumentException(
+                $"The model gives {columns} outputs a row, which does not fit labels of shape [{string.Join(',', labels.shape)}]. Match the two."
+            );
 
         var classes = labels.reshape(rows).to(ScalarType.Int64);
         if (classes.min().item<long>() < 0 || classes.max().item<long>() >= columns)
-            throw new ArgumentException($"The model has {columns} outputs, so labels must be from 0 to {columns - 1}. Give it one output a class.");
+            throw new ArgumentException(
+                $"The model has {columns} outputs, so labels must be from 0 to {columns - 1}. Give it one output a class."
+            );
         return Targets switch
         {
             Targets.Classes => classes,

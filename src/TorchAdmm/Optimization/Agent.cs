@@ -16,7 +16,9 @@ internal sealed class Agent : IDisposable
             var setup = Setup(peers.Rank, resolved, table, _team);
             Rule = table.IsDouble ? Rule.Create<double>(resolved.Algorithm, setup) : Rule.Create<float>(resolved.Algorithm, setup);
             if (Rule.MaxMessageBytes > FrameHeader.MaxFrameBytes - 1024)
-                throw new ArgumentException($"A message could reach {ByteSize.Format(Rule.MaxMessageBytes)}, and the limit is 1 GiB. Compress more.");
+                throw new ArgumentException(
+                    $"A message could reach {ByteSize.Format(Rule.MaxMessageBytes)}, and the limit is 1 GiB. Compress more."
+                );
         }
         catch
         {
@@ -109,31 +111,34 @@ internal sealed class Agent : IDisposable
 
     public void Dispose()
     {
-        Session.Close(Trouble is null ? $"left the run at round {Round}. Every agent must call Finish before it leaves." : $"failed: {Trouble}");
+        Session.Close(
+            Trouble is null ? $"left the run at round {Round}. Every agent must call Finish before it leaves." : $"failed: {Trouble}"
+        );
         _team.Dispose();
     }
 
-    private static RuleSetup Setup(int rank, AdmmOptions resolved, ParameterTable table, WorkerTeam team) => new()
-    {
-        Rank = rank,
-        Topology = resolved.Topology!,
-        Layout = table.Layout,
-        Segments = table.Segments,
-        Compressor = resolved.Compressor!,
-        Team = team,
-        Gamma = resolved.Gamma!.Value,
-        Rho = resolved.Rho!.Value,
-        Alpha = resolved.Alpha!.Value,
-        Beta = resolved.Beta,
-        Eta = resolved.Eta,
-        Phi = resolved.Phi,
-        DampedDirections = resolved.DampedDirections,
-        Seed = resolved.Seed,
-        Noise = resolved.Noise,
-        SendValues = resolved.SendValues,
-        HalfPrecisionLinks = resolved.HalfPrecisionLinks,
-        HandsOverDirection = resolved.InnerOptimizer is not null,
-    };
+    private static RuleSetup Setup(int rank, AdmmOptions resolved, ParameterTable table, WorkerTeam team) =>
+        new()
+        {
+            Rank = rank,
+            Topology = resolved.Topology!,
+            Layout = table.Layout,
+            Segments = table.Segments,
+            Compressor = resolved.Compressor!,
+            Team = team,
+            Gamma = resolved.Gamma!.Value,
+            Rho = resolved.Rho!.Value,
+            Alpha = resolved.Alpha!.Value,
+            Beta = resolved.Beta,
+            Eta = resolved.Eta,
+            Phi = resolved.Phi,
+            DampedDirections = resolved.DampedDirections,
+            Seed = resolved.Seed,
+            Noise = resolved.Noise,
+            SendValues = resolved.SendValues,
+            HalfPrecisionLinks = resolved.HalfPrecisionLinks,
+            HandsOverDirection = resolved.InnerOptimizer is not null,
+        };
 
     private void ClearMessages()
     {

@@ -4,7 +4,8 @@ namespace TorchAdmm;
 internal static class AutomaticSettings
 {
     /// <summary>The mixing rate of a ring of eight, on which the base values were tuned at top 1%.</summary>
-    private const double BaseMixing = 0.29, BaseFidelity = 0.01;
+    private const double BaseMixing = 0.29,
+        BaseFidelity = 0.01;
 
     /// <summary>Returns the options with no setting left null.</summary>
     /// <param name="options">What the user gave.</param>
@@ -20,31 +21,37 @@ internal static class AutomaticSettings
         double mixing = Math.Min(1, topology.SpectralGap * (1 + topology.MaxDegree) / degree);
 
         // News travels more slowly through a sparse graph and through short messages, and the steps must not outrun it.
-        double pace = Math.Min(1, Math.Pow(mixing / BaseMixing, 0.3)) * Math.Clamp(Math.Pow(compressor.Fidelity(layout) / BaseFidelity, 0.25), 0.1, 1);
-        double momentum = options.Momentum ?? 0.9;
+        double pace =
+            Math.Min(1, Math.Pow(mixing / BaseMixing, 0.3))
+            * Math.Clamp(Math.Pow(compressor.Fidelity(layout) / BaseFidelity, 0.25), 0.1, 1);
+        bool damped = options.DampedDirections > 0;
+        double momentum = options.Momentum ?? (damped ? 0.95 : 0.9);
 
         // Damping and momentum each let a longer step stay stable.
-        double boost = Math.Min(options.DampedDirections > 0 ? 10.0 / 3 : 1, (1.5 + 4 * momentum * Math.Min(1, Math.Sqrt(mixing / BaseMixing))) / curvature);
+        double boost = Math.Min(damped ? 10.0 / 3 : 1, (1.5 + 4 * momentum * Math.Min(1, Math.Sqrt(mixing / BaseMixing))) / curvature);
 
         // A high rho spreads news fastest, but weakens an agent's response to its own gradient, which momentum needs to stay stable.
         var (learningRate, gamma, rho) = options.Algorithm switch
         {
             Algorithm.AllReduce => (0.3 * boost, 1, 1),
             Algorithm.Catg or Algorithm.Atg when momentum == 0 => (0.24 * Math.Min(1, boost) * pace, 0.05 * pace, 2),
+            Algorithm.Catg or Algorithm.Atg when damped => (0.3 * boost * pace, 0.1 * pace, 0.85),
             Algorithm.Catg or Algorithm.Atg => (0.3 * boost * pace, 0.15 * pace, 0.6),
             Algorithm.Choco => (0.1 * boost * pace, 0.05 * pace, 1),
             _ => (0.02 * boost * pace, 0.03 * pace, 1),
         };
-        return (TOptions)((AdmmOptions)options with
-        {
-            Topology = topology,
-            Compressor = compressor,
-            LearningRate = options.InnerOptimizer is null ? options.LearningRate ?? Rounded(learningRate) : null,
-            Momentum = momentum,
-            Gamma = options.Gamma ?? Rounded(gamma),
-            Rho = options.Rho ?? Rounded(rho / degree / Math.Sqrt(mixing)),
-            Alpha = options.Alpha ?? 0.9,
-        });
+        return (TOptions)(
+            (AdmmOptions)options with
+            {
+                Topology = topology,
+                Compressor = compressor,
+                LearningRate = options.InnerOptimizer is null ? options.LearningRate ?? Rounded(learningRate) : null,
+                Momentum = momentum,
+                Gamma = options.Gamma ?? Rounded(gamma),
+                Rho = options.Rho ?? Rounded(rho / degree / Math.Sqrt(mixing)),
+                Alpha = options.Alpha ?? 0.9,
+            }
+        );
     }
 
     public static Topology TopologyFor(this AdmmOptions options, int agents) =>
@@ -52,9 +59,13 @@ internal static class AutomaticSettings
 
     /// <summary>To two digits, so that a printed setting is the one in force, and so that agents agree whatever their maths library.</summary>
     public static double Rounded(double value) =>
-        double.Parse(value.ToString("G2", System.Globalization.CultureInfo.InvariantCulture), System.Globalization.CultureInfo.InvariantCulture);
+        double.Parse(
+            value.ToString("G2", System.Globalization.CultureInfo.InvariantCulture),
+            System.Globalization.CultureInfo.InvariantCulture
+        );
 
     private static Compressor DefaultCompressor(AdmmOptions options) =>
-        !options.Algorithm.Compresses() ? Compressor.None
-        : Compressor.TopK(0.01, options.SendValues ? ValuePrecision.Exact : ValuePrecision.Bits4);
+        !options.Algorithm.Compresses()
+            ? Compressor.None
+            : Compressor.TopK(0.01, options.SendValues ? ValuePrecision.Exact : ValuePrecision.Bits4);
 }

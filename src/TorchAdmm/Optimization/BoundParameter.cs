@@ -9,7 +9,8 @@ namespace TorchAdmm;
 internal sealed unsafe class BoundParameter(string name, Parameter parameter, ScalarType workingType) : IDisposable
 {
     private readonly bool _isStaged = !parameter.IsArrayOf(workingType);
-    private Tensor? _weights, _gradient;
+    private Tensor? _weights,
+        _gradient;
     private bool _gradientIsStaged;
 
     public string Name => name;
@@ -41,7 +42,8 @@ internal sealed unsafe class BoundParameter(string name, Parameter parameter, Sc
             if (alias.Parameter.TryFindGradient(workingType, out void* other) && (!exists || other != segment.Gradient))
             {
                 throw new InvalidOperationException(
-                    $"{name} and {alias.Name} share memory but have separate gradients. To tie them, assign one Parameter object to both.");
+                    $"{name} and {alias.Name} share memory but have separate gradients. To tie them, assign one Parameter object to both."
+                );
             }
         }
 

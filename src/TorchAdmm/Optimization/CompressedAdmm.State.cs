@@ -91,13 +91,19 @@ public sealed partial class CompressedAdmm
         {
             // Grown as the bytes arrive, so that a damaged length cannot cause a large allocation.
             using var bytes = new MemoryStream();
-            for (int left = reader.ReadInt32(); left > 0 && reader.ReadBytes(Math.Min(left, 1 << 20)) is { Length: > 0 } piece; left -= piece.Length)
+            for (
+                int left = reader.ReadInt32();
+                left > 0 && reader.ReadBytes(Math.Min(left, 1 << 20)) is { Length: > 0 } piece;
+                left -= piece.Length
+            )
                 bytes.Write(piece);
             Load(bytes);
         }
 
-        public override void LoadStateDict(OptimizerState source) => Load(new(
-            (source as WholeState ?? throw new ArgumentException("This state is not a CompressedAdmm's.", nameof(source))).Save()));
+        public override void LoadStateDict(OptimizerState source) =>
+            Load(
+                new((source as WholeState ?? throw new ArgumentException("This state is not a CompressedAdmm's.", nameof(source))).Save())
+            );
 
         public override void Initialize(OptimizerOptions options) =>
             throw new NotSupportedException("One agent cannot reset state that its neighbours share. Make a new optimizer on every agent.");

@@ -20,7 +20,8 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
     private readonly OptimizerHelper? _inner;
     private readonly Description _description;
     private Tensor[] _lastGoodBuffers = [];
-    private bool _skipping, _disposed;
+    private bool _skipping,
+        _disposed;
 
     /// <summary>Joins the other agents, and waits until all have joined. Agents whose weights differ take rank 0's.</summary>
     /// <param name="model">This agent's model, already on its final device and type. Frozen parameters must be equal on all agents.</param>
@@ -30,11 +31,15 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
     /// <exception cref="ArgumentException">A setting is out of range or conflicts with another.</exception>
     /// <exception cref="PeerException">An agent did not join in time, or differs in model or settings.</exception>
     public CompressedAdmm(torch.nn.Module model, PeerGroup peers, AdmmOptions? options = null, IEnumerable<ParameterGroup>? groups = null)
-        : this(model, peers, options ?? new(), groups ?? [], alsoCompared: null)
-    {
-    }
+        : this(model, peers, options ?? new(), groups ?? [], alsoCompared: null) { }
 
-    internal CompressedAdmm(torch.nn.Module model, PeerGroup peers, AdmmOptions options, IEnumerable<ParameterGroup> groups, Description? alsoCompared)
+    internal CompressedAdmm(
+        torch.nn.Module model,
+        PeerGroup peers,
+        AdmmOptions options,
+        IEnumerable<ParameterGroup> groups,
+        Description? alsoCompared
+    )
     {
         ArgumentNullException.ThrowIfNull(model);
         ArgumentNullException.ThrowIfNull(peers);
@@ -50,7 +55,11 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
             OptimizerHelper? inner = null;
             OutsideCallersScope(() => inner = Options.InnerOptimizer?.Invoke(model));
             _inner = inner;
-            _description = _table.Describe().Add(new ModelState(model).DescribeShapes()).Add(Options.Describe()).Add("the inner optimizer", _inner?.GetType().Name);
+            _description = _table
+                .Describe()
+                .Add(new ModelState(model).DescribeShapes())
+                .Add(Options.Describe())
+                .Add("the inner optimizer", _inner?.GetType().Name);
             Agent = new(peers, Options, _table, DescribeForPeers().Add(alsoCompared));
             Agent.Join(model, _table);
             RememberBuffers();
@@ -200,12 +209,13 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
         scope.Detach([.. scope.DisposablesView]);
     }
 
-    private Description DescribeForPeers() => new Description()
-        .Add(_description)
-        .Add(new ModelState(_model).DescribeFrozenValues())
-        .Add("the learning rate", Description.List(ParamGroups.Select(group => group.LearningRate)))
-        .Add("the momentum", Description.List(_table.Groups.Select(group => group.Momentum)))
-        .Add("the weight decay", Description.List(_table.Groups.Select(group => group.WeightDecay)));
+    private Description DescribeForPeers() =>
+        new Description()
+            .Add(_description)
+            .Add(new ModelState(_model).DescribeFrozenValues())
+            .Add("the learning rate", Description.List(ParamGroups.Select(group => group.LearningRate)))
+            .Add("the momentum", Description.List(_table.Groups.Select(group => group.Momentum)))
+            .Add("the weight decay", Description.List(_table.Groups.Select(group => group.WeightDecay)));
 
     private void BindStep()
     {

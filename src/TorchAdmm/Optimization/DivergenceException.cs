@@ -4,9 +4,14 @@ namespace TorchAdmm;
 public sealed class DivergenceException : Exception
 {
     internal DivergenceException(string symptom, int round, int? agent = null, string? parameter = null)
-        : base($"{symptom} in round {round}. " + (round == 0
-            ? "Check the data and the loss for NaN, infinity and very large numbers."
-            : "The run has probably diverged: lower the learning rate, and if that is not enough, gamma or alpha."))
+        : base(
+            $"{symptom} in round {round}. "
+                + (
+                    round == 0
+                        ? "Check the data and the loss for NaN, infinity and very large numbers."
+                        : "The run has probably diverged: lower the learning rate, and if that is not enough, gamma or alpha."
+                )
+        )
     {
         (Round, Agent, Parameter) = (round, agent, parameter);
     }

@@ -5,7 +5,8 @@ internal static class MemoryEstimate
 {
     public static double OfAgent(AdmmOptions resolved, ParameterTable table, int degree)
     {
-        int length = table.Layout.Length, size = table.IsDouble ? sizeof(double) : sizeof(float);
+        int length = table.Layout.Length,
+            size = table.IsDouble ? sizeof(double) : sizeof(float);
         var compressor = resolved.Compressor!;
         double vectors = resolved.Algorithm switch
         {
@@ -17,13 +18,17 @@ internal static class MemoryEstimate
         };
 
         // A message stands in the codec, the outbox and two rounds of frames, and tolerant links keep a few more.
-        long message = (table.IsDouble ? compressor.CreateCodec<double>(table.Layout).MaxBytes : compressor.CreateCodec<float>(table.Layout).MaxBytes);
-        double perStream = (resolved.FaultTolerance is null ? 5.0 : 10.0) * message + compressor switch
-        {
-            SparseCompressor sparse => 3.0 * sparse.Budget.For(length) * (sizeof(int) + size),
-            BuiltInCompressor => 0,
-            _ => (double)length * size,
-        };
+        long message = (
+            table.IsDouble ? compressor.CreateCodec<double>(table.Layout).MaxBytes : compressor.CreateCodec<float>(table.Layout).MaxBytes
+        );
+        double perStream =
+            (resolved.FaultTolerance is null ? 5.0 : 10.0) * message
+            + compressor switch
+            {
+                SparseCompressor sparse => 3.0 * sparse.Budget.For(length) * (sizeof(int) + size),
+                BuiltInCompressor => 0,
+                _ => (double)length * size,
+            };
         return vectors * length * size + (resolved.Algorithm == Algorithm.AllReduce ? 0 : 2 * degree * perStream);
     }
 
@@ -33,7 +38,8 @@ internal static class MemoryEstimate
         {
             throw new InsufficientMemoryException(
                 $"{what} needs about {ByteSize.Format(bytes)}, and this machine allows {ByteSize.Format(ByteSize.Available)}. "
-                + "Use fewer agents on it, a graph with fewer neighbours, or a smaller model.");
+                    + "Use fewer agents on it, a graph with fewer neighbours, or a smaller model."
+            );
         }
     }
 }

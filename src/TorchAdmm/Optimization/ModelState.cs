@@ -5,8 +5,11 @@ namespace TorchAdmm;
 /// <summary>Everything in a model that training changes: the trainable parameters, then buffers such as BatchNorm's statistics.</summary>
 internal sealed class ModelState
 {
-    private readonly (string Name, Tensor Tensor)[] _frozen, _buffers;
-    private readonly Tensor[] _trained, _averaged, _counters;
+    private readonly (string Name, Tensor Tensor)[] _frozen,
+        _buffers;
+    private readonly Tensor[] _trained,
+        _averaged,
+        _counters;
 
     public ModelState(torch.nn.Module model)
     {
@@ -143,7 +146,9 @@ internal sealed class ModelState
         int offset = 0;
         foreach (var tensor in _averaged)
         {
-            int length = (int)tensor.numel(), from = Math.Max(start, offset), to = Math.Min(start + count, offset + length);
+            int length = (int)tensor.numel(),
+                from = Math.Max(start, offset),
+                to = Math.Min(start + count, offset + length);
             if (from < to)
                 yield return (tensor, from - offset, (from - start)..(to - start));
             offset += length;

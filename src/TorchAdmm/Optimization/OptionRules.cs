@@ -31,23 +31,24 @@ internal static class OptionRules
     }
 
     /// <summary>What gives link state its meaning. It leaves out what a scheduler may change.</summary>
-    public static Description Describe(this AdmmOptions resolved) => new Description()
-        .Add("the algorithm", resolved.Algorithm.Name())
-        .Add("the compressor", resolved.Compressor)
-        .Add("the topology", resolved.Topology!.Fingerprint)
-        .Add("the mode", resolved.FaultTolerance is null ? "synchronous" : "tolerant")
-        .Add("gamma", resolved.Gamma)
-        .Add("rho", resolved.Rho)
-        .Add("alpha", resolved.Alpha)
-        .Add("beta", resolved.Beta)
-        .Add("eta", resolved.Eta)
-        .Add("phi", resolved.Phi)
-        .Add("the damped directions", resolved.DampedDirections)
-        .Add("16-bit link state", resolved.HalfPrecisionLinks)
-        .Add("sending values", resolved.SendValues)
-        .Add("the noise", resolved.Noise?.Variance)
-        .Add("noise at both ends", resolved.Noise?.SenderKnows)
-        .Add("the seed", resolved.Seed);
+    public static Description Describe(this AdmmOptions resolved) =>
+        new Description()
+            .Add("the algorithm", resolved.Algorithm.Name())
+            .Add("the compressor", resolved.Compressor)
+            .Add("the topology", resolved.Topology!.Fingerprint)
+            .Add("the mode", resolved.FaultTolerance is null ? "synchronous" : "tolerant")
+            .Add("gamma", resolved.Gamma)
+            .Add("rho", resolved.Rho)
+            .Add("alpha", resolved.Alpha)
+            .Add("beta", resolved.Beta)
+            .Add("eta", resolved.Eta)
+            .Add("phi", resolved.Phi)
+            .Add("the damped directions", resolved.DampedDirections)
+            .Add("16-bit link state", resolved.HalfPrecisionLinks)
+            .Add("sending values", resolved.SendValues)
+            .Add("the noise", resolved.Noise?.Variance)
+            .Add("noise at both ends", resolved.Noise?.SenderKnows)
+            .Add("the seed", resolved.Seed);
 
     private static string? Conflict(AdmmOptions options, int agents)
     {
@@ -66,11 +67,27 @@ internal static class OptionRules
             return "Damping shapes plain descent, and another optimizer shapes its own step. Leave one of them out.";
         if (options.InnerOptimizer is not null && options.LearningRate is not null)
             return "With an inner optimizer, LearningRate has no effect. Give the rate to the inner optimizer.";
-        if (options is { SendValues: true } and not
-            { Algorithm: Algorithm.Catg, FaultTolerance: null, Compressor: null or SparseCompressor { Values: ValuePrecision.Exact } })
+        if (
+            options
+            is { SendValues: true }
+                and not {
+                    Algorithm: Algorithm.Catg,
+                    FaultTolerance: null,
+                    Compressor: null or SparseCompressor { Values: ValuePrecision.Exact }
+                }
+        )
             return "Sending values needs catg, top-k or rand-k with exact values, and synchronous mode without faults.";
-        if (options is { HalfPrecisionLinks: true } and not
-            { Algorithm: Algorithm.Catg, FaultTolerance: null, Noise: null, SendValues: false, Compressor: null or SparseCompressor })
+        if (
+            options
+            is { HalfPrecisionLinks: true }
+                and not {
+                    Algorithm: Algorithm.Catg,
+                    FaultTolerance: null,
+                    Noise: null,
+                    SendValues: false,
+                    Compressor: null or SparseCompressor
+                }
+        )
             return "16-bit link state needs catg, top-k or rand-k, and synchronous mode without faults, noise or sending values.";
         return null;
     }

@@ -25,7 +25,9 @@ internal sealed class GroupSettings : torch.optim.ILearningRateController, torch
         Require.FromZeroBelowOne(group?.Momentum, nameof(Momentum));
         Require.AtLeast(group?.WeightDecay, 0, nameof(WeightDecay));
         if (resolved.InnerOptimizer is not null && group?.LearningRate is not null)
-            throw new ArgumentException("With an inner optimizer, a group's LearningRate has no effect. Give the inner optimizer the groups.");
+            throw new ArgumentException(
+                "With an inner optimizer, a group's LearningRate has no effect. Give the inner optimizer the groups."
+            );
         LearningRate = InitialLearningRate = group?.LearningRate ?? resolved.LearningRate ?? 0;
         Momentum = group?.Momentum ?? resolved.Momentum!.Value;
         WeightDecay = group?.WeightDecay ?? resolved.WeightDecay;

@@ -6,7 +6,8 @@ namespace TorchAdmm;
 internal sealed unsafe class ParameterTable : IDisposable
 {
     private readonly torch.nn.Module _model;
-    private readonly (string Name, Parameter Parameter)[] _all, _frozen;
+    private readonly (string Name, Parameter Parameter)[] _all,
+        _frozen;
     private readonly BoundParameter[] _trained;
     private GroupSettings[] _groupOf = [];
 
@@ -19,20 +20,30 @@ internal sealed unsafe class ParameterTable : IDisposable
         if (trainable.Count == 0)
             throw new ArgumentException("The model has no trainable parameter. In a module of your own, call RegisterComponents().");
         if (trainable.Find(entry => !entry.Parameter.is_floating_point()).Name is { } complex)
-            throw new ArgumentException($"{complex} is not a real floating-point parameter. Store its real and imaginary parts as real ones.");
+            throw new ArgumentException(
+                $"{complex} is not a real floating-point parameter. Store its real and imaginary parts as real ones."
+            );
         Require.Between(trainable.Sum(entry => entry.Parameter.numel()), 1, VectorLayout.MaxLength, "The number of trainable parameters");
 
         IsDouble = trainable.Exists(entry => entry.Parameter.dtype == ScalarType.Float64);
-        _trained = [.. trainable.GroupBy(entry => ((nint)entry.Parameter.Address(), entry.Parameter.numel())).Select(tied =>
-        {
-            var bound = new BoundParameter(tied.First().Name, tied.First().Parameter, IsDouble ? ScalarType.Float64 : ScalarType.Float32);
-            bound.Aliases.AddRange(tied.Skip(1));
-            return bound;
-        })];
+        _trained =
+        [
+            .. trainable
+                .GroupBy(entry => ((nint)entry.Parameter.Address(), entry.Parameter.numel()))
+                .Select(tied =>
+                {
+                    var bound = new BoundParameter(
+                        tied.First().Name,
+                        tied.First().Parameter,
+                        IsDouble ? ScalarType.Float64 : ScalarType.Float32
+                    );
+                    bound.Aliases.AddRange(tied.Skip(1));
+                    return bound;
+                }),
+        ];
 
-        static MatrixShape Shape(BoundParameter bound) => bound.Parameter.shape is [var rows, _, ..]
-            ? new((int)rows, bound.Length / (int)rows)
-            : new(1, bound.Length, IsVector: true);
+        static MatrixShape Shape(BoundParameter bound) =>
+            bound.Parameter.shape is [var rows, _, ..] ? new((int)rows, bound.Length / (int)rows) : new(1, bound.Length, IsVector: true);
         Layout = new([.. _trained.Select(Shape)]);
         Segments = new Segment[_trained.Length];
         for (int i = 0, offset = 0; i < Segments.Length; offset += _trained[i++].Length)
@@ -60,7 +71,9 @@ internal sealed unsafe class ParameterTable : IDisposable
             foreach (var parameter in group.Parameters)
             {
                 string name = Array.Find(_all, entry => ReferenceEquals(entry.Parameter, parameter)).Name
-                    ?? throw new ArgumentException("A parameter group holds a parameter that is not the model's. Take them from the model.");
+                    ?? throw new ArgumentException(
+                        "A parameter group holds a parameter that is not the model's. Take them from the model."
+                    );
                 if (!groupOf.TryAdd(parameter, settings[^1]) && groupOf[parameter] != settings[^1])
                     throw new ArgumentException($"{name} is in two parameter groups. Put it in one.");
             }
@@ -94,7 +107,11 @@ internal sealed unsafe class ParameterTable : IDisposable
                 throw Changed(_trained[i].Name);
             ref var segment = ref Segments[i];
             _trained[i].BindWeights(ref segment);
-            (segment.LearningRate, segment.Momentum, segment.WeightDecay) = (_groupOf[i].LearningRate, _groupOf[i].Momentum, _groupOf[i].WeightDecay);
+            (segment.LearningRate, segment.Momentum, segment.WeightDecay) = (
+                _groupOf[i].LearningRate,
+                _groupOf[i].Momentum,
+                _groupOf[i].WeightDecay
+            );
         }
     }
 
@@ -114,7 +131,13 @@ internal sealed unsafe class ParameterTable : IDisposable
                 checkedModel = true;
             }
 
-            if (!(IsDouble ? VectorMath.IsFinite<double>(segment.GradientAs<double>()) : VectorMath.IsFinite<float>(segment.GradientAs<float>())))
+            if (
+                !(
+                    IsDouble
+                        ? VectorMath.IsFinite<double>(segment.GradientAs<double>())
+                        : VectorMath.IsFinite<float>(segment.GradientAs<float>())
+                )
+            )
                 return _trained[i].Name;
         }
 
@@ -164,7 +187,9 @@ internal sealed unsafe class ParameterTable : IDisposable
             bound.Dispose();
     }
 
-    private static InvalidOperationException Changed(string name) => new(
-        $"The parameter {name} was replaced, disposed, frozen or unfrozen after the optimizer was made; Module.to replaces parameters. "
-        + "Finish setting up the model first, or make a new optimizer on every agent.");
+    private static InvalidOperationException Changed(string name) =>
+        new(
+            $"The parameter {name} was replaced, disposed, frozen or unfrozen after the optimizer was made; Module.to replaces parameters. "
+                + "Finish setting up the model first, or make a new optimizer on every agent."
+        );
 }

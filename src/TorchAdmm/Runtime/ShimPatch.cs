@@ -18,7 +18,9 @@ internal static class ShimPatch
 {
     private const string Version = "GLIBCXX_3.4.32";
     private const string Marker = "_ZSt21ios_base_library_initv";
-    private const uint DynamicSymbols = 11, VersionNeeds = 0x6ffffffe, SymbolVersions = 0x6fffffff;
+    private const uint DynamicSymbols = 11,
+        VersionNeeds = 0x6ffffffe,
+        SymbolVersions = 0x6fffffff;
     private const byte WeakFlag = 2;
     private const int SymbolSize = 24;
 
@@ -95,13 +97,15 @@ internal static class ShimPatch
         var symbols = Sections(elf).First(section => section.Type == DynamicSymbols);
         int versions = Sections(elf).First(section => section.Type == SymbolVersions).Offset;
         int names = Sections(elf).ElementAt(symbols.Link).Offset;
-        return Enumerable.Range(0, symbols.Size / SymbolSize)
+        return Enumerable
+            .Range(0, symbols.Size / SymbolSize)
             .Where(i => (BitConverter.ToUInt16(elf, versions + 2 * i) & 0x7fff) == version)
             .Select(i => Text(elf, names + Int32(elf, symbols.Offset + SymbolSize * i)));
     }
 
     private static IEnumerable<(uint Type, int Offset, int Size, int Link)> Sections(byte[] elf) =>
-        Enumerable.Range(0, BitConverter.ToUInt16(elf, 0x3c))
+        Enumerable
+            .Range(0, BitConverter.ToUInt16(elf, 0x3c))
             .Select(i => Int32(elf, 0x28) + i * BitConverter.ToUInt16(elf, 0x3a))
             .Select(at => (BitConverter.ToUInt32(elf, at + 4), Int32(elf, at + 24), Int32(elf, at + 32), Int32(elf, at + 40)));
 

@@ -86,7 +86,10 @@ internal static unsafe class TensorMemory
         where T : unmanaged => tensor.numel() == 0 ? [] : MemoryMarshal.Cast<byte, T>(tensor.bytes);
 
     private static bool IsArrayOf(nint handle, ScalarType type) =>
-        Type(null, handle) == (sbyte)type && Device(null, handle) == (int)DeviceType.CPU && !IsSparse(null, handle) && IsContiguous(null, handle);
+        Type(null, handle) == (sbyte)type
+        && Device(null, handle) == (int)DeviceType.CPU
+        && !IsSparse(null, handle)
+        && IsContiguous(null, handle);
 
     [UnsafeAccessor(UnsafeAccessorKind.StaticMethod, Name = "THSTensor_grad")]
     private static extern nint Grad([UnsafeAccessorType(NativeMethods)] object? type, nint handle);

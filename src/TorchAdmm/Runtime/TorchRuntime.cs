@@ -9,7 +9,8 @@ namespace TorchAdmm;
 /// <summary>Loads TorchSharp's native code, also on Linux systems whose libstdc++ is too old for it as shipped.</summary>
 public static class TorchRuntime
 {
-    private const string Shim = "libLibTorchSharp.so", NativeSubfolder = "runtimes/linux-x64/native";
+    private const string Shim = "libLibTorchSharp.so",
+        NativeSubfolder = "runtimes/linux-x64/native";
     private static readonly Lock Gate = new();
     private static bool s_loaded;
 
@@ -57,8 +58,10 @@ public static class TorchRuntime
     {
         if (ShimPatch.LoadedPath(Shim) is not null)
             return;
-        string libtorch = FindLibtorch() ?? throw new DllNotFoundException(
-            "TorchSharp has no back end. Reference the package TorchSharp-cpu, or a CUDA one, from the program.");
+        string libtorch = FindLibtorch()
+            ?? throw new DllNotFoundException(
+                "TorchSharp has no back end. Reference the package TorchSharp-cpu, or a CUDA one, from the program."
+            );
         try
         {
             NativeLibrary.Load(Path.Combine(libtorch, "libtorch.so"));
@@ -88,7 +91,9 @@ public static class TorchRuntime
     // Read as a constant, because touching any member of torch starts its own attempt to load.
     private static string CpuPackageFolder()
     {
-        object? version = typeof(torch).GetField("libtorchPackageVersion", BindingFlags.NonPublic | BindingFlags.Static)?.GetRawConstantValue();
+        object? version = typeof(torch)
+            .GetField("libtorchPackageVersion", BindingFlags.NonPublic | BindingFlags.Static)
+            ?.GetRawConstantValue();
         string name = Version.TryParse(version as string, out var parsed) ? parsed.ToString(parsed.Revision > 0 ? 4 : 3) : "";
         return Path.GetFullPath($"../../../../libtorch-cpu-linux-x64/{name}/{NativeSubfolder}", TorchSharpFolder);
     }

@@ -13,10 +13,11 @@ internal static class Spectrum
             return 1;
 
         var random = RandomStream.For(0, Purpose.Topology);
-        double[] current = [.. Enumerable.Range(0, n).Select(_ => random.NextUnit())], previous = new double[n];
+        double[] current = [.. Enumerable.Range(0, n).Select(_ => random.NextUnit())],
+            previous = new double[n];
         List<(double Diagonal, double Beside)> tridiagonal = [];
         CentreAndNormalise(current);
-        for (double beside = 0; tridiagonal.Count < Math.Min(n - 1, MaxSteps);)
+        for (double beside = 0; tridiagonal.Count < Math.Min(n - 1, MaxSteps); )
         {
             double[] next = Laplacian(topology, current);
             double diagonal = Dot(next, current);
@@ -48,10 +49,12 @@ internal static class Spectrum
     // Bisection: the matrix less x·I is positive definite exactly while all its pivots are positive.
     private static double SmallestEigenvalue(List<(double Diagonal, double Beside)> matrix)
     {
-        double low = 0, high = 2;
+        double low = 0,
+            high = 2;
         for (int halving = 0; halving < 60; halving++)
         {
-            double x = (low + high) / 2, pivot = 1;
+            double x = (low + high) / 2,
+                pivot = 1;
             bool below = matrix.TrueForAll(row => (pivot = row.Diagonal - x - row.Beside * row.Beside / pivot) > 0);
             (low, high) = below ? (x, high) : (low, x);
         }

@@ -24,7 +24,9 @@ public sealed partial class Topology
 
     /// <summary>Each agent talks to those 1, 2, 4, 8, … places away around a ring.</summary>
     public static Topology Exponential(int agents) =>
-        Shape("exponential", agents, i => Enumerable.Range(0, BitOperations.Log2((uint)agents / 2) + 1).Select(k => (i + (1 << k)) % agents));
+        Shape("exponential", agents, i =>
+            Enumerable.Range(0, BitOperations.Log2((uint)agents / 2) + 1).Select(k => (i + (1 << k)) % agents)
+        );
 
     /// <summary>Each pair is linked with the given probability. Parts that come out separate are joined by one random edge each.</summary>
     public static Topology Random(int agents, double probability, int seed = 0)
@@ -36,7 +38,8 @@ public sealed partial class Topology
             from i in Enumerable.Range(0, agents)
             from j in Enumerable.Range(0, i)
             where random.NextUnit() < probability
-            select (i, j));
+            select (i, j)
+        );
 
         var parts = Graph.Components(Graph.Adjacency(agents, edges));
         int AnyOf(int[] part) => part[random.NextBelow(part.Length)];
@@ -49,10 +52,15 @@ public sealed partial class Topology
     public static Topology FromEdges(int agents, IEnumerable<(int First, int Second)> edges)
     {
         ArgumentNullException.ThrowIfNull(edges);
-        return new("custom", agents, edges.Select(edge =>
-            edge.First != edge.Second && (uint)edge.First < agents && (uint)edge.Second < agents
-                ? edge
-                : throw new ArgumentException($"The edge {edge} must join two different agents from 0 to {agents - 1}.")));
+        return new(
+            "custom",
+            agents,
+            edges.Select(edge =>
+                edge.First != edge.Second && (uint)edge.First < agents && (uint)edge.Second < agents
+                    ? edge
+                    : throw new ArgumentException($"The edge {edge} must join two different agents from 0 to {agents - 1}.")
+            )
+        );
     }
 
     /// <summary>Reads a file with one edge a line, as <c>i j</c> or <c>i,j</c>. Blank lines and <c>#</c> comments are skipped.</summary>

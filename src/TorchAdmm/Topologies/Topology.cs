@@ -53,10 +53,12 @@ public sealed partial class Topology : IDisplayed
     /// <inheritdoc/>
     public override string ToString() => $"{Name} of {Agents} agents";
 
-    string IDisplayed.ToHtml() => Html.Table(
-        FormattableString.Invariant($"{this}, {Edges.Count} links, spectral gap {SpectralGap:G3}"),
-        ["Agent", "Neighbours"],
-        _neighbours.Select((neighbours, rank) => new object[] { rank, string.Join(", ", neighbours) }));
+    string IDisplayed.ToHtml() =>
+        Html.Table(
+            FormattableString.Invariant($"{this}, {Edges.Count} links, spectral gap {SpectralGap:G3}"),
+            ["Agent", "Neighbours"],
+            _neighbours.Select((neighbours, rank) => new object[] { rank, string.Join(", ", neighbours) })
+        );
 
     internal int Degree(int agent) => _neighbours[agent].Length;
 

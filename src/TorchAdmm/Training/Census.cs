@@ -14,7 +14,8 @@ internal sealed class Census : IDisposable
         try
         {
             byte[] own = [.. BitConverter.GetBytes(peers.Rank), .. BitConverter.GetBytes(entry.Length), .. entry];
-            byte[] all = _session.Handshake.Greet() ?? _session.Collectives.Convene(0).Reduce(own, (byte[] left, byte[] right) => [.. left, .. right]);
+            byte[] all = _session.Handshake.Greet()
+                ?? _session.Collectives.Convene(0).Reduce(own, (byte[] left, byte[] right) => [.. left, .. right]);
             Entries = Parse(all, peers.Agents);
             _session.Handshake.Complete(() => all);
         }
@@ -34,7 +35,9 @@ internal sealed class Census : IDisposable
     {
         const int Header = 2 * sizeof(int);
         byte[][] entries = new byte[agents][];
-        while (all.Length >= Header && BitConverter.ToUInt32(all) < agents && BitConverter.ToUInt32(all[sizeof(int)..]) <= all.Length - Header)
+        while (
+            all.Length >= Header && BitConverter.ToUInt32(all) < agents && BitConverter.ToUInt32(all[sizeof(int)..]) <= all.Length - Header
+        )
         {
             int length = BitConverter.ToInt32(all[sizeof(int)..]);
             entries[BitConverter.ToInt32(all)] = all.Slice(Header, length).ToArray();

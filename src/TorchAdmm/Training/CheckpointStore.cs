@@ -8,7 +8,8 @@ internal sealed class CheckpointStore(Cohort cohort, CheckpointOptions options, 
 {
     /// <summary>One agent may be a checkpoint ahead of the others, and one more is spare in case of damage.</summary>
     private const int Kept = 3;
-    private const string Prefix = "round-", SetAside = ".replaced";
+    private const string Prefix = "round-",
+        SetAside = ".replaced";
     private static readonly SealedFormat Format = new("TADMMRUN", 1, "checkpoint");
 
     private readonly string _suffix = $".{cohort.CheckpointName}.checkpoint";
@@ -55,9 +56,11 @@ internal sealed class CheckpointStore(Cohort cohort, CheckpointOptions options, 
         int[] common = cohort.Together(cohort.Round, others => others is null ? [.. whole] : Common(others, whole)) ?? [.. whole];
         if (common.Length == 0)
         {
-            throw new InvalidDataException(damage.Count > 0 && whole.Count == 0
-                ? $"{damage[0]} No earlier checkpoint is whole. Restore a copy, or start afresh."
-                : $"{options.Directory} has no checkpoint to resume from that every agent has. Check the folder, or start afresh.");
+            throw new InvalidDataException(
+                damage.Count > 0 && whole.Count == 0
+                    ? $"{damage[0]} No earlier checkpoint is whole. Restore a copy, or start afresh."
+                    : $"{options.Directory} has no checkpoint to resume from that every agent has. Check the folder, or start afresh."
+            );
         }
 
         damage.ForEach(problem => cohort.Options.Logger?.CheckpointPassedOver(problem));
@@ -79,7 +82,9 @@ internal sealed class CheckpointStore(Cohort cohort, CheckpointOptions options, 
     private Description Describe()
     {
         var first = cohort.Learners[0];
-        var data = cohort.Learners.SelectMany(learner => new[] { learner.Shard.Features, learner.Shard.Labels, learner.Shard.Weights }).OfType<Tensor>();
+        var data = cohort
+            .Learners.SelectMany(learner => new[] { learner.Shard.Features, learner.Shard.Labels, learner.Shard.Weights })
+            .OfType<Tensor>();
         return new Description()
             .Add("the number of agents", cohort.Options.Topology!.Agents)
             .Add("the seed", cohort.Options.Seed)
@@ -107,15 +112,18 @@ internal sealed class CheckpointStore(Cohort cohort, CheckpointOptions options, 
 
     private string PathOf(int round) => Path.Combine(options.Directory, FormattableString.Invariant($"{Prefix}{round:D8}{_suffix}"));
 
-    private string[] Files(string suffix) => Directory.Exists(options.Directory) ? Directory.GetFiles(options.Directory, $"{Prefix}*{suffix}") : [];
+    private string[] Files(string suffix) =>
+        Directory.Exists(options.Directory) ? Directory.GetFiles(options.Directory, $"{Prefix}*{suffix}") : [];
 
     /// <summary>Newest first.</summary>
     private List<int> Rounds() =>
-    [
-        .. from path in Files(_suffix)
-           let round = int.TryParse(Path.GetFileName(path)[Prefix.Length..^_suffix.Length], CultureInfo.InvariantCulture, out int parsed) ? parsed : -1
-           where round >= 0 && Path.GetFileName(PathOf(round)) == Path.GetFileName(path)
-           orderby round descending
-           select round,
-    ];
+        [
+            .. from path in Files(_suffix)
+            let round = int.TryParse(Path.GetFileName(path)[Prefix.Length..^_suffix.Length], CultureInfo.InvariantCulture, out int parsed)
+                ? parsed
+                : -1
+            where round >= 0 && Path.GetFileName(PathOf(round)) == Path.GetFileName(path)
+            orderby round descending
+            select round,
+        ];
 }

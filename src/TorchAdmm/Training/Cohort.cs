@@ -38,10 +38,11 @@ internal abstract class Cohort : IDisposable
     public abstract Model Finish();
 
     /// <summary>The settings of the loop that a checkpoint, or a peer, must share.</summary>
-    public Description Describe() => new Description()
-        .Add("the batch size", Options.BatchSize == TrainingOptions.FullBatch ? "full" : Options.BatchSize)
-        .Add("the schedule", Options.Schedule)
-        .Add("weighting by rows", Options.WeightByRows);
+    public Description Describe() =>
+        new Description()
+            .Add("the batch size", Options.BatchSize == TrainingOptions.FullBatch ? "full" : Options.BatchSize)
+            .Add("the schedule", Options.Schedule)
+            .Add("weighting by rows", Options.WeightByRows);
 
     public void Dispose()
     {
@@ -69,6 +70,8 @@ internal abstract class Cohort : IDisposable
         }
     }
 
-    protected void ApplySchedule(Learner learner) => learner.ScaleLearningRate(
-        Options.Schedule == Schedule.Constant ? 1 : (1 + Math.Cos(Math.PI * learner.Optimizer.Round / Options.Rounds!.Value)) / 2);
+    protected void ApplySchedule(Learner learner) =>
+        learner.ScaleLearningRate(
+            Options.Schedule == Schedule.Constant ? 1 : (1 + Math.Cos(Math.PI * learner.Optimizer.Round / Options.Rounds!.Value)) / 2
+        );
 }

@@ -52,7 +52,9 @@ public sealed class Comparison : IDisplayed
     {
         string Text(double value) => value.ToString(format, System.Globalization.CultureInfo.InvariantCulture);
         double[] all = [.. values];
-        return all.Length == 0 ? "-" : Text(all.Min()) == Text(all.Max()) ? Text(all[0]) : $"{Text(Median(all))} ({Text(all.Min())} to {Text(all.Max())})";
+        return all.Length == 0 ? "-"
+            : Text(all.Min()) == Text(all.Max()) ? Text(all[0])
+            : $"{Text(Median(all))} ({Text(all.Min())} to {Text(all.Max())})";
     }
 
     /// <summary>The header, then a row for each name. Diverged runs are counted, and left out of the figures.</summary>
@@ -65,16 +67,16 @@ public sealed class Comparison : IDisplayed
         [
             ["Method", "Rounds", "Gradient norm", score.Name, "Bytes an agent a round", "Diverged"],
             .. from runs in Runs.GroupBy(run => run.Name)
-               let finals = runs.Where(run => !run.Diverged).Select(run => run.History[^1]).ToList()
-               select new[]
-               {
-                   runs.Key,
-                   Spread(finals.Select(m => (double)m.Round), "0"),
-                   Spread(finals.Select(m => m.GradientNorm), "0.0e+0"),
-                   Spread(finals.Select(score.Of), score.Format),
-                   Spread(finals.Select(m => m.BytesPerAgent / Math.Max(1, m.Round)), "0"),
-                   Invariant($"{runs.Count(run => run.Diverged)} of {runs.Count()}"),
-               },
+            let finals = runs.Where(run => !run.Diverged).Select(run => run.History[^1]).ToList()
+            select new[]
+            {
+                runs.Key,
+                Spread(finals.Select(m => (double)m.Round), "0"),
+                Spread(finals.Select(m => m.GradientNorm), "0.0e+0"),
+                Spread(finals.Select(score.Of), score.Format),
+                Spread(finals.Select(m => m.BytesPerAgent / Math.Max(1, m.Round)), "0"),
+                Invariant($"{runs.Count(run => run.Diverged)} of {runs.Count()}"),
+            },
         ];
     }
 }

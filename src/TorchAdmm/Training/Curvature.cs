@@ -6,12 +6,18 @@ namespace TorchAdmm;
 /// </summary>
 internal static class Curvature
 {
-    private const int MaxRows = 2000, Iterations = 20;
+    private const int MaxRows = 2000,
+        Iterations = 20;
 
     /// <summary>0 where nothing is known, or nothing depends on it.</summary>
     public static double Of(LocalLoss loss, Dataset shard, TrainingOptions options)
     {
-        if (options.LearningRate is not null || Objective.Of(loss).Rows?.Targets != Targets.Values || !shard.Features.is_floating_point() || shard.Features.dim() != 2)
+        if (
+            options.LearningRate is not null
+            || Objective.Of(loss).Rows?.Targets != Targets.Values
+            || !shard.Features.is_floating_point()
+            || shard.Features.dim() != 2
+        )
             return 0;
 
         using var scope = torch.NewDisposeScope();

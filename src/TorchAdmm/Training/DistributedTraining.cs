@@ -13,7 +13,13 @@ public static class DistributedTraining
     /// <exception cref="PeerException">An agent is missing, has failed, or differs in model or settings.</exception>
     /// <exception cref="DivergenceException">The run diverged.</exception>
     public static TrainingRun Train(
-        PeerGroup peers, Func<Model> createModel, LocalLoss loss, Dataset shard, TrainingOptions? options = null, CancellationToken cancellationToken = default)
+        PeerGroup peers,
+        Func<Model> createModel,
+        LocalLoss loss,
+        Dataset shard,
+        TrainingOptions? options = null,
+        CancellationToken cancellationToken = default
+    )
     {
         using var cohort = new RemoteCohort(peers, createModel, loss, shard, options ?? new());
         return new TrainingLoop(cohort).Run(cancellationToken);

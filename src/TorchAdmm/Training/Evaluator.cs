@@ -17,7 +17,13 @@ internal sealed class Evaluator : IDisposable
     public Evaluator(Squad[] squads, ModelSource models, Dataset? test, WorkerTeam team)
     {
         (_squads, _team) = (squads, team);
-        _probes = [.. Enumerable.Range(0, Math.Min(team.Threads, squads.Length)).Select(_ => models.Copy()).Select(model => (model, new ModelState(model)))];
+        _probes =
+        [
+            .. Enumerable
+                .Range(0, Math.Min(team.Threads, squads.Length))
+                .Select(_ => models.Copy())
+                .Select(model => (model, new ModelState(model))),
+        ];
         Array.ForEach(_probes, probe => probe.Model.eval());
         _test = test?.As(_probes[0].State.Trained[0].dtype);
     }
@@ -35,8 +41,15 @@ internal sealed class Evaluator : IDisposable
 
         double[] sums =
         [
-            living.Count, tally.Loss, spread, tally.Train.Sum, tally.Train.Rows,
-            tally.TestLoss.Sum, tally.TestLoss.Rows, tally.TestHits.Sum, tally.TestHits.Rows,
+            living.Count,
+            tally.Loss,
+            spread,
+            tally.Train.Sum,
+            tally.Train.Rows,
+            tally.TestLoss.Sum,
+            tally.TestLoss.Rows,
+            tally.TestHits.Sum,
+            tally.TestHits.Rows,
         ];
         sums = others?.Reduce(sums, (left, right) => left + right) ?? sums;
         others?.Mean(tally.Gradient, weight: 1, state.IsNarrow);
@@ -72,7 +85,10 @@ internal sealed class Evaluator : IDisposable
     // Our losses need one forward pass for both the loss and the hits. A user's loss hides its outputs.
     private static (Tensor Loss, double? Hits) Evaluate(Model model, Objective objective, Batch batch)
     {
-        var output = objective.Rows is not null ? model.call(batch.Features) : batch.Labels.is_floating_point() ? null : TryCall(model, batch.Features);
+        var output =
+            objective.Rows is not null ? model.call(batch.Features)
+            : batch.Labels.is_floating_point() ? null
+            : TryCall(model, batch.Features);
         if (objective.Rows is { } rows)
             objective = objective with { Fit = (_, _) => rows.Mean(output!, batch) };
         return (objective.Evaluate(model, batch), output is null ? null : Accuracy.Hits(output, batch.Labels, objective)?.sum().ToDouble());
@@ -128,7 +144,8 @@ internal sealed class Evaluator : IDisposable
     {
         var state = _probes[0].State;
         var models = living.Select(learner => new ModelState(learner.Model)).ToList();
-        double[] mean = new double[state.Length], own = new double[state.Length];
+        double[] mean = new double[state.Length],
+            own = new double[state.Length];
         foreach (var model in models)
         {
             model.Read(0, own);
@@ -149,9 +166,11 @@ internal sealed class Evaluator : IDisposable
     private Tally SumOverAgents(IReadOnlyList<Learner> living)
     {
         var alive = living.ToHashSet();
-        var tasks = _squads.SelectMany(squad => squad.Stack is { IsFullBatch: true } && squad.Learners.All(alive.Contains)
-            ? [squad]
-            : squad.Learners.Where(alive.Contains).Select(learner => new Squad([learner], null)));
+        var tasks = _squads.SelectMany(squad =>
+            squad.Stack is { IsFullBatch: true } && squad.Learners.All(alive.Contains)
+                ? [squad]
+                : squad.Learners.Where(alive.Contains).Select(learner => new Squad([learner], null))
+        );
 
         var total = new Tally(_probes[0].State.TrainedLength);
         Tally[] parts = [.. _probes.Select(_ => new Tally(total.Gradient.Length))];

@@ -41,12 +41,14 @@ public sealed record Measurement
 public sealed record TrainingProgress(int Round, int Rounds, Measurement? Latest) : IDisplayed
 {
     /// <summary>One line for a log or a progress bar.</summary>
-    public override string ToString() => Invariant($"round {Round}/{Rounds}") + Latest switch
-    {
-        null => "",
-        { TestAccuracy: { } accuracy } => Invariant($"  loss {Latest.TrainLoss:G4}  accuracy {100 * accuracy:0.0}%"),
-        _ => Invariant($"  loss {Latest.TrainLoss:G4}  gradient {Latest.GradientNorm:0.0e+0}"),
-    };
+    public override string ToString() =>
+        Invariant($"round {Round}/{Rounds}")
+        + Latest switch
+        {
+            null => "",
+            { TestAccuracy: { } accuracy } => Invariant($"  loss {Latest.TrainLoss:G4}  accuracy {100 * accuracy:0.0}%"),
+            _ => Invariant($"  loss {Latest.TrainLoss:G4}  gradient {Latest.GradientNorm:0.0e+0}"),
+        };
 
     string IDisplayed.ToHtml() => Invariant($"<progress value=\"{Round}\" max=\"{Rounds}\"></progress> {Html.Escape(this)}");
 }

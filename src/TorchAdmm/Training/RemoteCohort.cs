@@ -12,7 +12,9 @@ internal sealed class RemoteCohort : Cohort
         ArgumentNullException.ThrowIfNull(peers);
         ArgumentNullException.ThrowIfNull(shard);
         if (options.Faults is not null)
-            throw new ArgumentException("Faults are injected only in a simulation. Leave them out, and set FaultTolerance to survive real ones.");
+            throw new ArgumentException(
+                "Faults are injected only in a simulation. Leave them out, and set FaultTolerance to survive real ones."
+            );
         options.ValidateLoop(peers.Agents);
         _agents = peers.Agents;
         DisposeOnFailure(() => SetUp(peers, createModel, loss, shard, options));
@@ -96,7 +98,8 @@ internal sealed class RemoteCohort : Cohort
         Options = options.Resolve(peers.Agents, table.Layout, everyone.Max(facts => facts.Curvature)) with
         {
             Rounds = rounds,
-            MeasureEvery = options.MeasureEvery ?? (options.Tolerance > 0 ? TrainingLoop.DefaultInterval(options, rounds, meanRows) : rounds),
+            MeasureEvery = options.MeasureEvery
+                ?? (options.Tolerance > 0 ? TrainingLoop.DefaultInterval(options, rounds, meanRows) : rounds),
         };
 
         Learners.Add(Own(new Learner(peers.Rank, Models.First, loss, shard, Options)));

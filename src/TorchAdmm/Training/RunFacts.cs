@@ -9,10 +9,19 @@ internal static class RunFacts
     {
         var (options, final) = (run.Options, run.Final);
         yield return ("Network", Invariant($"{options.Topology}, {run.Parameters:N0} parameters"));
-        yield return ("Method", $"{options.Algorithm.Name()}, sending {(options.Compressor is NoCompressor ? "everything" : options.Compressor)}");
-        yield return ("Settings", string.Join(", ", options.Tunable().Select(setting => Invariant($"{setting.Name} {setting.Value:G3}")))
-            + (options.DampedDirections > 0 ? $", damping {options.DampedDirections}" : ""));
-        string ending = options.Tolerance == 0 ? "" : run.Converged ? ", converged" : ", not converged";
+        yield return (
+            "Method",
+            $"{options.Algorithm.Name()}, sending {(options.Compressor is NoCompressor ? "everything" : options.Compressor)}"
+        );
+        yield return (
+            "Settings",
+            string.Join(", ", options.Tunable().Select(setting => Invariant($"{setting.Name} {setting.Value:G3}")))
+                + (options.DampedDirections > 0 ? $", damping {options.DampedDirections}" : "")
+        );
+        string ending =
+            options.Tolerance == 0 ? ""
+            : run.Converged ? ", converged"
+            : ", not converged";
         yield return ("Rounds", Invariant($"{final.Round:N0} in {final.Seconds:0.0} s{ending}"));
         yield return ("Training loss", Invariant($"{final.TrainLoss:G4}"));
         yield return ("Gradient norm", Invariant($"{final.GradientNorm:0.00e+0}"));
@@ -24,8 +33,12 @@ internal static class RunFacts
         else if (final.TrainAccuracy is { } onTraining)
             yield return ("Train accuracy", Invariant($"{100 * onTraining:0.0}%"));
 
-        string comparison = run.AllReduceBytesPerAgentRound == 0 ? ""
-            : Invariant($", {100 * run.BytesPerAgentRound / run.AllReduceBytesPerAgentRound:0.0#}% of all-reduce's {ByteSize.Format(run.AllReduceBytesPerAgentRound)}");
+        string comparison =
+            run.AllReduceBytesPerAgentRound == 0
+                ? ""
+                : Invariant(
+                    $", {100 * run.BytesPerAgentRound / run.AllReduceBytesPerAgentRound:0.0#}% of all-reduce's {ByteSize.Format(run.AllReduceBytesPerAgentRound)}"
+                );
         yield return ("Traffic", $"{ByteSize.Format(run.BytesPerAgentRound)} an agent a round{comparison}");
     }
 

@@ -3,12 +3,14 @@ namespace TorchAdmm;
 /// <summary>All agents in lockstep. Each stage runs for everyone before the next, so no agent ever waits and none needs a thread.</summary>
 internal sealed class SimulatedCohort : Cohort
 {
-    private readonly Action<int> _startRound, _continueRound;
+    private readonly Action<int> _startRound,
+        _continueRound;
     private LocalNetwork _network = null!;
     private WorkerTeam _team = null!;
     private FaultyPeers[] _faulty = [];
     private Squad[] _squads = [];
-    private int _round, _stage;
+    private int _round,
+        _stage;
 
     public SimulatedCohort(Func<Model> createModel, IReadOnlyList<LocalLoss> losses, IReadOnlyList<Dataset> shards, TrainingOptions options)
     {
@@ -20,7 +22,11 @@ internal sealed class SimulatedCohort : Cohort
 
         // Rounds are the only clock here: nobody waits, and a neighbour is silent when it has acknowledged nothing for a window.
         if (options.Faults is not null || options.FaultTolerance is not null)
-            options = options with { Faults = options.Faults ?? new(), FaultTolerance = new() { Deadline = TimeSpan.Zero, Silence = TimeSpan.FromDays(1) } };
+            options = options with
+            {
+                Faults = options.Faults ?? new(),
+                FaultTolerance = new() { Deadline = TimeSpan.Zero, Silence = TimeSpan.FromDays(1) },
+            };
         options.ValidateLoop(shards.Count);
         (_startRound, _continueRound) = (StartRound, ContinueRound);
         DisposeOnFailure(() => SetUp(createModel, losses, shards, options));
@@ -74,7 +80,9 @@ internal sealed class SimulatedCohort : Cohort
         };
 
         double modelBytes = (double)table.Layout.Length * (table.IsDouble ? sizeof(double) : sizeof(float));
-        EstimatedBytes = Enumerable.Range(0, agents).CountBy(Options.Topology!.Degree)
+        EstimatedBytes = Enumerable
+            .Range(0, agents)
+            .CountBy(Options.Topology!.Degree)
             .Sum(degree => degree.Value * (2 * modelBytes + MemoryEstimate.OfAgent(Options, table, degree.Key)));
         MemoryEstimate.RequireFit(EstimatedBytes, $"A simulation of {agents} agents");
         Options.Logger?.MemoryEstimated(agents, EstimatedBytes / 1e6);
@@ -99,7 +107,9 @@ internal sealed class SimulatedCohort : Cohort
         _network = new(Learners.Count);
         _faulty = Options.Faults is { } faults ? [.. _network.Peers.Select(peers => new FaultyPeers(peers, faults, Options.Seed))] : [];
         var ofOneAgent = Options with { Threads = 1, Timeout = TimeSpan.FromDays(1) };
-        InProcessPeers.RunOnThreads(_network, rank => Learners[rank].Join(_faulty.ElementAtOrDefault(rank) ?? _network.Peers[rank], ofOneAgent, Describe()));
+        InProcessPeers.RunOnThreads(_network, rank =>
+            Learners[rank].Join(_faulty.ElementAtOrDefault(rank) ?? _network.Peers[rank], ofOneAgent, Describe())
+        );
     }
 
     private void StartRound(int index)
@@ -110,7 +120,12 @@ internal sealed class SimulatedCohort : Cohort
         foreach (var learner in squad.Learners)
         {
             var optimizer = learner.Optimizer;
-            if (Options.Faults is { } faults && _round > 0 && faults.IsAlive(learner.Rank, _round) && !faults.IsAlive(learner.Rank, _round - 1))
+            if (
+                Options.Faults is { } faults
+                && _round > 0
+                && faults.IsAlive(learner.Rank, _round)
+                && !faults.IsAlive(learner.Rank, _round - 1)
+            )
                 optimizer.Agent.DropLinks();
 
             ApplySchedule(learner);
@@ -127,6 +142,7 @@ internal sealed class SimulatedCohort : Cohort
             learner.Optimizer.RunStage(_stage);
     }
 
-    private bool TakesPart(int rank) => Options.Faults is not { } faults
+    private bool TakesPart(int rank) =>
+        Options.Faults is not { } faults
         || (faults.IsAlive(rank, _round) && RandomStream.For(Options.Seed, Purpose.Activity, rank, _round).NextUnit() < faults.Active);
 }

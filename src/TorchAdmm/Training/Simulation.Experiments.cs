@@ -8,13 +8,21 @@ public static partial class Simulation
     /// </summary>
     /// <inheritdoc cref="Train(Func{Model}, LocalLoss, IReadOnlyList{Dataset}, TrainingOptions, CancellationToken)"/>
     public static TuningResult Tune(
-        Func<Model> createModel, LocalLoss loss, IReadOnlyList<Dataset> shards, TrainingOptions? options = null, CancellationToken cancellationToken = default) =>
-        Tune(createModel, ForEach(shards, loss), shards, options, cancellationToken);
+        Func<Model> createModel,
+        LocalLoss loss,
+        IReadOnlyList<Dataset> shards,
+        TrainingOptions? options = null,
+        CancellationToken cancellationToken = default
+    ) => Tune(createModel, ForEach(shards, loss), shards, options, cancellationToken);
 
     /// <summary>Tunes as the other overload does, for agents that each have their own loss.</summary>
     public static TuningResult Tune(
-        Func<Model> createModel, IReadOnlyList<LocalLoss> losses, IReadOnlyList<Dataset> shards, TrainingOptions? options = null, CancellationToken cancellationToken = default) =>
-        new Tuner(pilot => new(createModel, losses, shards, pilot), options ?? new(), cancellationToken).Run();
+        Func<Model> createModel,
+        IReadOnlyList<LocalLoss> losses,
+        IReadOnlyList<Dataset> shards,
+        TrainingOptions? options = null,
+        CancellationToken cancellationToken = default
+    ) => new Tuner(pilot => new(createModel, losses, shards, pilot), options ?? new(), cancellationToken).Run();
 
     /// <summary>Trains under each of several named options, with several seeds. A run that diverges is recorded, not thrown.</summary>
     /// <param name="createModel">Makes a new model each time it is called.</param>
@@ -29,17 +37,20 @@ public static partial class Simulation
         IReadOnlyList<Dataset> shards,
         IReadOnlyDictionary<string, TrainingOptions> variants,
         int seeds = 3,
-        CancellationToken cancellationToken = default)
+        CancellationToken cancellationToken = default
+    )
     {
         ArgumentNullException.ThrowIfNull(variants);
         Require.AtLeast(variants.Count, 1, "The number of variants");
         Require.Between(seeds, 1, 1000);
-        return new(
-        [
+        return new([
             .. from variant in variants
-               from turn in Enumerable.Range(0, seeds)
-               let options = variant.Value with { Seed = variant.Value.Seed + turn }
-               select ComparedRun.Of(variant.Key, options, watched => Train(createModel, loss, shards, watched, cancellationToken)),
+            from turn in Enumerable.Range(0, seeds)
+            let options = variant.Value with
+            {
+                Seed = variant.Value.Seed + turn,
+            }
+            select ComparedRun.Of(variant.Key, options, watched => Train(createModel, loss, shards, watched, cancellationToken)),
         ]);
     }
 }

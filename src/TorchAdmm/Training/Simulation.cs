@@ -16,13 +16,22 @@ public static partial class Simulation
     /// <exception cref="InsufficientMemoryException">The agents would not fit in memory.</exception>
     /// <exception cref="DivergenceException">The run diverged.</exception>
     public static TrainingRun Train(
-        Func<Model> createModel, LocalLoss loss, IReadOnlyList<Dataset> shards, TrainingOptions? options = null, CancellationToken cancellationToken = default) =>
-        Train(createModel, ForEach(shards, loss), shards, options, cancellationToken);
+        Func<Model> createModel,
+        LocalLoss loss,
+        IReadOnlyList<Dataset> shards,
+        TrainingOptions? options = null,
+        CancellationToken cancellationToken = default
+    ) => Train(createModel, ForEach(shards, loss), shards, options, cancellationToken);
 
     /// <summary>Trains one agent on each shard, each with its own loss.</summary>
     /// <inheritdoc cref="Train(Func{Model}, LocalLoss, IReadOnlyList{Dataset}, TrainingOptions, CancellationToken)"/>
     public static TrainingRun Train(
-        Func<Model> createModel, IReadOnlyList<LocalLoss> losses, IReadOnlyList<Dataset> shards, TrainingOptions? options = null, CancellationToken cancellationToken = default)
+        Func<Model> createModel,
+        IReadOnlyList<LocalLoss> losses,
+        IReadOnlyList<Dataset> shards,
+        TrainingOptions? options = null,
+        CancellationToken cancellationToken = default
+    )
     {
         using var cohort = new SimulatedCohort(createModel, losses, shards, options ?? new());
         return new TrainingLoop(cohort).Run(cancellationToken);

@@ -8,13 +8,15 @@ namespace TorchAdmm;
 /// </summary>
 internal sealed class StackedModels : IDisposable
 {
-    private const long MaxWorkAnAgent = 1 << 20, MaxCopiedCells = 1 << 26;
+    private const long MaxWorkAnAgent = 1 << 20,
+        MaxCopiedCells = 1 << 26;
 
     private readonly Learner[] _learners;
     private readonly Objective _objective;
     private readonly Model[] _layers;
     private readonly Parameter[][] _parametersOf;
-    private readonly Tensor[] _stacked, _gradients;
+    private readonly Tensor[] _stacked,
+        _gradients;
     private readonly Tensor _agentWeights;
     private readonly Dataset _pooled;
     private readonly int[] _firstRowOf;
@@ -40,7 +42,8 @@ internal sealed class StackedModels : IDisposable
         _pooled = new(
             Pool(shard => shard.Features),
             Pool(shard => shard.Labels),
-            Pool(shard => shard.Weights?.to(_agentWeights.dtype) ?? torch.ones(shard.Rows, _agentWeights.dtype)));
+            Pool(shard => shard.Weights?.to(_agentWeights.dtype) ?? torch.ones(shard.Rows, _agentWeights.dtype))
+        );
         _firstRowOf = new int[learners.Length];
         for (int agent = 1; agent < learners.Length; agent++)
             _firstRowOf[agent] = _firstRowOf[agent - 1] + learners[agent - 1].Shard.Rows;
@@ -55,12 +58,17 @@ internal sealed class StackedModels : IDisposable
         var parameters = ParametersOf(first.Model);
         int largestBatch = learners.Max(learner => learner.Sampler.Size);
         bool Alike(Learner learner) =>
-            learner.Objective.Rows is not null && learner.Objective.Name == first.Objective.Name
-            && learner.Shard.Features.dim() == 2 && learner.Shard.Features.IsArrayOf(parameters[0].dtype)
+            learner.Objective.Rows is not null
+            && learner.Objective.Name == first.Objective.Name
+            && learner.Shard.Features.dim() == 2
+            && learner.Shard.Features.IsArrayOf(parameters[0].dtype)
             && learner.Shard.Features.size(1) == first.Shard.Features.size(1)
-            && learner.Shard.Labels.dtype == first.Shard.Labels.dtype && learner.Shard.Labels.shape.Skip(1).SequenceEqual(first.Shard.Labels.shape.Skip(1));
+            && learner.Shard.Labels.dtype == first.Shard.Labels.dtype
+            && learner.Shard.Labels.shape.Skip(1).SequenceEqual(first.Shard.Labels.shape.Skip(1));
 
-        return Array.TrueForAll(Layers(first.Model), layer => layer is Linear or ReLU or Tanh or Sigmoid or GELU or SiLU or LeakyReLU or ELU or Identity)
+        return Array.TrueForAll(Layers(first.Model), layer =>
+                layer is Linear or ReLU or Tanh or Sigmoid or GELU or SiLU or LeakyReLU or ELU or Identity
+            )
             && parameters.Length == first.Model.parameters().Count()
             && Array.TrueForAll(parameters, parameter => parameter.requires_grad && parameter.IsArrayOf(parameters[0].dtype))
             && parameters[0].dtype is ScalarType.Float32 or ScalarType.Float64
@@ -107,7 +115,9 @@ internal sealed class StackedModels : IDisposable
     }
 
     private static Model[] Layers(Model model) =>
-        model.GetType() == typeof(Sequential) && model.children().All(child => child is Model) ? [.. model.children().Cast<Model>()] : [model];
+        model.GetType() == typeof(Sequential) && model.children().All(child => child is Model)
+            ? [.. model.children().Cast<Model>()]
+            : [model];
 
     private static Parameter[] ParametersOf(Model model) =>
         [.. Layers(model).OfType<Linear>().SelectMany(layer => new[] { layer.weight, layer.bias }).OfType<Parameter>()];
@@ -131,7 +141,8 @@ internal sealed class StackedModels : IDisposable
     // A shorter batch is padded with copies of its first row, which get no weight.
     private Rows Gather(int round)
     {
-        int agents = _learners.Length, size = _learners.Max(learner => learner.Sampler.Size);
+        int agents = _learners.Length,
+            size = _learners.Max(learner => learner.Sampler.Size);
         long[] picked = new long[agents * size];
         bool[] isReal = new bool[picked.Length];
         for (int agent = 0; agent < agents; agent++)
@@ -149,7 +160,13 @@ internal sealed class StackedModels : IDisposable
         var weights = RowLoss.Normalise((batch.Weights! * real).view(agents, size)) * _agentWeights.unsqueeze(1);
         var outputShape = torch.empty([picked.Length, _layers.OfType<Linear>().Last().weight.size(0)], _agentWeights.dtype);
         var features = batch.Features.view(agents, size, -1).transpose(1, 2);
-        return new(IsFullBatch ? features.contiguous() : features, batch.Labels, _objective.Rows!.Prepare(batch.Labels, outputShape), weights.view(-1), real);
+        return new(
+            IsFullBatch ? features.contiguous() : features,
+            batch.Labels,
+            _objective.Rows!.Prepare(batch.Labels, outputShape),
+            weights.view(-1),
+            real
+        );
     }
 
     private (Tensor Total, Tensor Output) Loss(Rows rows)

@@ -3,7 +3,8 @@ namespace TorchAdmm;
 /// <summary>A sum over rows, and how many they were.</summary>
 internal struct RowMean
 {
-    public double Sum, Rows;
+    public double Sum,
+        Rows;
 
     public readonly double? Value => Rows > 0 ? Sum / Rows : null;
 
@@ -14,7 +15,9 @@ internal struct RowMean
 internal sealed class Tally(int parameters)
 {
     public double Loss;
-    public RowMean Train, TestLoss, TestHits;
+    public RowMean Train,
+        TestLoss,
+        TestHits;
 
     public double[] Gradient { get; } = new double[parameters];
 

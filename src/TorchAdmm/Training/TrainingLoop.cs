@@ -21,8 +21,13 @@ internal sealed class TrainingLoop(Cohort cohort)
 
     private double Seconds => _earlierSeconds + _clock.Elapsed.TotalSeconds;
 
-    private bool IsDone => cohort.Round >= _options.Rounds || (_history is [.., var last] && last.Round == cohort.Round
-        && ((_options.Tolerance > 0 && last.GradientNorm <= _options.Tolerance) || StopWhen?.Invoke(_history) == true));
+    private bool IsDone =>
+        cohort.Round >= _options.Rounds
+        || (
+            _history is [.., var last]
+            && last.Round == cohort.Round
+            && ((_options.Tolerance > 0 && last.GradientNorm <= _options.Tolerance) || StopWhen?.Invoke(_history) == true)
+        );
 
     /// <summary>A measurement costs about an epoch of gradients, so they come no more often than that.</summary>
     public static int DefaultInterval(TrainingOptions options, int rounds, double meanRows) =>
@@ -63,7 +68,8 @@ internal sealed class TrainingLoop(Cohort cohort)
         if (_history is not [.., var last] || last.Round != cohort.Round)
             _ = Measure() || Measure() || Record(Take(others: null));
 
-        double seconds = Seconds, worst = cohort.Evaluator.WorstAccuracy(cohort.Living);
+        double seconds = Seconds,
+            worst = cohort.Evaluator.WorstAccuracy(cohort.Living);
         int parameters = cohort.Learners[0].Optimizer.parameters().Sum(parameter => (int)parameter.numel());
         var model = cohort.Finish();
         double[] Totals(Gathering? others) => [BytesPerAgent(others), others?.Reduce<double>([worst], Math.Min)[0] ?? worst];
@@ -76,7 +82,8 @@ internal sealed class TrainingLoop(Cohort cohort)
 
     private Measurement Take(Gathering? others)
     {
-        double seconds = Seconds, bytes = BytesPerAgent(others);
+        double seconds = Seconds,
+            bytes = BytesPerAgent(others);
         return cohort.Evaluator.Measure(cohort.Living, others) with { Round = cohort.Round, Seconds = seconds, BytesPerAgent = bytes };
     }
 
@@ -86,7 +93,8 @@ internal sealed class TrainingLoop(Cohort cohort)
         Report();
 
         // A bad row makes the loss NaN without harm to a run that skips such rounds.
-        double loss = measurement.TrainLoss, limit = ExplodedLoss * Math.Max(1, Math.Abs(_history[0].TrainLoss));
+        double loss = measurement.TrainLoss,
+            limit = ExplodedLoss * Math.Max(1, Math.Abs(_history[0].TrainLoss));
         if (cohort.Round > 0 && (loss > limit || (!double.IsFinite(loss) && !_options.SkipNonFiniteGradients)))
             throw new DivergenceException(FormattableString.Invariant($"The mean model's loss reached {loss:G3}"), cohort.Round);
         return true;

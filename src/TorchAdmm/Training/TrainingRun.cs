@@ -4,7 +4,13 @@ namespace TorchAdmm;
 [TypeFormatterSource(typeof(NotebookFormatter))]
 public sealed class TrainingRun : IDisposable, IDisplayed
 {
-    internal TrainingRun(Model model, TrainingOptions options, IReadOnlyList<Measurement> history, int parameters, double? worstAgentAccuracy)
+    internal TrainingRun(
+        Model model,
+        TrainingOptions options,
+        IReadOnlyList<Measurement> history,
+        int parameters,
+        double? worstAgentAccuracy
+    )
     {
         (Model, Options, History, Parameters, WorstAgentAccuracy) = (model, options, history, parameters, worstAgentAccuracy);
         BytesPerNumber = new ModelState(model).IsNarrow ? sizeof(float) : sizeof(double);
@@ -43,8 +49,10 @@ public sealed class TrainingRun : IDisposable, IDisplayed
     public void Dispose() => Model.Dispose();
 
     /// <inheritdoc/>
-    public override string ToString() => FormattableString.Invariant(
-        $"{Options.Algorithm.Name()} on a {Options.Topology}: loss {Final.TrainLoss:G4} after {Final.Round} rounds");
+    public override string ToString() =>
+        FormattableString.Invariant(
+            $"{Options.Algorithm.Name()} on a {Options.Topology}: loss {Final.TrainLoss:G4} after {Final.Round} rounds"
+        );
 
     string IDisplayed.ToHtml() => Html.Table(null, [], this.Facts().Select(fact => new[] { fact.Name, fact.Value }));
 }

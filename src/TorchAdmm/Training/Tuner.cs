@@ -7,7 +7,8 @@ namespace TorchAdmm;
 /// </summary>
 internal sealed class Tuner(Func<TrainingOptions, SimulatedCohort> setUp, TrainingOptions given, CancellationToken cancellationToken)
 {
-    private const int MaxPilots = 18, MaxChecks = 3;
+    private const int MaxPilots = 18,
+        MaxChecks = 3;
 
     /// <summary>Powers of a step's factor for the rate, gamma and rho. The first two belong together, as the paper's γ·δ and γ.</summary>
     private static readonly (int Rate, int Gamma, int Rho)[] Moves = [(1, 1, 0), (0, -1, 0), (0, 0, 1), (1, 0, 0)];
@@ -15,7 +16,9 @@ internal sealed class Tuner(Func<TrainingOptions, SimulatedCohort> setUp, Traini
     private readonly List<(TrainingOptions Options, double Score)> _leaders = [];
     private readonly HashSet<(double?, double?, double?)> _tried = [];
     private double _target;
-    private int _horizon, _pilots, _rounds;
+    private int _horizon,
+        _pilots,
+        _rounds;
 
     private bool Races => given.Tolerance > 0;
 
@@ -32,10 +35,16 @@ internal sealed class Tuner(Func<TrainingOptions, SimulatedCohort> setUp, Traini
         foreach (double factor in Races ? (double[])[1.4, 1.4, 1.2] : [2, 2])
             Array.ForEach(Moves, move => Follow(move, factor));
 
-        var best = _leaders.AsEnumerable().Reverse().Take(MaxChecks).Select(leader => leader.Options).FirstOrDefault(HoldsToTheEnd) ?? _leaders[0].Options;
-        if (!HasArrived)
-            best = _leaders[^1].Options;
-        var tuned = given with { LearningRate = best.LearningRate, Momentum = best.Momentum, Gamma = best.Gamma, Rho = best.Rho, Alpha = best.Alpha };
+        var newestFirst = Enumerable.Reverse(_leaders).Select(leader => leader.Options);
+        var best = HasArrived ? newestFirst.Take(MaxChecks).FirstOrDefault(HoldsToTheEnd, start) : newestFirst.First();
+        var tuned = given with
+        {
+            LearningRate = best.LearningRate,
+            Momentum = best.Momentum,
+            Gamma = best.Gamma,
+            Rho = best.Rho,
+            Alpha = best.Alpha,
+        };
         return new(tuned, _pilots, _rounds);
     }
 
@@ -53,17 +62,22 @@ internal sealed class Tuner(Func<TrainingOptions, SimulatedCohort> setUp, Traini
     {
         double? Scaled(double? value, double? held, int power, double by) =>
             held is not null || value is null ? value : AutomaticSettings.Rounded(value.Value * Math.Pow(by, power));
-        bool Step(double by) => _leaders[^1].Options is var leader && Try(leader with
-        {
-            LearningRate = Scaled(leader.LearningRate, given.LearningRate, move.Rate, by),
-            Gamma = leader.Algorithm == Algorithm.AllReduce ? leader.Gamma : Math.Min(1, Scaled(leader.Gamma, given.Gamma, move.Gamma, by)!.Value),
-            Rho = leader.Algorithm.IsAdmm() ? Scaled(leader.Rho, given.Rho, move.Rho, by) : leader.Rho,
-        });
+        bool Step(double by) =>
+            _leaders[^1].Options is var leader
+            && Try(
+                leader with
+                {
+                    LearningRate = Scaled(leader.LearningRate, given.LearningRate, move.Rate, by),
+                    Gamma =
+                        leader.Algorithm == Algorithm.AllReduce
+                            ? leader.Gamma
+                            : Math.Min(1, Scaled(leader.Gamma, given.Gamma, move.Gamma, by)!.Value),
+                    Rho = leader.Algorithm.IsAdmm() ? Scaled(leader.Rho, given.Rho, move.Rho, by) : leader.Rho,
+                }
+            );
 
         double direction = Step(factor) ? factor : 1 / factor;
-        while (Step(direction))
-        {
-        }
+        while (Step(direction)) { }
     }
 
     /// <summary>Runs a pilot, and returns whether it took the lead. While all have diverged, the latest leads.</summary>
@@ -88,17 +102,21 @@ internal sealed class Tuner(Func<TrainingOptions, SimulatedCohort> setUp, Traini
             return history[^1].TrainLoss;
         if (history is not [.., var before, var last] || last.GradientNorm > _target)
             return history.Count < 2 ? 0 : _horizon + Math.Log(history.TakeLast(3).Max(m => m.GradientNorm) / _target);
-        return before.Round + (last.Round - before.Round) * Math.Log(before.GradientNorm / _target) / Math.Log(before.GradientNorm / last.GradientNorm);
+        return before.Round
+            + (last.Round - before.Round) * Math.Log(before.GradientNorm / _target) / Math.Log(before.GradientNorm / last.GradientNorm);
     }
 
-    private bool HoldsToTheEnd(TrainingOptions options) => !HasArrived
-        || Pilot(options, given.Tolerance, (int)Math.Min(options.Rounds!.Value, 5 * _leaders[^1].Score + 100))?[^1].GradientNorm <= given.Tolerance;
+    private bool HoldsToTheEnd(TrainingOptions options) =>
+        Pilot(options, given.Tolerance, (int)Math.Min(options.Rounds!.Value, 5 * _leaders[^1].Score + 100))?[^1].GradientNorm
+        <= given.Tolerance;
 
     /// <summary>Returns the pilot's history, or null if it diverged.</summary>
     private IReadOnlyList<Measurement>? Pilot(TrainingOptions options, double tolerance, int rounds)
     {
         // A race is the start of the real run, schedule and all. Otherwise the whole schedule is squeezed into the pilot.
-        using var cohort = setUp(Races ? options with { Tolerance = tolerance, MeasureEvery = 10 } : options with { Rounds = rounds, MeasureEvery = rounds });
+        using var cohort = setUp(
+            Races ? options with { Tolerance = tolerance, MeasureEvery = 10 } : options with { Rounds = rounds, MeasureEvery = rounds }
+        );
         _pilots++;
         try
         {

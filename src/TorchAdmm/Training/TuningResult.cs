@@ -8,7 +8,8 @@ namespace TorchAdmm;
 public sealed record TuningResult(TrainingOptions Options, int Pilots, int Rounds) : IDisplayed
 {
     /// <summary>The cost, and the settings as command-line flags.</summary>
-    public override string ToString() => FormattableString.Invariant($"{Pilots} pilots of {Rounds:N0} rounds in all chose ")
+    public override string ToString() =>
+        FormattableString.Invariant($"{Pilots} pilots of {Rounds:N0} rounds in all chose ")
         + string.Join(' ', Options.Tunable().Select(setting => FormattableString.Invariant($"--{setting.Name} {setting.Value}")));
 
     string IDisplayed.ToHtml() => Html.Escape(this);

@@ -20,7 +20,7 @@ PYTORCH = [sys.executable, str(pathlib.Path(__file__).with_name("ddp_agent.py"))
 METHODS = {
     "TorchAdmm": (
         [*program("TorchAdmm.Benchmarks"), "slow-link-agent"],
-        [dict(lr=lr, gamma=gamma, damping=8) for lr in (1, 1.6, 2.4) for gamma in (0.03, 0.1)]),
+        [dict(lr=lr, gamma=0.03, damping=damping) for lr, damping in ((0.3, 0), (0.6, 0), (1, 4), (1.6, 4), (1.6, 8), (2.6, 8))]),
     "PowerSGD": (
         PYTORCH,
         [dict(optimizer=name, lr=lr, rank=rank) for rank in (2, 4) for name, lr in (("sgd", 0.03), ("sgd", 0.07), ("adam", 0.003))]),

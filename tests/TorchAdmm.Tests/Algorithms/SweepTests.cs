@@ -5,9 +5,18 @@ namespace TorchAdmm.Tests;
 /// <summary>The fused sweep on a model large enough for blocks, threads and guessed thresholds.</summary>
 public class SweepTests
 {
-    private const int Agents = 3, Rows = 251, Columns = 199, Length = Rows * Columns + Rows, Rounds = 12;
+    private const int Agents = 3,
+        Rows = 251,
+        Columns = 199,
+        Length = Rows * Columns + Rows,
+        Rounds = 12;
 
-    private static readonly AdmmOptions Options = Cli.PaperTask.Options with { Compressor = Compressor.TopK(0.01), Momentum = 0.5, WeightDecay = 0.01 };
+    private static readonly AdmmOptions Options = Cli.PaperTask.Options with
+    {
+        Compressor = Compressor.TopK(0.01),
+        Momentum = 0.5,
+        WeightDecay = 0.01,
+    };
 
     [Fact]
     public void It_matches_the_update_written_in_tensor_operations()
@@ -50,7 +59,8 @@ public class SweepTests
     public void Link_state_in_16_bits_stays_near_the_exact_run_on_both_paths()
     {
         var options = Options with { Compressor = Compressor.RandK(0.2), HalfPrecisionLinks = true, LearningRate = 1e-3 };
-        double[] exact = Run(options with { HalfPrecisionLinks = false }, ScalarType.Float32), rounded = Run(options, ScalarType.Float32);
+        double[] exact = Run(options with { HalfPrecisionLinks = false }, ScalarType.Float32),
+            rounded = Run(options, ScalarType.Float32);
 
         Toys.Near(exact, rounded, 4e-3);
         Assert.NotEqual(exact, rounded);
@@ -66,7 +76,9 @@ public class SweepTests
         var network = new LocalNetwork(Agents);
         var models = network.Peers.Select(_ => Linear(Columns, Rows, hasBias: false)).ToList();
         var optimizers = new CompressedAdmm[Agents];
-        InProcessPeers.RunOnThreads(network, rank => optimizers[rank] = new(models[rank], network.Peers[rank], new() { Threads = threads }));
+        InProcessPeers.RunOnThreads(network, rank =>
+            optimizers[rank] = new(models[rank], network.Peers[rank], new() { Threads = threads })
+        );
         models.ForEach(model => model.weight.grad = torch.randn(Rows, Columns));
         long AllocatedOver(int rounds)
         {
@@ -91,20 +103,25 @@ public class SweepTests
         return torch.randn([Length], ScalarType.Float64, generator: generator) * (round % 5 == 1 ? 30 : 1);
     }
 
-    private static double[] Run(AdmmOptions options, ScalarType type) => [.. InProcessPeers.Run(Agents, peers =>
-    {
-        using var model = Toys.Seeded(Linear(Columns, Rows, dtype: type));
-        using var optimizer = new CompressedAdmm(model, peers, options);
-        for (int round = 0; round < Rounds; round++)
-        {
-            using var scope = torch.NewDisposeScope();
-            var parts = Gradient(peers.Rank, round).to(type).split([Rows * Columns, Rows]);
-            (model.weight.grad, model.bias!.grad) = (parts[0].view(Rows, Columns), parts[1]);
-            optimizer.step();
-        }
+    private static double[] Run(AdmmOptions options, ScalarType type) =>
+        [
+            .. InProcessPeers
+                .Run(Agents, peers =>
+                {
+                    using var model = Toys.Seeded(Linear(Columns, Rows, dtype: type));
+                    using var optimizer = new CompressedAdmm(model, peers, options);
+                    for (int round = 0; round < Rounds; round++)
+                    {
+                        using var scope = torch.NewDisposeScope();
+                        var parts = Gradient(peers.Rank, round).to(type).split([Rows * Columns, Rows]);
+                        (model.weight.grad, model.bias!.grad) = (parts[0].view(Rows, Columns), parts[1]);
+                        optimizer.step();
+                    }
 
-        double[] own = model.Weights();
-        optimizer.Finish();
-        return own;
-    }).SelectMany(weights => weights)];
+                    double[] own = model.Weights();
+                    optimizer.Finish();
+                    return own;
+                })
+                .SelectMany(weights => weights),
+        ];
 }

@@ -18,7 +18,13 @@ public sealed partial class TableTests : IDisposable
         ["decimal commas"] = text => Utf8(text.Replace(',', ';').Replace('.', ',')),
         ["quoted decimal commas"] = text => Utf8(Cells(text, cell => $"\"{cell.Replace('.', ',')}\"")),
         ["thousands separators"] = text => Utf8(Thousands().Replace(text, "\"$1,$2\"")),
-        ["German thousands"] = text => Utf8(Thousands().Replace(text.Replace(',', ';'), match => $"{match.Groups[1]}'{match.Groups[2]}").Replace('.', ',').Replace('\'', '.')),
+        ["German thousands"] = text =>
+            Utf8(
+                Thousands()
+                    .Replace(text.Replace(',', ';'), match => $"{match.Groups[1]}'{match.Groups[2]}")
+                    .Replace('.', ',')
+                    .Replace('\'', '.')
+            ),
         ["byte-order mark"] = text => [.. Encoding.UTF8.Preamble, .. Utf8(text)],
         ["UTF-16"] = text => [.. Encoding.Unicode.Preamble, .. Encoding.Unicode.GetBytes(text.Replace(',', '\t'))],
         ["UTF-16 big-endian without a mark"] = Encoding.BigEndianUnicode.GetBytes,
@@ -50,7 +56,8 @@ public sealed partial class TableTests : IDisposable
     [MemberData(nameof(FormNames))]
     public void Every_form_trains_and_predicts_as_the_clean_file_does(string form)
     {
-        string clean = _folder.Write("clean.csv", Clean), variant = _folder.Write("variant.csv", Forms[form](Clean));
+        string clean = _folder.Write("clean.csv", Clean),
+            variant = _folder.Write("variant.csv", Forms[form](Clean));
 
         Assert.Equal(Train(clean, "clean")["train_loss"], Train(variant, "variant")["train_loss"]);
         Assert.Equal(Predict(clean, "clean").Output, Predict(variant, "clean").Succeeded().Output);
@@ -79,12 +86,18 @@ public sealed partial class TableTests : IDisposable
         string bad = _folder.Write("bad.csv", string.Join('\n', [.. lines[..6], $"x,{cell},1000.5,Köln,sí", .. lines[6..]]));
 
         Train(bad, "model").Failed(2, $"{bad}, line 7, column 'größe'", "--missing drop|mean");
-        Assert.Equal(Train(_folder.Write("clean.csv", Clean), "model")["train_loss"], Train(bad, "dropped", "--missing drop")["train_loss"]);
+        Assert.Equal(
+            Train(_folder.Write("clean.csv", Clean), "model")["train_loss"],
+            Train(bad, "dropped", "--missing drop")["train_loss"]
+        );
         Predict(bad, "model").Failed(2, "line 7");
         Assert.Equal("", Predict(bad, "model").Output);
 
         double mean = StoredModel.Load(_folder["model"]).Recipe.Schema.Features[0].Mean;
-        string filled = _folder.Write("filled.csv", string.Join('\n', [.. lines[..6], FormattableString.Invariant($"x,{mean},1000.5,Köln,sí"), .. lines[6..]]));
+        string filled = _folder.Write(
+            "filled.csv",
+            string.Join('\n', [.. lines[..6], FormattableString.Invariant($"x,{mean},1000.5,Köln,sí"), .. lines[6..]])
+        );
         Assert.Equal(Predict(filled, "model").Output, Predict(bad, "model", "--missing mean").Output);
     }
 
@@ -121,13 +134,17 @@ public sealed partial class TableTests : IDisposable
     [Fact]
     public void Scaling_and_categories_come_from_the_training_rows_alone()
     {
-        string train = _folder.Write("train.csv", "x,c,y\n1,a,p\n3,b,q\n"), test = _folder.Write("test.csv", "Y,C,X\np,z,1000\n");
+        string train = _folder.Write("train.csv", "x,c,y\n1,a,p\n3,b,q\n"),
+            test = _folder.Write("test.csv", "Y,C,X\np,z,1000\n");
         Tool.Run($"train --data {train} --test {test} --agents 1 --rounds 1 --out {_folder.Path}").Succeeded();
         using var stored = StoredModel.Load(_folder.Path);
         Assert.Equal((2, 1), (stored.Recipe.Schema.Features[0].Shift, stored.Recipe.Schema.Features[0].Scale));
         Assert.Equal(["a", "b"], stored.Recipe.Schema.Features[1].Categories);
 
-        Tool.Run($"train --data {_folder.Write("all.csv", "x,y\n" + string.Concat(Enumerable.Range(0, 10).Select(i => $"{1 << i},{i % 2}\n")))} --agents 1 --rounds 1 --out {_folder.Path}").Succeeded();
+        Tool.Run(
+                $"train --data {_folder.Write("all.csv", "x,y\n" + string.Concat(Enumerable.Range(0, 10).Select(i => $"{1 << i},{i % 2}\n")))} --agents 1 --rounds 1 --out {_folder.Path}"
+            )
+            .Succeeded();
         using var held = StoredModel.Load(_folder.Path);
         Assert.Equal(Dataset.HoldoutRows(10, 0.2, 0).Train.Average(i => 1 << i), held.Recipe.Schema.Features[0].Shift, 1e-9);
     }
@@ -135,9 +152,14 @@ public sealed partial class TableTests : IDisposable
     [Fact]
     public void Predictions_hold_no_formula_and_regression_is_in_the_labels_units()
     {
-        string path = _folder.Write("table.csv", "id,x,y,v\n" + string.Concat(Enumerable.Range(0, 40).Select(i => $"@{i},{i},{(i < 20 ? "=1+1" : "-2")},{5000 - 300 * i}\n")));
-        Tool.Run($"train --data {path} --label y --categorical y --ignore id,v --agents 2 --rounds 200 --out {_folder["classes"]}").Succeeded();
-        Tool.Run($"train --data {path} --model linear --ignore id --ignore y --agents 2 --rounds 500 --out {_folder["values"]}").Succeeded();
+        string path = _folder.Write(
+            "table.csv",
+            "id,x,y,v\n" + string.Concat(Enumerable.Range(0, 40).Select(i => $"@{i},{i},{(i < 20 ? "=1+1" : "-2")},{5000 - 300 * i}\n"))
+        );
+        Tool.Run($"train --data {path} --label y --categorical y --ignore id,v --agents 2 --rounds 200 --out {_folder["classes"]}")
+            .Succeeded();
+        Tool.Run($"train --data {path} --model linear --ignore id --ignore y --agents 2 --rounds 500 --out {_folder["values"]}")
+            .Succeeded();
         string[] classes = Predict(path, "classes", "--keep id").Output.Split('\n');
 
         Assert.Equal("id,prediction,probability_-2,probability_=1+1", classes[0]);
@@ -152,15 +174,24 @@ public sealed partial class TableTests : IDisposable
         var random = new Random(1);
         foreach (var (mark, group) in new[] { (".", ","), (",", "."), (",", "\u202f"), (".", "'") })
         {
-            var format = new NumberFormatInfo { NumberDecimalSeparator = mark, NumberGroupSeparator = group, NegativeSign = group == "'" ? "\u2212" : "-" };
+            var format = new NumberFormatInfo
+            {
+                NumberDecimalSeparator = mark,
+                NumberGroupSeparator = group,
+                NegativeSign = group == "'" ? "\u2212" : "-",
+            };
             for (int trial = 0; trial < 300; trial++)
             {
                 double value = Math.Round((random.NextDouble() - 0.5) * Math.Pow(10, random.Next(9)), 4);
-                Assert.All(new[] { "N4", "F4", "E14" }, style => Assert.Equal(value, NumberText.Parse(value.ToString(style, format), mark[0]), 1e-7));
+                Assert.All(new[] { "N4", "F4", "E14" }, style =>
+                    Assert.Equal(value, NumberText.Parse(value.ToString(style, format), mark[0]), 1e-7)
+                );
             }
         }
 
-        Assert.All(new[] { "1,23", "12,34,567", "0,123", "1.2.3", "--1", "1e", "NaN", "1e999", "2024-01-05", "0x10" }, text => Assert.True(double.IsNaN(NumberText.Parse(text, '.'))));
+        Assert.All(new[] { "1,23", "12,34,567", "0,123", "1.2.3", "--1", "1e", "NaN", "1e999", "2024-01-05", "0x10" }, text =>
+            Assert.True(double.IsNaN(NumberText.Parse(text, '.')))
+        );
     }
 
     [Fact]
@@ -173,20 +204,32 @@ public sealed partial class TableTests : IDisposable
         for (int trial = 0; trial < 150; trial++)
         {
             _folder.Write("model/model.json", trial % 2 == 0 ? manifest : Fuzz.Mangle([.. manifest], random));
-            Assert.Contains(Predict(trial % 2 == 0 ? _folder.Write("mangled.csv", Fuzz.Mangle(Utf8(Clean), random)) : clean, "model").Status, new[] { 0, 2 });
+            Assert.Contains(
+                Predict(trial % 2 == 0 ? _folder.Write("mangled.csv", Fuzz.Mangle(Utf8(Clean), random)) : clean, "model").Status,
+                new[] { 0, 2 }
+            );
         }
     }
 
     private static string MakeClean()
     {
         var random = new Random(1);
-        return "id,größe,income,city,answer\n" + string.Concat(Enumerable.Range(0, 40).Select(row => FormattableString.Invariant(
-            $"r{row},{random.NextDouble() * 4 - 2:0.00},{random.Next(1000, 9999)}.5,{(row % 3 == 0 ? "Köln" : "Besançon")},{(random.Next(2) == 0 ? "sí" : "no")}\n")));
+        return "id,größe,income,city,answer\n"
+            + string.Concat(
+                Enumerable
+                    .Range(0, 40)
+                    .Select(row =>
+                        FormattableString.Invariant(
+                            $"r{row},{random.NextDouble() * 4 - 2:0.00},{random.Next(1000, 9999)}.5,{(row % 3 == 0 ? "Köln" : "Besançon")},{(random.Next(2) == 0 ? "sí" : "no")}\n"
+                        )
+                    )
+            );
     }
 
     private static byte[] Utf8(string text) => Encoding.UTF8.GetBytes(text);
 
-    private static string Cells(string text, Func<string, string> change) => string.Join('\n', text.TrimEnd().Split('\n').Select(line => string.Join(',', line.Split(',').Select(change))));
+    private static string Cells(string text, Func<string, string> change) =>
+        string.Join('\n', text.TrimEnd().Split('\n').Select(line => string.Join(',', line.Split(',').Select(change))));
 
     private static byte[] Gzip(byte[] bytes)
     {
@@ -199,7 +242,9 @@ public sealed partial class TableTests : IDisposable
     [GeneratedRegex(@"(\d)(\d{3}\.5)")]
     private static partial Regex Thousands();
 
-    private ToolResult Train(string path, string model, string flags = "") => Tool.Run($"train --data {path} {Quick} --out {_folder[model]} --json {flags}");
+    private ToolResult Train(string path, string model, string flags = "") =>
+        Tool.Run($"train --data {path} {Quick} --out {_folder[model]} --json {flags}");
 
-    private ToolResult Predict(string path, string model, string flags = "") => Tool.Run($"predict --model {_folder[model]} --data {path} {flags}");
+    private ToolResult Predict(string path, string model, string flags = "") =>
+        Tool.Run($"predict --model {_folder[model]} --data {path} {flags}");
 }

@@ -14,7 +14,9 @@ public sealed class TrainTests : IDisposable
     [InlineData("by-label", 0.94)]
     public void Digits_are_learned_with_default_settings_and_a_fiftieth_of_the_bytes(string partition, double floor)
     {
-        var result = Tool.Run($"train --data {Repository.Digits} --model mlp:64 --agents 8 --compressor top:1% --partition {partition} --json");
+        var result = Tool.Run(
+            $"train --data {Repository.Digits} --model mlp:64 --agents 8 --compressor top:1% --partition {partition} --json"
+        );
 
         Assert.InRange(result["test_accuracy"], floor, 1);
         Assert.Equal(64 * 64 + 64 + 64 * 10 + 10, result["parameters"]);
@@ -32,12 +34,16 @@ public sealed class TrainTests : IDisposable
         Assert.Equal(JsonValueKind.Null, result.Json.GetProperty("test_accuracy").ValueKind);
         Assert.Equal(
             Tool.Run($"train --data synthetic --preset paper --rounds 10 --json")["gradient_norm"],
-            Tool.Run($"train --data {_folder["paper.csv"]} --preset paper --rounds 10 --json")["gradient_norm"]);
+            Tool.Run($"train --data {_folder["paper.csv"]} --preset paper --rounds 10 --json")["gradient_norm"]
+        );
     }
 
     [Fact]
     public void The_summary_compares_traffic_with_all_reduce() =>
-        Assert.Matches(@"Traffic +\d+ B an agent a round, [\d.]+% of all-reduce's 33.7 kB", Tool.Run($"train --data {Repository.Digits} --rounds 200").Output);
+        Assert.Matches(
+            @"Traffic +\d+ B an agent a round, [\d.]+% of all-reduce's 33.7 kB",
+            Tool.Run($"train --data {Repository.Digits} --rounds 200").Output
+        );
 
     [Theory]
     [InlineData("--gamma 2", "--gamma must be in (0, 1], but is 2")]
@@ -65,7 +71,8 @@ public sealed class TrainTests : IDisposable
 
     [Fact]
     public void A_run_that_diverges_exits_with_1() =>
-        Tool.Run($"train --data {Repository.BreastCancer} --model linear --loss squared --lr 1000").Failed(1, "lower the learning rate (--lr)");
+        Tool.Run($"train --data {Repository.BreastCancer} --model linear --loss squared --lr 1000")
+            .Failed(1, "lower the learning rate (--lr)");
 
     [Fact]
     public void A_cnn_learns_from_an_idx_folder_and_predicts_its_test_images()
@@ -74,7 +81,9 @@ public sealed class TrainTests : IDisposable
         WriteIdx("train", rows[300..]);
         WriteIdx("t10k", rows[..300]);
 
-        var result = Tool.Run($"train --data {_folder.Path} --model cnn --agents 4 --rounds 150 --compressor top:10% --out {_folder["out"]} --json");
+        var result = Tool.Run(
+            $"train --data {_folder.Path} --model cnn --agents 4 --rounds 150 --compressor top:10% --out {_folder["out"]} --json"
+        );
         string[] predicted = Tool.Run($"predict --model {_folder["out"]} --data {_folder.Path}").Output.Split('\n')[1..^1];
 
         Assert.InRange(result["test_accuracy"], 0.88, 1);

@@ -17,10 +17,21 @@ public sealed class FaultTests : IDisposable
     [
         new() { Drop = 0.2, Delay = 2 },
         new() { Drop = 0.5 },
-        new() { Drop = 0.2, Burst = 10, Jitter = 3, Duplicate = 0.3 },
+        new()
+        {
+            Drop = 0.2,
+            Burst = 10,
+            Jitter = 3,
+            Duplicate = 0.3,
+        },
         new() { Drop = 0.03, Burst = 100 },
         new() { Active = 0.5, Drop = 0.1 },
-        new() { Crashes = [new(3, 20, 150), new(4, 50, 55)], Drop = 0.1, Delay = 3 },
+        new()
+        {
+            Crashes = [new(3, 20, 150), new(4, 50, 55)],
+            Drop = 0.1,
+            Delay = 3,
+        },
     ];
 
     public void Dispose() => _shards.Dispose();
@@ -64,7 +75,14 @@ public sealed class FaultTests : IDisposable
     {
         using var counters = new Counters();
 
-        using var run = Train(Options with { Faults = new() { Drop = 0.3, Burst = burst }, Rounds = 1000, Tolerance = 0 });
+        using var run = Train(
+            Options with
+            {
+                Faults = new() { Drop = 0.3, Burst = burst },
+                Rounds = 1000,
+                Tolerance = 0,
+            }
+        );
 
         Assert.InRange(counters["torchadmm.messages.lost"] / (1000.0 * 2 * Agents), 0.27, 0.33);
         Assert.InRange(counters["torchadmm.bytes.sent"] / (Agents * run.Final.BytesPerAgent), 1, 1.01);

@@ -14,18 +14,18 @@ public sealed class SessionTests : IDisposable
     [InlineData("the learning rate is")]
     [InlineData("parameter 0 is")]
     public void A_difference_on_one_agent_is_named_on_all(string difference) => InProcessPeers.Run(6, peers =>
-    {
-        bool Odd(string word) => peers.Rank == 4 && difference.Contains(word, StringComparison.Ordinal);
-        using var model = Odd("parameter") ? torch.nn.Linear(8, 3) : Toys.Mlp();
-        var options = new AdmmOptions
         {
-            Compressor = Odd("compressor") ? Compressor.Sign : null,
-            Topology = Odd("topology") ? Topology.Star(6) : null,
-            LearningRate = Odd("rate") ? 0.2 : 0.1,
-        };
+            bool Odd(string word) => peers.Rank == 4 && difference.Contains(word, StringComparison.Ordinal);
+            using var model = Odd("parameter") ? torch.nn.Linear(8, 3) : Toys.Mlp();
+            var options = new AdmmOptions
+            {
+                Compressor = Odd("compressor") ? Compressor.Sign : null,
+                Topology = Odd("topology") ? Topology.Star(6) : null,
+                LearningRate = Odd("rate") ? 0.2 : 0.1,
+            };
 
-        Toys.Says<PeerException>(difference, () => new CompressedAdmm(model, peers, options).Dispose());
-    });
+            Toys.Says<PeerException>(difference, () => new CompressedAdmm(model, peers, options).Dispose());
+        });
 
     [Fact]
     public void A_silent_agent_is_named_by_everyone_and_not_those_who_wait_for_it()
@@ -74,28 +74,38 @@ public sealed class SessionTests : IDisposable
     public void Mangled_frames_are_counted_and_never_crash_an_agent(bool tolerant)
     {
         using var counters = new Counters();
-        var options = new AdmmOptions { Compressor = Compressor.TopK(0.2), FaultTolerance = tolerant ? new() { Deadline = TimeSpan.FromMilliseconds(2) } : null };
-        double[] Train(bool mangle) => InProcessPeers.Run(3, inner =>
+        var options = new AdmmOptions
         {
-            var random = new Random(inner.Rank);
-
-            // A bad copy follows each good frame. A damaged kind or number could be a valid frame of another meaning, so those are kept.
-            byte[] Bad(byte[] frame)
+            Compressor = Compressor.TopK(0.2),
+            FaultTolerance = tolerant ? new() { Deadline = TimeSpan.FromMilliseconds(2) } : null,
+        };
+        double[] Train(bool mangle) => InProcessPeers.Run(3, inner =>
             {
-                byte[] bad = Fuzz.Mangle([.. frame], random);
-                foreach (int at in new[] { 1, 14, 15, 16, 17, 18, 19, 20, 21, 22, 23, 24, 25 }.Where(at => at < bad.Length && (tolerant || at < 18)))
-                    bad[at] = frame[at];
-                return bad;
-            }
+                var random = new Random(inner.Rank);
 
-            using var peers = new Tapped(inner, (kind, frame) => mangle && kind is FrameKind.Step or FrameKind.AcknowledgedStep ? [frame, Bad(frame)] : [frame]);
-            using var model = Toys.Mlp();
-            using var optimizer = new CompressedAdmm(model, peers, options);
-            optimizer.Fit(model, _shards[peers.Rank].Batches(8, 300));
-            optimizer.Finish();
-            Assert.InRange(model.Accuracy(_shards[0]), 0.9, 1);
-            return model.Weights();
-        })[0];
+                // A bad copy follows each good frame. A damaged kind or number could be a valid frame of another meaning, so those are kept.
+                byte[] Bad(byte[] frame)
+                {
+                    byte[] bad = Fuzz.Mangle([.. frame], random);
+                    foreach (
+                        int at in new[] { 1, 14, 15, 16, 17, 18, 19, 20, 21, 22, 23, 24, 25 }.Where(at =>
+                            at < bad.Length && (tolerant || at < 18)
+                        )
+                    )
+                        bad[at] = frame[at];
+                    return bad;
+                }
+
+                using var peers = new Tapped(inner, (kind, frame) =>
+                    mangle && kind is FrameKind.Step or FrameKind.AcknowledgedStep ? [frame, Bad(frame)] : [frame]
+                );
+                using var model = Toys.Mlp();
+                using var optimizer = new CompressedAdmm(model, peers, options);
+                optimizer.Fit(model, _shards[peers.Rank].Batches(8, 300));
+                optimizer.Finish();
+                Assert.InRange(model.Accuracy(_shards[0]), 0.9, 1);
+                return model.Weights();
+            })[0];
 
         double[] clean = Train(mangle: false);
         Assert.Equal(0, counters["torchadmm.frames.rejected"]);
@@ -115,7 +125,11 @@ public sealed class SessionTests : IDisposable
         });
         Model[] models = [Toys.Mlp(), Toys.Mlp()];
         var optimizers = new CompressedAdmm[2];
-        var options = new AdmmOptions { FaultTolerance = new() { Deadline = TimeSpan.Zero }, Compressor = Compressor.TopK(0.2, ValuePrecision.Bits8) };
+        var options = new AdmmOptions
+        {
+            FaultTolerance = new() { Deadline = TimeSpan.Zero },
+            Compressor = Compressor.TopK(0.2, ValuePrecision.Bits8),
+        };
         InProcessPeers.RunOnThreads(network, rank => optimizers[rank] = new(models[rank], rank == 0 ? network.Peers[0] : tapped, options));
         var random = new Random(1);
         long before = GC.GetAllocatedBytesForCurrentThread();
@@ -141,7 +155,11 @@ public sealed class SessionTests : IDisposable
         InProcessPeers.Run(2, peers =>
         {
             using var model = Toys.Mlp();
-            using var optimizer = new CompressedAdmm(model, peers, new() { FaultTolerance = new(), Logger = new Cli.Terminal(log, TextWriter.Synchronized(log)) });
+            using var optimizer = new CompressedAdmm(
+                model,
+                peers,
+                new() { FaultTolerance = new(), Logger = new Cli.Terminal(log, TextWriter.Synchronized(log)) }
+            );
             optimizer.Fit(model, _shards[peers.Rank].Batches(8, peers.Rank == 0 ? 200 : 5));
             if (peers.Rank == 0)
                 optimizer.Finish();
@@ -162,6 +180,7 @@ public sealed class SessionTests : IDisposable
                 inner.Send(receiver, frame, reliable);
         }
 
-        public override bool TryReceive(IBufferWriter<byte> message, TimeSpan timeout, out int sender) => inner.TryReceive(message, timeout, out sender);
+        public override bool TryReceive(IBufferWriter<byte> message, TimeSpan timeout, out int sender) =>
+            inner.TryReceive(message, timeout, out sender);
     }
 }

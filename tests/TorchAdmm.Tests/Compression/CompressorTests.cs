@@ -7,8 +7,15 @@ public class CompressorTests
 {
     private static readonly Compressor[] All =
     [
-        Compressor.None, Compressor.Sign, Compressor.Quantize(2), Compressor.Quantize(5), Compressor.Quantize(16), Compressor.LowRank(1), Compressor.LowRank(3),
-        .. Enum.GetValues<ValuePrecision>().SelectMany(values => new[] { Compressor.TopK(0.1, values), Compressor.TopK(1, values), Compressor.RandK(0.3, values) }),
+        Compressor.None,
+        Compressor.Sign,
+        Compressor.Quantize(2),
+        Compressor.Quantize(5),
+        Compressor.Quantize(16),
+        Compressor.LowRank(1),
+        Compressor.LowRank(3),
+        .. Enum.GetValues<ValuePrecision>()
+            .SelectMany(values => new[] { Compressor.TopK(0.1, values), Compressor.TopK(1, values), Compressor.RandK(0.3, values) }),
     ];
 
     public static TheoryData<string> Names => [.. All.Select(compressor => compressor.Name)];
@@ -17,23 +24,25 @@ public class CompressorTests
     [InlineData(false)]
     [InlineData(true)]
     public void Top_k_keeps_what_a_stable_sort_would(bool withoutSimd) => Toys.WithoutSimd(withoutSimd, () =>
-    {
-        var random = new Random(1);
-        for (int trial = 0; trial < 60; trial++)
         {
-            int length = random.Next(1, trial % 3 == 0 ? 9000 : 200), k = random.Next(1, length / random.Next(1, 50) + 2);
-            var codec = Compressor.TopK(k).CreateCodec<float>(VectorLayout.Flat(length));
-
-            // One codec throughout, so that each vector meets a threshold guessed from a different kind.
-            for (int turn = 0; turn < 6; turn++)
+            var random = new Random(1);
+            for (int trial = 0; trial < 60; trial++)
             {
-                float[] vector = Vector<float>(random, length), expected = new float[length];
-                foreach (int index in Enumerable.Range(0, length).OrderByDescending(i => Math.Abs(vector[i])).Take(k))
-                    expected[index] = vector[index];
-                Assert.Equal(expected, RoundTrip(codec, Compressor.TopK(k).CreateCodec<float>(VectorLayout.Flat(length)), vector, 0));
+                int length = random.Next(1, trial % 3 == 0 ? 9000 : 200),
+                    k = random.Next(1, length / random.Next(1, 50) + 2);
+                var codec = Compressor.TopK(k).CreateCodec<float>(VectorLayout.Flat(length));
+
+                // One codec throughout, so that each vector meets a threshold guessed from a different kind.
+                for (int turn = 0; turn < 6; turn++)
+                {
+                    float[] vector = Vector<float>(random, length),
+                        expected = new float[length];
+                    foreach (int index in Enumerable.Range(0, length).OrderByDescending(i => Math.Abs(vector[i])).Take(k))
+                        expected[index] = vector[index];
+                    Assert.Equal(expected, RoundTrip(codec, Compressor.TopK(k).CreateCodec<float>(VectorLayout.Flat(length)), vector, 0));
+                }
             }
-        }
-    });
+        });
 
     [Theory]
     [MemberData(nameof(Names))]
@@ -70,7 +79,8 @@ public class CompressorTests
     {
         var random = new Random(3);
         var layout = new VectorLayout([new(20, 17), new(1, 9)]);
-        Codec<float> sender = Named(name).CreateCodec<float>(layout), receiver = Named(name).CreateCodec<float>(layout);
+        Codec<float> sender = Named(name).CreateCodec<float>(layout),
+            receiver = Named(name).CreateCodec<float>(layout);
         int refused = 0;
         for (int trial = 0; trial < 1500; trial++)
         {
@@ -93,7 +103,15 @@ public class CompressorTests
         for (int trial = 0; trial < 500; trial++)
         {
             int length = trial % 5 == 0 ? VectorLayout.MaxLength : 1 << random.Next(1, 27);
-            int[] indices = [.. Enumerable.Range(0, random.Next(60)).Select(_ => random.Next(2) == 0 ? random.Next(Math.Min(length, 40)) : random.Next(length)).Append(length - 1).Distinct().Order()];
+            int[] indices =
+            [
+                .. Enumerable
+                    .Range(0, random.Next(60))
+                    .Select(_ => random.Next(2) == 0 ? random.Next(Math.Min(length, 40)) : random.Next(length))
+                    .Append(length - 1)
+                    .Distinct()
+                    .Order(),
+            ];
             var bytes = new ByteBuffer();
             int[] decoded = new int[indices.Length];
 
@@ -122,7 +140,8 @@ public class CompressorTests
     public void Rand_k_sends_a_seed_and_picks_uniformly()
     {
         var compressor = Compressor.RandK(3);
-        double[] ones = [.. Enumerable.Repeat(1.0, 10)], picks = new double[10];
+        double[] ones = [.. Enumerable.Repeat(1.0, 10)],
+            picks = new double[10];
         byte[] message = new byte[100];
 
         for (ulong seed = 0; seed < 5000; seed++)
@@ -139,7 +158,10 @@ public class CompressorTests
     public void Sign_is_the_mean_magnitude_with_each_sign()
     {
         var layout = VectorLayout.Flat(4);
-        Assert.Equal([2.5, -2.5, 2.5, -2.5], RoundTrip(Compressor.Sign.CreateCodec<double>(layout), Compressor.Sign.CreateCodec<double>(layout), [1, -2, 3, -4], 0));
+        Assert.Equal(
+            [2.5, -2.5, 2.5, -2.5],
+            RoundTrip(Compressor.Sign.CreateCodec<double>(layout), Compressor.Sign.CreateCodec<double>(layout), [1, -2, 3, -4], 0)
+        );
     }
 
     [Fact]
@@ -149,9 +171,17 @@ public class CompressorTests
         using var generator = new torch.Generator(6);
         var matrix = torch.randn([30, 20], ScalarType.Float64, generator: generator);
         var layout = new VectorLayout([new(30, 20)]);
-        Codec<double> sender = Compressor.LowRank(2).CreateCodec<double>(layout), receiver = Compressor.LowRank(2).CreateCodec<double>(layout);
+        Codec<double> sender = Compressor.LowRank(2).CreateCodec<double>(layout),
+            receiver = Compressor.LowRank(2).CreateCodec<double>(layout);
 
-        double[] errors = [.. Enumerable.Range(0, 100).Select(round => (matrix.flatten() - torch.tensor(RoundTrip(sender, receiver, matrix.Values(), (ulong)round))).norm().ToDouble())];
+        double[] errors =
+        [
+            .. Enumerable
+                .Range(0, 100)
+                .Select(round =>
+                    (matrix.flatten() - torch.tensor(RoundTrip(sender, receiver, matrix.Values(), (ulong)round))).norm().ToDouble()
+                ),
+        ];
 
         Assert.Equal(torch.linalg.svdvals(matrix).narrow(0, 2, 18).norm().ToDouble(), errors[^1], 0.01);
         Assert.True(errors[0] > errors[^1] + 0.1);
@@ -161,8 +191,18 @@ public class CompressorTests
     public void A_users_compressor_trains_like_the_built_in_one_that_it_copies()
     {
         using var shards = Toys.Shards(3);
-        using var theirs = Simulation.Train(() => Toys.Mlp(), Losses.CrossEntropy, shards, new() { Compressor = new Verbatim(), Rounds = 20 });
-        using var ours = Simulation.Train(() => Toys.Mlp(), Losses.CrossEntropy, shards, new() { Compressor = Compressor.None, Rounds = 20 });
+        using var theirs = Simulation.Train(
+            () => Toys.Mlp(),
+            Losses.CrossEntropy,
+            shards,
+            new() { Compressor = new Verbatim(), Rounds = 20 }
+        );
+        using var ours = Simulation.Train(
+            () => Toys.Mlp(),
+            Losses.CrossEntropy,
+            shards,
+            new() { Compressor = Compressor.None, Rounds = 20 }
+        );
 
         Assert.Equal(ours.Model.Weights(), theirs.Model.Weights());
     }
@@ -184,7 +224,8 @@ public class CompressorTests
         for (int trial = 0; trial < 40; trial++)
         {
             var layout = new VectorLayout([new(random.Next(1, 50), random.Next(1, 50)), new(1, random.Next(1, 9))]);
-            T[] vector = Vector<T>(random, layout.Length), decoded = RoundTrip(compressor.CreateCodec<T>(layout), compressor.CreateCodec<T>(layout), vector, (ulong)trial);
+            T[] vector = Vector<T>(random, layout.Length),
+                decoded = RoundTrip(compressor.CreateCodec<T>(layout), compressor.CreateCodec<T>(layout), vector, (ulong)trial);
             double error = vector.Zip(decoded, (left, right) => Math.Pow(double.CreateTruncating(left - right), 2)).Sum();
             Assert.InRange(error, 0, vector.Sum(value => Math.Pow(double.CreateTruncating(value), 2)) * (1 + 1e-5));
         }
@@ -193,7 +234,8 @@ public class CompressorTests
     private static T[] RoundTrip<T>(Codec<T> sender, Codec<T> receiver, T[] vector, ulong seed)
         where T : unmanaged, IFloatingPointIeee754<T>
     {
-        T[] sent = new T[vector.Length], received = new T[vector.Length];
+        T[] sent = new T[vector.Length],
+            received = new T[vector.Length];
         sender.Encode(vector, seed);
         sender.AddTo(sent, T.One);
         Assert.True(receiver.TryRead(sender.Message.ToArray()));
@@ -207,16 +249,26 @@ public class CompressorTests
         where T : IFloatingPointIeee754<T>
     {
         var (kind, scale) = (random.Next(7), Math.Pow(10, random.Next(-8, 5)));
-        return [.. Enumerable.Range(0, length).Select(i => T.CreateTruncating(scale * kind switch
-        {
-            0 => random.NextDouble() - 0.5,
-            1 => Math.Tan(3.14 * (random.NextDouble() - 0.5)),
-            2 => random.Next(-2, 3),
-            3 => -1,
-            4 => 0,
-            5 => i,
-            _ => random.Next(50) == 0 ? random.NextDouble() : 0,
-        }))];
+        return
+        [
+            .. Enumerable
+                .Range(0, length)
+                .Select(i =>
+                    T.CreateTruncating(
+                        scale
+                            * kind switch
+                            {
+                                0 => random.NextDouble() - 0.5,
+                                1 => Math.Tan(3.14 * (random.NextDouble() - 0.5)),
+                                2 => random.Next(-2, 3),
+                                3 => -1,
+                                4 => 0,
+                                5 => i,
+                                _ => random.Next(50) == 0 ? random.NextDouble() : 0,
+                            }
+                    )
+                ),
+        ];
     }
 
     private sealed class Verbatim : Compressor

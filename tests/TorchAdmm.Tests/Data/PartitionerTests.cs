@@ -8,11 +8,27 @@ public class PartitionerTests
         var random = new Random(1);
         for (int trial = 0; trial < 150; trial++)
         {
-            int agents = random.Next(1, 20), rows = agents + random.Next(trial % 2 == 0 ? 3 : 200);
-            double[] labels = [.. Enumerable.Range(0, rows).Select(_ => trial % 7 == 0 ? random.NextDouble() : random.Next(30) == 0 ? random.Next(9) : 0)];
+            int agents = random.Next(1, 20),
+                rows = agents + random.Next(trial % 2 == 0 ? 3 : 200);
+            double[] labels =
+            [
+                .. Enumerable
+                    .Range(0, rows)
+                    .Select(_ =>
+                        trial % 7 == 0 ? random.NextDouble()
+                        : random.Next(30) == 0 ? random.Next(9)
+                        : 0
+                    ),
+            ];
             var keys = Enumerable.Range(0, rows).Select(row => row < agents ? row : random.Next(2 * agents));
             Partitioner[] partitioners =
-                [Partitioner.Iid, Partitioner.Contiguous, Partitioner.ByLabel, Partitioner.ByKey(keys), .. new[] { 5e-324, 1e-9, 0.3, 1e308 }.Select(Partitioner.Dirichlet)];
+            [
+                Partitioner.Iid,
+                Partitioner.Contiguous,
+                Partitioner.ByLabel,
+                Partitioner.ByKey(keys),
+                .. new[] { 5e-324, 1e-9, 0.3, 1e308 }.Select(Partitioner.Dirichlet),
+            ];
 
             foreach (var shards in partitioners.Select(partitioner => partitioner.Deal(labels, agents, trial)))
             {
@@ -26,10 +42,35 @@ public class PartitionerTests
     public void Each_partitioner_deals_as_it_says()
     {
         double[] labels = [2, 0, 1, 0, 2];
-        Assert.Equal([[0, 1, 2], [3, 4]], Partitioner.Contiguous.Deal(labels, 2, 0));
-        Assert.Equal([[1, 3, 2], [0, 4]], Partitioner.ByLabel.Deal(labels, 2, 0));
-        Assert.Equal([[0], [1, 2, 3, 4]], Partitioner.BySizes(1, 4).Deal(labels, 2, 0));
-        Assert.Equal([[0, 2], [1, 4], [3]], Partitioner.ByKey("babca").Deal(labels, 3, 0));
+        Assert.Equal(
+            [
+                [0, 1, 2],
+                [3, 4],
+            ],
+            Partitioner.Contiguous.Deal(labels, 2, 0)
+        );
+        Assert.Equal(
+            [
+                [1, 3, 2],
+                [0, 4],
+            ],
+            Partitioner.ByLabel.Deal(labels, 2, 0)
+        );
+        Assert.Equal(
+            [
+                [0],
+                [1, 2, 3, 4],
+            ],
+            Partitioner.BySizes(1, 4).Deal(labels, 2, 0)
+        );
+        Assert.Equal(
+            [
+                [0, 2],
+                [1, 4],
+                [3],
+            ],
+            Partitioner.ByKey("babca").Deal(labels, 3, 0)
+        );
     }
 
     [Theory]
@@ -37,8 +78,11 @@ public class PartitionerTests
     [InlineData(5)]
     public void Dirichlet_shares_have_the_distributions_variance(double alpha)
     {
-        const int Agents = 4, Rows = 400;
-        double variance = Enumerable.Range(0, 1500).Average(seed => Math.Pow(Partitioner.Dirichlet(alpha).Deal(new double[Rows], Agents, seed)[1].Count / (double)Rows - 0.25, 2));
+        const int Agents = 4,
+            Rows = 400;
+        double variance = Enumerable
+            .Range(0, 1500)
+            .Average(seed => Math.Pow(Partitioner.Dirichlet(alpha).Deal(new double[Rows], Agents, seed)[1].Count / (double)Rows - 0.25, 2));
 
         Assert.InRange(variance / (0.25 * 0.75 / (Agents * alpha + 1)), 0.88, 1.12);
     }
@@ -68,6 +112,10 @@ public class PartitionerTests
 
     private sealed class Overlapping : Partitioner
     {
-        protected override IReadOnlyList<IReadOnlyList<int>> Assign(IReadOnlyList<double> labels, int agents, int seed) => [[0], [0]];
+        protected override IReadOnlyList<IReadOnlyList<int>> Assign(IReadOnlyList<double> labels, int agents, int seed) =>
+            [
+                [0],
+                [0],
+            ];
     }
 }

@@ -2,7 +2,12 @@ namespace TorchAdmm.Tests;
 
 public class SyntheticDataTests
 {
-    private static readonly ClassificationOptions Plain = new() { Shuffle = false, FlipLabels = 0, DataType = ScalarType.Float64 };
+    private static readonly ClassificationOptions Plain = new()
+    {
+        Shuffle = false,
+        FlipLabels = 0,
+        DataType = ScalarType.Float64,
+    };
 
     [Fact]
     public void Features_are_informative_redundant_repeated_or_noise()
@@ -12,7 +17,9 @@ public class SyntheticDataTests
         var noise = data.Features.narrow(1, 6, 3);
 
         Assert.Equal(3, torch.linalg.svdvals(data.Features.narrow(1, 0, 6)).Values().Count(value => value > 1e-8));
-        Assert.Contains(Enumerable.Range(0, 5), column => data.Features.select(1, column).Values().SequenceEqual(data.Features.select(1, 5).Values()));
+        Assert.Contains(Enumerable.Range(0, 5), column =>
+            data.Features.select(1, column).Values().SequenceEqual(data.Features.select(1, 5).Values())
+        );
         Toys.Near(torch.eye(3).Values(), (noise.t().mm(noise) / 4000).Values(), 0.08);
     }
 
@@ -20,7 +27,19 @@ public class SyntheticDataTests
     public void Clusters_sit_on_corners_with_the_variance_of_a_uniform_mixing_matrix()
     {
         using var scope = torch.NewDisposeScope();
-        using var problems = SyntheticData.MakeClassificationPerAgent(100, 800, 6, Plain with { Informative = 6, Redundant = 0, Separation = 3, Shift = 10, Scale = 2 });
+        using var problems = SyntheticData.MakeClassificationPerAgent(
+            100,
+            800,
+            6,
+            Plain with
+            {
+                Informative = 6,
+                Redundant = 0,
+                Separation = 3,
+                Shift = 10,
+                Scale = 2,
+            }
+        );
         var clusters = (torch.stack([.. problems.Select(problem => problem.Features)]) / 2 - 10).view(400, 200, 6);
 
         Assert.All(clusters.mean([1]).abs().Values(), centre => Assert.InRange(centre, 2.4, 3.6));
@@ -34,7 +53,8 @@ public class SyntheticDataTests
         var options = Plain with { Classes = 3, Informative = 3, Weights = [0.7, 0.2] };
         using var clean = SyntheticData.MakeClassification(10_000, 5, options);
         using var flipped = SyntheticData.MakeClassification(10_000, 5, options with { FlipLabels = 0.3 });
-        static double[] Shares(Dataset data) => [.. data.Labels.Values().Order().CountBy(label => label).Select(count => count.Value / 1e4)];
+        static double[] Shares(Dataset data) =>
+            [.. data.Labels.Values().Order().CountBy(label => label).Select(count => count.Value / 1e4)];
 
         Toys.Near([0.7, 0.2, 0.1], Shares(clean), 3e-4);
         Toys.Near([0.59, 0.24, 0.17], Shares(flipped), 0.015);
@@ -43,7 +63,9 @@ public class SyntheticDataTests
     [Fact]
     public void Impossible_requests_are_refused()
     {
-        Toys.Says<ArgumentOutOfRangeException>("Informative must be at least 3", () => SyntheticData.MakeClassification(options: new() { Classes = 3 }));
+        Toys.Says<ArgumentOutOfRangeException>("Informative must be at least 3", () =>
+            SyntheticData.MakeClassification(options: new() { Classes = 3 })
+        );
         Toys.Says<ArgumentOutOfRangeException>("features must be at least the 4", () => SyntheticData.MakeClassification(10, 3));
         Toys.Says<ArgumentOutOfRangeException>("Rows × features", () => SyntheticData.MakeClassification(int.MaxValue, 1000));
     }

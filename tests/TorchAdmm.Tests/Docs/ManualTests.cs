@@ -4,12 +4,17 @@ namespace TorchAdmm.Tests;
 
 public partial class ManualTests
 {
-    private static readonly string[] Pages = [Path.Combine(Repository.Root, "README.md"), .. Directory.GetFiles(Path.Combine(Repository.Root, "docs"), "*.md")];
+    private static readonly string[] Pages =
+    [
+        Path.Combine(Repository.Root, "README.md"),
+        .. Directory.GetFiles(Path.Combine(Repository.Root, "docs"), "*.md"),
+    ];
 
     [Fact]
     public void Every_block_of_csharp_is_a_region_of_a_compiled_sample()
     {
-        var regions = Directory.GetFiles(Path.Combine(Repository.Root, "docs", "samples", "Samples"), "*.cs")
+        var regions = Directory
+            .GetFiles(Path.Combine(Repository.Root, "docs", "samples", "Samples"), "*.cs")
             .SelectMany(path => Region().Matches(File.ReadAllText(path)))
             .Select(region => Regex.Replace(region.Groups["code"].Value, "^" + region.Groups["indent"].Value, "", RegexOptions.Multiline))
             .ToList();
@@ -20,23 +25,28 @@ public partial class ManualTests
     }
 
     [Fact]
-    public void Every_relative_link_leads_to_a_file() => Assert.Empty(
-        from page in Pages
-        from link in Link().Matches(File.ReadAllText(page))
-        where !Path.Exists(Path.Combine(Path.GetDirectoryName(page)!, link.Groups[1].Value))
-        select $"{page}: {link.Value}");
+    public void Every_relative_link_leads_to_a_file() =>
+        Assert.Empty(
+            from page in Pages
+            from link in Link().Matches(File.ReadAllText(page))
+            where !Path.Exists(Path.Combine(Path.GetDirectoryName(page)!, link.Groups[1].Value))
+            select $"{page}: {link.Value}"
+        );
 
     [Fact]
     public void Every_flag_of_the_tool_that_the_manual_names_exists()
     {
-        string help = string.Concat(new[] { "train", "predict", "generate", "compare", "paper" }.Select(command => Tool.Run($"{command} --help").Output));
+        string help = string.Concat(
+            new[] { "train", "predict", "generate", "compare", "paper" }.Select(command => Tool.Run($"{command} --help").Output)
+        );
 
         Assert.Empty(
             from page in Pages
             from mention in OurFlags().Matches(File.ReadAllText(page))
             from flag in mention.Value.Split(' ', '`', '|')
             where flag.StartsWith("--", StringComparison.Ordinal) && !help.Contains(flag + " ", StringComparison.Ordinal)
-            select $"{page}: {flag}");
+            select $"{page}: {flag}"
+        );
     }
 
     [GeneratedRegex(@"^(?<indent> *)#region .*?\n(?<code>.*?)^ *#endregion", RegexOptions.Multiline | RegexOptions.Singleline)]

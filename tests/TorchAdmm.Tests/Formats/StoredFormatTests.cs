@@ -42,18 +42,25 @@ public sealed class StoredFormatTests : IDisposable
     public void An_agents_checkpoint_and_state_dictionary_resume()
     {
         Toys.Near(Expected("agents"), Loop((optimizer, _, name) => optimizer.LoadCheckpoint(name + ".checkpoint")), 1e-9);
-        Toys.Near(Expected("agents"), Loop((optimizer, model, name) =>
-        {
-            model.load(name + ".weights");
-            optimizer.load_state_dict(name + ".state");
-        }), 1e-9);
+        Toys.Near(
+            Expected("agents"),
+            Loop(
+                (optimizer, model, name) =>
+                {
+                    model.load(name + ".weights");
+                    optimizer.load_state_dict(name + ".state");
+                }
+            ),
+            1e-9
+        );
     }
 
     [Theory]
     [InlineData("mlp")]
     [InlineData("cnn")]
     [InlineData("linear")]
-    public void A_model_folder_predicts(string model) => SameToRounding(File.ReadAllText(Path.Combine(Version1, model, "expected.csv")), Predict(model));
+    public void A_model_folder_predicts(string model) =>
+        SameToRounding(File.ReadAllText(Path.Combine(Version1, model, "expected.csv")), Predict(model));
 
     [Theory]
     [InlineData("linear.zip")]
@@ -76,9 +83,11 @@ public sealed class StoredFormatTests : IDisposable
         Toys.Says<InvalidDataException>("format version 2", () => StoredModel.Load(_folder.Path));
     }
 
-    private static double[] Expected(string name) => [.. File.ReadLines(Path.Combine(Version1, name + ".expected")).Select(line => NumberText.Parse(line, '.'))];
+    private static double[] Expected(string name) =>
+        [.. File.ReadLines(Path.Combine(Version1, name + ".expected")).Select(line => NumberText.Parse(line, '.'))];
 
-    private static string Predict(string model) => Tool.Run($"predict --model {Path.Combine(Version1, model)} --data {Path.Combine(Version1, "table.csv")}").Succeeded().Output;
+    private static string Predict(string model) =>
+        Tool.Run($"predict --model {Path.Combine(Version1, model)} --data {Path.Combine(Version1, "table.csv")}").Succeeded().Output;
 
     private static void SameToRounding(string expected, string actual)
     {
@@ -111,7 +120,16 @@ public sealed class StoredFormatTests : IDisposable
         return InProcessPeers.Run(2, peers =>
         {
             using var model = Create();
-            using var optimizer = new CompressedAdmm(model, peers, Options with { LearningRate = null, DampedDirections = 0, InnerOptimizer = m => torch.optim.Adam(m.parameters(), 0.01) });
+            using var optimizer = new CompressedAdmm(
+                model,
+                peers,
+                Options with
+                {
+                    LearningRate = null,
+                    DampedDirections = 0,
+                    InnerOptimizer = m => torch.optim.Adam(m.parameters(), 0.01),
+                }
+            );
             restore(optimizer, model, Path.Combine(Version1, $"agent-{peers.Rank}"));
             optimizer.Fit(model, shards[peers.Rank].Batches(4, 12, start: optimizer.Round));
             optimizer.Finish();

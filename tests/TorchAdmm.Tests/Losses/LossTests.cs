@@ -7,20 +7,26 @@ public class LossTests
     [Fact]
     public void Losses_with_one_output_match_their_formulas()
     {
-        double[] signs = [1, 1, -1, -1], values = [1, 1, 0, 0];
+        double[] signs = [1, 1, -1, -1],
+            values = [1, 1, 0, 0];
         double Mean(double[] labels, Func<double, double, double> loss) => Outputs.Zip(labels, loss).Average();
 
         Assert.Equal(Mean(signs, (o, b) => Math.Log(1 + Math.Exp(-b * o))), Evaluate(Losses.Logistic, 1, values), 1e-12);
         Assert.Equal(Evaluate(Losses.Logistic, 1, values), Evaluate(Losses.Logistic, 1, signs));
         Assert.Equal(Mean(signs, (o, b) => Math.Max(0, 1 - b * o)), Evaluate(Losses.Hinge, 1, values), 1e-12);
         Assert.Equal(Mean(values, (o, y) => (o - y) * (o - y)), Evaluate(Losses.Squared, 1, values), 1e-12);
-        Assert.Equal(Mean(values, (o, y) => Math.Abs(o - y) <= 2 ? (o - y) * (o - y) / 2 : 2 * (Math.Abs(o - y) - 1)), Evaluate(Losses.Huber(2), 1, values), 1e-12);
+        Assert.Equal(
+            Mean(values, (o, y) => Math.Abs(o - y) <= 2 ? (o - y) * (o - y) / 2 : 2 * (Math.Abs(o - y) - 1)),
+            Evaluate(Losses.Huber(2), 1, values),
+            1e-12
+        );
     }
 
     [Fact]
     public void Losses_with_one_output_a_class_match_their_formulas()
     {
-        double first = Math.Log(1 + Math.Exp(-2.5)), second = Math.Log(1 + Math.Exp(29.75));
+        double first = Math.Log(1 + Math.Exp(-2.5)),
+            second = Math.Log(1 + Math.Exp(29.75));
 
         Assert.Equal((first + second) / 2, Evaluate(Losses.CrossEntropy, 2, [0, 1]), 1e-12);
         Assert.Equal((3 * first + second) / 4, Evaluate(Losses.CrossEntropy, 2, [0, 1], weights: [3, 1]), 1e-12);
@@ -53,6 +59,13 @@ public class LossTests
     {
         using var scope = torch.NewDisposeScope();
         using var model = torch.nn.Identity();
-        return loss(model, new(torch.tensor(Outputs).view(-1, columns), torch.tensor(labels)) { Weights = weights is null ? null : torch.tensor(weights) }).ToDouble();
+        return loss(
+                model,
+                new(torch.tensor(Outputs).view(-1, columns), torch.tensor(labels))
+                {
+                    Weights = weights is null ? null : torch.tensor(weights),
+                }
+            )
+            .ToDouble();
     }
 }

@@ -15,12 +15,16 @@ public sealed class TrainerTests(Xunit.Abstractions.ITestOutputHelper log)
     public void Binary_auc_is_within_a_hundredth_of_lbfgs()
     {
         var split = _context.Data.TrainTestSplit(Pipelines.Table(_context, Repository.BreastCancer, 30), 0.25);
-        var prepare = _context.Transforms.Conversion.MapValue("Label", new Dictionary<string, bool> { ["malignant"] = true, ["benign"] = false }, "Name")
+        var prepare = _context
+            .Transforms.Conversion.MapValue("Label", new Dictionary<string, bool> { ["malignant"] = true, ["benign"] = false }, "Name")
             .Append(_context.Transforms.NormalizeMeanVariance("Features", fixZero: false));
         double Auc(IEstimator<ITransformer> trainer) =>
             _context.BinaryClassification.Evaluate(prepare.Append(trainer).Fit(split.TrainSet).Transform(split.TestSet)).AreaUnderRocCurve;
 
-        var (theirs, ours) = (Auc(_context.BinaryClassification.Trainers.LbfgsLogisticRegression()), Auc(_context.BinaryClassification.Trainers.CompressedAdmm(agents: 8)));
+        var (theirs, ours) = (
+            Auc(_context.BinaryClassification.Trainers.LbfgsLogisticRegression()),
+            Auc(_context.BinaryClassification.Trainers.CompressedAdmm(agents: 8))
+        );
 
         log.WriteLine($"AUC: L-BFGS {theirs}, ours {ours}");
         Assert.InRange(ours, theirs - 0.01, 1);
@@ -34,7 +38,10 @@ public sealed class TrainerTests(Xunit.Abstractions.ITestOutputHelper log)
         double Accuracy(IEstimator<ITransformer> trainer) =>
             _context.MulticlassClassification.Evaluate(prepare.Append(trainer).Fit(split.TrainSet).Transform(split.TestSet)).MicroAccuracy;
 
-        var (theirs, ours) = (Accuracy(_context.MulticlassClassification.Trainers.LbfgsMaximumEntropy()), Accuracy(_context.MulticlassClassification.Trainers.CompressedAdmm(agents: 8)));
+        var (theirs, ours) = (
+            Accuracy(_context.MulticlassClassification.Trainers.LbfgsMaximumEntropy()),
+            Accuracy(_context.MulticlassClassification.Trainers.CompressedAdmm(agents: 8))
+        );
 
         log.WriteLine($"Accuracy: L-BFGS {theirs}, ours {ours}");
         Assert.InRange(ours, theirs - 0.02, 1);
@@ -63,20 +70,44 @@ public sealed class TrainerTests(Xunit.Abstractions.ITestOutputHelper log)
     {
         var data = _context.Transforms.Conversion.MapValueToKey("Key", nameof(Example.Colour)).Fit(Examples).Transform(Examples);
         string[] Shape(IEstimator<ITransformer> trainer) =>
-            [.. trainer.Fit(data).Transform(data).Schema.Select(c => $"{c.Name} {c.Type} {string.Join(',', c.Annotations.Schema.Select(a => $"{a.Name}:{a.Type}"))}")];
+            [
+                .. trainer
+                    .Fit(data)
+                    .Transform(data)
+                    .Schema.Select(c => $"{c.Name} {c.Type} {string.Join(',', c.Annotations.Schema.Select(a => $"{a.Name}:{a.Type}"))}"),
+            ];
 
-        Assert.Equal(Shape(_context.BinaryClassification.Trainers.LbfgsLogisticRegression("Positive", "Inputs")), Shape(_context.BinaryClassification.Trainers.CompressedAdmm(Pipelines.Options(kind, "Positive"))));
-        Assert.Equal(Shape(_context.MulticlassClassification.Trainers.LbfgsMaximumEntropy("Key", "Inputs")), Shape(_context.MulticlassClassification.Trainers.CompressedAdmm(Pipelines.Options(kind, "Key"))));
-        Assert.Equal(Shape(_context.Regression.Trainers.LbfgsPoissonRegression("Weight", "Inputs")), Shape(_context.Regression.Trainers.CompressedAdmm(Pipelines.Options(kind, "Weight"))));
+        Assert.Equal(
+            Shape(_context.BinaryClassification.Trainers.LbfgsLogisticRegression("Positive", "Inputs")),
+            Shape(_context.BinaryClassification.Trainers.CompressedAdmm(Pipelines.Options(kind, "Positive")))
+        );
+        Assert.Equal(
+            Shape(_context.MulticlassClassification.Trainers.LbfgsMaximumEntropy("Key", "Inputs")),
+            Shape(_context.MulticlassClassification.Trainers.CompressedAdmm(Pipelines.Options(kind, "Key")))
+        );
+        Assert.Equal(
+            Shape(_context.Regression.Trainers.LbfgsPoissonRegression("Weight", "Inputs")),
+            Shape(_context.Regression.Trainers.CompressedAdmm(Pipelines.Options(kind, "Weight")))
+        );
     }
 
     [Theory]
     [MemberData(nameof(Kinds))]
     public void Cross_validation_works_unchanged(string kind)
     {
-        var binary = _context.BinaryClassification.CrossValidate(Examples, _context.BinaryClassification.Trainers.CompressedAdmm(Pipelines.Options(kind, "Positive")), 2, "Positive");
+        var binary = _context.BinaryClassification.CrossValidate(
+            Examples,
+            _context.BinaryClassification.Trainers.CompressedAdmm(Pipelines.Options(kind, "Positive")),
+            2,
+            "Positive"
+        );
         var multiclass = _context.MulticlassClassification.CrossValidate(
-            Examples, _context.Transforms.Conversion.MapValueToKey("Label", "Colour").Append(_context.MulticlassClassification.Trainers.CompressedAdmm(Pipelines.Options(kind, "Label"))), 2);
+            Examples,
+            _context
+                .Transforms.Conversion.MapValueToKey("Label", "Colour")
+                .Append(_context.MulticlassClassification.Trainers.CompressedAdmm(Pipelines.Options(kind, "Label"))),
+            2
+        );
 
         Assert.All(binary, fold => Assert.InRange(fold.Metrics.Accuracy, 0.9, 1));
         Assert.All(multiclass, fold => Assert.InRange(fold.Metrics.MicroAccuracy, 0.88, 1));
@@ -88,12 +119,15 @@ public sealed class TrainerTests(Xunit.Abstractions.ITestOutputHelper log)
     {
         using var folder = new TempFolder();
         var model = Pipelines.Colouring(_context, kind).Fit(Examples);
-        string expected = Pipelines.Predictions(_context, model), path = folder[kind == "custom" ? "model.admm" : "model.zip"];
+        string expected = Pipelines.Predictions(_context, model),
+            path = folder[kind == "custom" ? "model.admm" : "model.zip"];
         if (kind == "custom")
         {
             Toys.Says<Exception>("SaveWithModule", () => _context.Model.Save(model, Examples.Schema, path));
             _context.Model.SaveWithModule(model, Examples.Schema, path);
-            Toys.Says<InvalidDataException>("does not fit", () => _context.Model.LoadWithModule(path, (inputs, outputs) => torch.nn.Linear(inputs, outputs), out _));
+            Toys.Says<InvalidDataException>("does not fit", () =>
+                _context.Model.LoadWithModule(path, (inputs, outputs) => torch.nn.Linear(inputs, outputs), out _)
+            );
         }
         else
         {
@@ -103,7 +137,10 @@ public sealed class TrainerTests(Xunit.Abstractions.ITestOutputHelper log)
         using var fresh = new ChildProcess(["dotnet", typeof(TrainerTests).Assembly.Location, path]);
 
         Assert.InRange(Pipelines.Examples(20).Zip(expected.Split(' ').Chunk(3)).Count(pair => pair.First.Colour == pair.Second[0]), 18, 20);
-        Assert.All(Enumerable.Range(0, 16).AsParallel().WithDegreeOfParallelism(4).Select(_ => Pipelines.Predictions(_context, model)), actual => Assert.Equal(expected, actual));
+        Assert.All(
+            Enumerable.Range(0, 16).AsParallel().WithDegreeOfParallelism(4).Select(_ => Pipelines.Predictions(_context, model)),
+            actual => Assert.Equal(expected, actual)
+        );
         Assert.Equal(expected, fresh.WaitForExit().Succeeded().Output.TrimEnd());
     }
 
@@ -135,17 +172,27 @@ public sealed class TrainerTests(Xunit.Abstractions.ITestOutputHelper log)
         var model = _context.BinaryClassification.Trainers.CompressedAdmm("Positive", "Inputs").Fit(views);
 
         Assert.Equal(dealt.Select(shard => shard.Features.Values().Order()), separate.Select(shard => shard.Features.Values().Order()));
-        Assert.Equal(Pipelines.Examples().Where(example => example.Site == "site 3").Select(example => (double)example.Value), sites[3].Labels.Values());
+        Assert.Equal(
+            Pipelines.Examples().Where(example => example.Site == "site 3").Select(example => (double)example.Value),
+            sites[3].Labels.Values()
+        );
         Assert.InRange(_context.BinaryClassification.Evaluate(model.Transform(Examples), "Positive").Accuracy, 0.97, 1);
     }
 
     [Fact]
     public void Wrong_columns_are_refused_with_a_remedy()
     {
-        IDataView Keyed(int skip) => _context.Data.SkipRows(Examples, skip) is var rows ? _context.Transforms.Conversion.MapValueToKey("Label", "Site").Fit(rows).Transform(rows) : null!;
+        IDataView Keyed(int skip) =>
+            _context.Data.SkipRows(Examples, skip) is var rows
+                ? _context.Transforms.Conversion.MapValueToKey("Label", "Site").Fit(rows).Transform(rows)
+                : null!;
 
-        Toys.Says<ArgumentException>("MapValueToKey", () => _context.MulticlassClassification.Trainers.CompressedAdmm("Colour", "Inputs").Fit(Examples));
+        Toys.Says<ArgumentException>("MapValueToKey", () =>
+            _context.MulticlassClassification.Trainers.CompressedAdmm("Colour", "Inputs").Fit(Examples)
+        );
         Toys.Says<ArgumentException>("Concatenate", () => _context.Regression.Trainers.CompressedAdmm("Value", "Weight").Fit(Examples));
-        Toys.Says<ArgumentException>("Fit the transforms once", () => _context.MulticlassClassification.Trainers.CompressedAdmm("Label", "Inputs").Fit([Keyed(1), Keyed(2)]));
+        Toys.Says<ArgumentException>("Fit the transforms once", () =>
+            _context.MulticlassClassification.Trainers.CompressedAdmm("Label", "Inputs").Fit([Keyed(1), Keyed(2)])
+        );
     }
 }

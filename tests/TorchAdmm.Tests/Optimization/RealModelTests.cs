@@ -20,7 +20,18 @@ public sealed class RealModelTests : IDisposable
         }
 
         using var start = Create();
-        using var run = Simulation.Train(Create, Losses.CrossEntropy, _shards, new() { Compressor = Compressor.None, WeightDecay = 0.1, Rounds = 100, LearningRate = 0.01 });
+        using var run = Simulation.Train(
+            Create,
+            Losses.CrossEntropy,
+            _shards,
+            new()
+            {
+                Compressor = Compressor.None,
+                WeightDecay = 0.1,
+                Rounds = 100,
+                LearningRate = 0.01,
+            }
+        );
 
         Assert.Equal(start.Weights()[..4500], run.Model.Weights()[..4500]);
         Assert.NotEqual(start.Weights()[4500..], run.Model.Weights()[4500..]);
@@ -28,19 +39,22 @@ public sealed class RealModelTests : IDisposable
     }
 
     [Fact]
-    public void Frozen_parameters_that_differ_are_refused() => Toys.Says<PeerException>("frozen parameter 0.weight", () => InProcessPeers.Run(2, peers =>
-    {
-        using var model = Toys.Seeded(Toys.Mlp(), seed: (ulong)peers.Rank);
-        model.parameters().First().requires_grad = false;
-        new CompressedAdmm(model, peers).Dispose();
-    }));
+    public void Frozen_parameters_that_differ_are_refused() =>
+        Toys.Says<PeerException>("frozen parameter 0.weight", () => InProcessPeers.Run(2, peers =>
+            {
+                using var model = Toys.Seeded(Toys.Mlp(), seed: (ulong)peers.Rank);
+                model.parameters().First().requires_grad = false;
+                new CompressedAdmm(model, peers).Dispose();
+            }));
 
     [Fact]
     public void Tied_parameters_train_as_one_layer_used_twice()
     {
         static Model Create(bool tied)
         {
-            Linear first = Linear(8, 8, hasBias: false), second = tied ? Linear(8, 8, hasBias: false) : first, head = Linear(8, 3);
+            Linear first = Linear(8, 8, hasBias: false),
+                second = tied ? Linear(8, 8, hasBias: false) : first,
+                head = Linear(8, 3);
             second.weight = first.weight;
             return Toys.Seeded(new Custom(x => head.call(second.call(first.call(x).tanh())), tied ? [first, second, head] : [first, head]));
         }
@@ -56,14 +70,24 @@ public sealed class RealModelTests : IDisposable
     public void A_parameter_with_no_gradient_on_some_agents_counts_as_zero_there()
     {
         double[] Train(bool multiplyByZero) => InProcessPeers.Run(3, peers =>
-        {
-            Linear shared = Linear(8, 3), rare = Linear(8, 3);
-            using var model = Toys.Seeded(new Custom(x => peers.Rank == 0 ? shared.call(x) + rare.call(x) : multiplyByZero ? shared.call(x) + 0 * rare.call(x) : shared.call(x), shared, rare));
-            using var optimizer = new CompressedAdmm(model, peers);
-            optimizer.Fit(model, _shards[peers.Rank].Batches(16, 40));
-            optimizer.Finish();
-            return model.Weights();
-        })[1];
+            {
+                Linear shared = Linear(8, 3),
+                    rare = Linear(8, 3);
+                using var model = Toys.Seeded(
+                    new Custom(
+                        x =>
+                            peers.Rank == 0 ? shared.call(x) + rare.call(x)
+                            : multiplyByZero ? shared.call(x) + 0 * rare.call(x)
+                            : shared.call(x),
+                        shared,
+                        rare
+                    )
+                );
+                using var optimizer = new CompressedAdmm(model, peers);
+                optimizer.Fit(model, _shards[peers.Rank].Batches(16, 40));
+                optimizer.Finish();
+                return model.Weights();
+            })[1];
 
         Assert.Equal(Train(multiplyByZero: true), Train(multiplyByZero: false));
     }
@@ -109,7 +133,17 @@ public sealed class RealModelTests : IDisposable
             return new Custom(x => head.call(lstm.call(embedding.call(x)).Item1.select(1, -1)), embedding, lstm, head);
         }
 
-        using var run = Simulation.Train(Create, Losses.CrossEntropy, shards, new() { Rounds = 400, Compressor = Compressor.TopK(0.1), LearningRate = 0.8 });
+        using var run = Simulation.Train(
+            Create,
+            Losses.CrossEntropy,
+            shards,
+            new()
+            {
+                Rounds = 400,
+                Compressor = Compressor.TopK(0.1),
+                LearningRate = 0.8,
+            }
+        );
 
         Assert.InRange(run.Model.Accuracy(data), 0.98, 1);
     }
@@ -142,7 +176,17 @@ public sealed class RealModelTests : IDisposable
         using var start = Toys.Mlp();
         foreach (var algorithm in Enum.GetValues<Algorithm>())
         {
-            using var run = Simulation.Train(() => Toys.Mlp(), (model, batch) => 0 * model.call(batch.Features).sum(), _shards, new() { Algorithm = algorithm, Rho = 0.37, Rounds = 30 });
+            using var run = Simulation.Train(
+                () => Toys.Mlp(),
+                (model, batch) => 0 * model.call(batch.Features).sum(),
+                _shards,
+                new()
+                {
+                    Algorithm = algorithm,
+                    Rho = 0.37,
+                    Rounds = 30,
+                }
+            );
             Assert.Equal(start.Weights(), run.Model.Weights());
         }
     }
@@ -151,38 +195,43 @@ public sealed class RealModelTests : IDisposable
     [InlineData("converted")]
     [InlineData("replaced")]
     [InlineData("frozen")]
-    public void Changing_the_parameters_afterwards_is_a_clear_error(string how) => Toys.Says<InvalidOperationException>("after the optimizer was made", () => InProcessPeers.Run(1, peers =>
-    {
-        using var model = Linear(8, 3);
-        using var optimizer = new CompressedAdmm(model, peers);
-        if (how == "converted")
-            model.to(ScalarType.Float64);
-        else if (how == "replaced")
-            model.weight = Parameter(torch.zeros(3, 8));
-        else
-            model.weight.requires_grad = false;
-        optimizer.step();
-    }));
+    public void Changing_the_parameters_afterwards_is_a_clear_error(string how) =>
+        Toys.Says<InvalidOperationException>("after the optimizer was made", () => InProcessPeers.Run(1, peers =>
+            {
+                using var model = Linear(8, 3);
+                using var optimizer = new CompressedAdmm(model, peers);
+                if (how == "converted")
+                    model.to(ScalarType.Float64);
+                else if (how == "replaced")
+                    model.weight = Parameter(torch.zeros(3, 8));
+                else
+                    model.weight.requires_grad = false;
+                optimizer.step();
+            }));
 
     [Fact]
     public void A_nan_gradient_is_named_and_touches_no_state()
     {
         double[] Train(bool stumble) => InProcessPeers.Run(3, peers =>
-        {
-            using var model = Toys.Mlp();
-            using var optimizer = new CompressedAdmm(model, peers);
-            optimizer.Fit(model, _shards[peers.Rank].Batches(16, 10), () =>
             {
-                if (!stumble || peers.Rank != 1 || optimizer.Round != 4)
-                    return;
-                model.parameters().Last().grad!.fill_(double.NaN);
-                var failure = Assert.Throws<DivergenceException>(() => optimizer.step());
-                Assert.Equal((1, "2.bias", 4), (failure.Agent, failure.Parameter, failure.Round));
-                Assert.Contains("agent 1, the gradient of 2.bias is NaN or infinite in round 4", failure.Message, StringComparison.Ordinal);
-            });
-            optimizer.Finish();
-            return model.Weights();
-        })[0];
+                using var model = Toys.Mlp();
+                using var optimizer = new CompressedAdmm(model, peers);
+                optimizer.Fit(model, _shards[peers.Rank].Batches(16, 10), () =>
+                {
+                    if (!stumble || peers.Rank != 1 || optimizer.Round != 4)
+                        return;
+                    model.parameters().Last().grad!.fill_(double.NaN);
+                    var failure = Assert.Throws<DivergenceException>(() => optimizer.step());
+                    Assert.Equal((1, "2.bias", 4), (failure.Agent, failure.Parameter, failure.Round));
+                    Assert.Contains(
+                        "agent 1, the gradient of 2.bias is NaN or infinite in round 4",
+                        failure.Message,
+                        StringComparison.Ordinal
+                    );
+                });
+                optimizer.Finish();
+                return model.Weights();
+            })[0];
 
         Assert.Equal(Train(stumble: false), Train(stumble: true));
     }
@@ -191,13 +240,25 @@ public sealed class RealModelTests : IDisposable
     [InlineData(Algorithm.Catg)]
     [InlineData(Algorithm.AllReduce)]
     public void An_agent_can_skip_rounds_with_bad_rows_and_keep_its_statistics(Algorithm algorithm) => InProcessPeers.Run(3, peers =>
-    {
-        using var model = Toys.Seeded(Sequential(BatchNorm1d(8), Linear(8, 3)));
-        using var optimizer = new CompressedAdmm(model, peers, new() { Algorithm = algorithm, SkipNonFiniteGradients = true });
-        optimizer.Fit(model, _shards[peers.Rank].Batches(16, 300).Select((batch, round) =>
-            peers.Rank == 1 && round % 3 == 0 ? batch with { Features = batch.Features.fill_(double.PositiveInfinity) } : batch));
-        optimizer.Finish();
+        {
+            using var model = Toys.Seeded(Sequential(BatchNorm1d(8), Linear(8, 3)));
+            using var optimizer = new CompressedAdmm(model, peers, new() { Algorithm = algorithm, SkipNonFiniteGradients = true });
+            optimizer.Fit(
+                model,
+                _shards[peers.Rank]
+                    .Batches(16, 300)
+                    .Select(
+                        (batch, round) =>
+                            peers.Rank == 1 && round % 3 == 0
+                                ? batch with
+                                {
+                                    Features = batch.Features.fill_(double.PositiveInfinity),
+                                }
+                                : batch
+                    )
+            );
+            optimizer.Finish();
 
-        Assert.InRange(model.Accuracy(_shards[2]), 0.85, 1);
-    });
+            Assert.InRange(model.Accuracy(_shards[2]), 0.85, 1);
+        });
 }

@@ -40,11 +40,11 @@ public sealed class SavedStateTests : IDisposable
 
         Assert.Equal(unbroken, Run(options, atStart: (optimizer, _, path) => optimizer.LoadCheckpoint(path)));
         Assert.Equal(unbroken, Run(options, atStart: (optimizer, model, path) =>
-        {
-            using var scope = torch.NewDisposeScope();
-            model.load(path + ".model");
-            optimizer.load_state_dict(path + ".state");
-        }));
+            {
+                using var scope = torch.NewDisposeScope();
+                model.load(path + ".model");
+                optimizer.load_state_dict(path + ".state");
+            }));
     }
 
     [Fact]
@@ -60,24 +60,37 @@ public sealed class SavedStateTests : IDisposable
         _folder.Write("0", bytes);
 
         Assert.Equal(unbroken, Run(new(), atStart: (optimizer, _, path) =>
-        {
-            Toys.Says<InvalidDataException>($"{_folder["0"]} is damaged", () => optimizer.LoadCheckpoint(_folder["0"]));
-            Toys.Says<InvalidDataException>("the agent is", () => optimizer.LoadCheckpoint(path.EndsWith('1') ? _folder["2"] : _folder["1"]));
-        }));
+            {
+                Toys.Says<InvalidDataException>($"{_folder["0"]} is damaged", () => optimizer.LoadCheckpoint(_folder["0"]));
+                Toys.Says<InvalidDataException>("the agent is", () =>
+                    optimizer.LoadCheckpoint(path.EndsWith('1') ? _folder["2"] : _folder["1"])
+                );
+            }));
         Assert.Equal(unbroken, Run(new(), atStart: (optimizer, _, path) => optimizer.LoadCheckpoint(path + ".previous")));
-        Toys.Says<InvalidDataException>("rho is 0.77 now", () => Run(new() { Rho = 0.77 }, atStart: (optimizer, _, path) => optimizer.LoadCheckpoint(path + ".previous")));
+        Toys.Says<InvalidDataException>("rho is 0.77 now", () =>
+            Run(new() { Rho = 0.77 }, atStart: (optimizer, _, path) => optimizer.LoadCheckpoint(path + ".previous"))
+        );
     }
 
     [Fact]
     public void Agents_that_restore_different_rounds_are_refused()
     {
-        Run(new(), atStart: (optimizer, _, path) => optimizer.SaveCheckpoint(path + ".early"), atRoundTen: (optimizer, _, path) => optimizer.SaveCheckpoint(path));
+        Run(
+            new(),
+            atStart: (optimizer, _, path) => optimizer.SaveCheckpoint(path + ".early"),
+            atRoundTen: (optimizer, _, path) => optimizer.SaveCheckpoint(path)
+        );
 
-        Toys.Says<PeerException>("rounds from 0 to 10", () => Run(new(), atStart: (optimizer, _, path) => optimizer.LoadCheckpoint(path.EndsWith('1') ? path + ".early" : path)));
+        Toys.Says<PeerException>("rounds from 0 to 10", () =>
+            Run(new(), atStart: (optimizer, _, path) => optimizer.LoadCheckpoint(path.EndsWith('1') ? path + ".early" : path))
+        );
     }
 
-    private double[] Run(AdmmOptions options, Action<CompressedAdmm, Model, string>? atStart = null, Action<CompressedAdmm, Model, string>? atRoundTen = null) =>
-        InProcessPeers.Run(3, peers =>
+    private double[] Run(
+        AdmmOptions options,
+        Action<CompressedAdmm, Model, string>? atStart = null,
+        Action<CompressedAdmm, Model, string>? atRoundTen = null
+    ) => InProcessPeers.Run(3, peers =>
         {
             using var model = Toys.Seeded(Sequential(Linear(8, 12), BatchNorm1d(12), Linear(12, 3)));
             using var optimizer = new CompressedAdmm(model, peers, options);

@@ -7,7 +7,8 @@ public class ShimPatchTests
     [Fact]
     public void Only_the_weak_flag_of_the_one_version_is_set()
     {
-        byte[] elf = Elf("_ZSt21ios_base_library_initv", out int flagsAt), expected = [.. elf];
+        byte[] elf = Elf("_ZSt21ios_base_library_initv", out int flagsAt),
+            expected = [.. elf];
         expected[flagsAt] = 2;
 
         Assert.True(ShimPatch.TryWeaken(elf));
@@ -24,7 +25,8 @@ public class ShimPatchTests
         var random = new Random(1);
         for (int trial = 0; trial < 500; trial++)
         {
-            byte[] elf = Fuzz.Mangle(Elf("_ZSt21ios_base_library_initv", out _), random), before = [.. elf];
+            byte[] elf = Fuzz.Mangle(Elf("_ZSt21ios_base_library_initv", out _), random),
+                before = [.. elf];
             Assert.Equal(ShimPatch.TryWeaken(elf) ? 1 : 0, elf.Zip(before).Count(pair => pair.First != pair.Second));
         }
     }
@@ -44,13 +46,25 @@ public class ShimPatchTests
     /// <summary>A library whose one symbol demands GLIBCXX_3.4.32.</summary>
     private static byte[] Elf(string symbol, out int flagsAt)
     {
-        const int Sections = 64, Symbols = 320, Versions = 368, Needs = 376, Names = 408;
+        const int Sections = 64,
+            Symbols = 320,
+            Versions = 368,
+            Needs = 376,
+            Names = 408;
         byte[] elf = [.. new byte[Names], .. Encoding.ASCII.GetBytes($"\0GLIBCXX_3.4.32\0{symbol}\0")];
         void Put(int at, int value) => BitConverter.TryWriteBytes(elf.AsSpan(at), value);
         "\u007fELF\u0002\u0001"u8.CopyTo(elf);
         Put(0x28, Sections);
         Put(0x3a, 64 | 4 << 16);
-        foreach (var (index, (type, offset, size)) in new[] { (3, Names, 0), (11, Symbols, 48), (0x6fffffff, Versions, 4), (0x6ffffffe, Needs, 32) }.Index())
+        foreach (
+            var (index, (type, offset, size)) in new[]
+            {
+                (3, Names, 0),
+                (11, Symbols, 48),
+                (0x6fffffff, Versions, 4),
+                (0x6ffffffe, Needs, 32),
+            }.Index()
+        )
         {
             Put(Sections + 64 * index + 4, type);
             Put(Sections + 64 * index + 24, offset);

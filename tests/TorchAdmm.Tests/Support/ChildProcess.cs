@@ -9,7 +9,8 @@ internal sealed class ChildProcess : IDisposable
     private static readonly TimeSpan Patience = TimeSpan.FromSeconds(120);
 
     private readonly Process _process;
-    private readonly StringBuilder _output = new(), _error = new();
+    private readonly StringBuilder _output = new(),
+        _error = new();
 
     public ChildProcess(IEnumerable<string> command, params (string Name, string Value)[] environment)
     {
@@ -34,10 +35,15 @@ internal sealed class ChildProcess : IDisposable
         }
     }
 
-    public static ChildProcess OfTool(FormattableString command, params (string, string)[] environment) => new([.. ToolCommand, .. Tool.Split(command)], environment);
+    public static ChildProcess OfTool(FormattableString command, params (string, string)[] environment) =>
+        new([.. ToolCommand, .. Tool.Split(command)], environment);
 
     public static string? Find(string program) =>
-        (Environment.GetEnvironmentVariable("PATH") ?? "").Split(Path.PathSeparator).Append("/usr/sbin").Select(folder => Path.Combine(folder, program)).FirstOrDefault(File.Exists);
+        (Environment.GetEnvironmentVariable("PATH") ?? "")
+            .Split(Path.PathSeparator)
+            .Append("/usr/sbin")
+            .Select(folder => Path.Combine(folder, program))
+            .FirstOrDefault(File.Exists);
 
     public void WaitUntil(Func<bool> condition)
     {
@@ -82,14 +88,16 @@ internal sealed class ChildProcess : IDisposable
 /// <summary>A test that needs a program, and is skipped visibly without it.</summary>
 internal sealed class FactNeedingAttribute : FactAttribute
 {
-    public FactNeedingAttribute(string program) => Skip = ChildProcess.Find(Program = program) is null ? $"{program} is not installed." : null;
+    public FactNeedingAttribute(string program) =>
+        Skip = ChildProcess.Find(Program = program) is null ? $"{program} is not installed." : null;
 
     public string Program { get; }
 }
 
 internal sealed class TheoryNeedingAttribute : TheoryAttribute
 {
-    public TheoryNeedingAttribute(string program) => Skip = ChildProcess.Find(Program = program) is null ? $"{program} is not installed." : null;
+    public TheoryNeedingAttribute(string program) =>
+        Skip = ChildProcess.Find(Program = program) is null ? $"{program} is not installed." : null;
 
     public string Program { get; }
 }

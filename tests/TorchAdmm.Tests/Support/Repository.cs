@@ -10,7 +10,8 @@ internal static class Repository
 
     public static string Fixture(string name) => Path.Combine(Root, "tests", "TorchAdmm.Tests", "Fixtures", name);
 
-    private static string FindRoot(DirectoryInfo folder) => File.Exists(Path.Combine(folder.FullName, "TorchAdmm.sln")) ? folder.FullName : FindRoot(folder.Parent!);
+    private static string FindRoot(DirectoryInfo folder) =>
+        File.Exists(Path.Combine(folder.FullName, "TorchAdmm.sln")) ? folder.FullName : FindRoot(folder.Parent!);
 }
 
 internal sealed class TempFolder : IDisposable

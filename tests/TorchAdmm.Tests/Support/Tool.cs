@@ -28,15 +28,25 @@ internal static class Tool
 {
     public static ToolResult Run(FormattableString command, CancellationToken cancellationToken = default)
     {
-        using StringWriter output = new(), error = new();
-        return new(App.Run(Split(command), new(output, TextWriter.Synchronized(error)), cancellationToken), output.ToString(), error.ToString());
+        using StringWriter output = new(),
+            error = new();
+        return new(
+            App.Run(Split(command), new(output, TextWriter.Synchronized(error)), cancellationToken),
+            output.ToString(),
+            error.ToString()
+        );
     }
 
     /// <summary>Splits at the spaces of the format. A value stays whole, unless it is a list of flags.</summary>
     public static string[] Split(FormattableString command) =>
-    [
-        .. command.Format.Split(' ', StringSplitOptions.RemoveEmptyEntries)
-            .Select(word => string.Format(System.Globalization.CultureInfo.InvariantCulture, word, command.GetArguments()))
-            .SelectMany(word => word.StartsWith("--", StringComparison.Ordinal) || word.Length == 0 ? word.Split(' ', StringSplitOptions.RemoveEmptyEntries) : [word]),
-    ];
+        [
+            .. command
+                .Format.Split(' ', StringSplitOptions.RemoveEmptyEntries)
+                .Select(word => string.Format(System.Globalization.CultureInfo.InvariantCulture, word, command.GetArguments()))
+                .SelectMany(word =>
+                    word.StartsWith("--", StringComparison.Ordinal) || word.Length == 0
+                        ? word.Split(' ', StringSplitOptions.RemoveEmptyEntries)
+                        : [word]
+                ),
+        ];
 }

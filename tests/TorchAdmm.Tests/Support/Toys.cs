@@ -8,12 +8,24 @@ internal static class Toys
 {
     public static Partition Shards(int agents, int rows = 60, ScalarType type = ScalarType.Float32)
     {
-        using var data = SyntheticData.MakeClassification(agents * rows, 8, new() { Informative = 4, Classes = 3, ClustersPerClass = 1, Separation = 2, DataType = type });
+        using var data = SyntheticData.MakeClassification(
+            agents * rows,
+            8,
+            new()
+            {
+                Informative = 4,
+                Classes = 3,
+                ClustersPerClass = 1,
+                Separation = 2,
+                DataType = type,
+            }
+        );
         return Partitioner.Iid.Split(data, agents);
     }
 
     /// <summary>A 8-12-3 network whose weights come from its own generator, so that threads can make equal ones.</summary>
-    public static Model Mlp(ScalarType type = ScalarType.Float32) => Seeded(Sequential(Linear(8, 12, dtype: type), Tanh(), Linear(12, 3, dtype: type)));
+    public static Model Mlp(ScalarType type = ScalarType.Float32) =>
+        Seeded(Sequential(Linear(8, 12, dtype: type), Tanh(), Linear(12, 3, dtype: type)));
 
     public static TModel Seeded<TModel>(TModel model, ulong seed = 1)
         where TModel : Module
@@ -56,7 +68,9 @@ internal static class Toys
     public static void Near(IReadOnlyList<double> expected, IReadOnlyList<double> actual, double tolerance)
     {
         Assert.Equal(expected.Count, actual.Count);
-        double worst = expected.Zip(actual, (left, right) => double.IsNaN(left - right) ? double.PositiveInfinity : Math.Abs(left - right)).Max();
+        double worst = expected
+            .Zip(actual, (left, right) => double.IsNaN(left - right) ? double.PositiveInfinity : Math.Abs(left - right))
+            .Max();
         Assert.True(worst <= tolerance, $"They differ by {worst}.");
     }
 
@@ -93,7 +107,9 @@ internal sealed class Custom : Model
 
     public static Custom Gated()
     {
-        Linear gate = Linear(8, 6), value = Linear(8, 6), head = Linear(6, 3);
+        Linear gate = Linear(8, 6),
+            value = Linear(8, 6),
+            head = Linear(6, 3);
         return Toys.Seeded(new Custom(x => head.call(gate.call(x).sigmoid() * value.call(x)), gate, value, head));
     }
 

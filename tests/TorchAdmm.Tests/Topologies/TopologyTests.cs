@@ -3,7 +3,14 @@ namespace TorchAdmm.Tests;
 public class TopologyTests
 {
     private static readonly Func<int, Topology>[] Shapes =
-        [Topology.Ring, Topology.Star, Topology.Complete, Topology.Torus, Topology.Exponential, agents => Topology.Random(agents, 0.08, agents)];
+    [
+        Topology.Ring,
+        Topology.Star,
+        Topology.Complete,
+        Topology.Torus,
+        Topology.Exponential,
+        agents => Topology.Random(agents, 0.08, agents),
+    ];
 
     [Fact]
     public void Shapes_have_the_expected_neighbours()
@@ -27,7 +34,12 @@ public class TopologyTests
             foreach (var (i, j) in topology.Edges)
             {
                 double weight = 1.0 / (1 + Math.Max(topology.Neighbours(i).Count, topology.Neighbours(j).Count));
-                (laplacian[i, j], laplacian[j, i], laplacian[i, i], laplacian[j, j]) = (-weight, -weight, laplacian[i, i] + weight, laplacian[j, j] + weight);
+                (laplacian[i, j], laplacian[j, i], laplacian[i, i], laplacian[j, j]) = (
+                    -weight,
+                    -weight,
+                    laplacian[i, i] + weight,
+                    laplacian[j, j] + weight
+                );
             }
 
             Assert.Equal(torch.linalg.eigvalsh(torch.tensor(laplacian)).Values()[1], topology.SpectralGap, 1e-7);
@@ -48,7 +60,9 @@ public class TopologyTests
         for (int trial = 0; trial < 30; trial++)
         {
             var topology = Topology.Random(random.Next(2, 30), 0.2, trial);
-            var lines = topology.Edges.Select(edge => $" {edge.Second}{" \t,"[random.Next(3)]}{edge.First}{(random.Next(4) == 0 ? " # note\r\n" : "")}");
+            var lines = topology.Edges.Select(edge =>
+                $" {edge.Second}{" \t,"[random.Next(3)]}{edge.First}{(random.Next(4) == 0 ? " # note\r\n" : "")}"
+            );
             Assert.Equal(topology.Edges, Topology.Load(folder.Write("edges", "\ufeff" + string.Join("\r\n", lines))).Edges);
         }
 

@@ -17,11 +17,23 @@ public sealed class CheckpointTests : IDisposable
     public void A_cancelled_run_resumes_to_the_same_bits_and_history_even_with_dropout()
     {
         using var stop = new CancellationTokenSource();
-        TrainingRun Train(TrainingOptions options, CancellationToken token = default) => Simulation.Train(
-            () => Sequential(Linear(8, 12), Dropout(0.2), Linear(12, 3)), Losses.CrossEntropy, _shards, options with { Rounds = 50, Threads = 1 }, token);
+        TrainingRun Train(TrainingOptions options, CancellationToken token = default) =>
+            Simulation.Train(
+                () => Sequential(Linear(8, 12), Dropout(0.2), Linear(12, 3)),
+                Losses.CrossEntropy,
+                _shards,
+                options with
+                {
+                    Rounds = 50,
+                    Threads = 1,
+                },
+                token
+            );
         using var unbroken = Train(new());
 
-        Assert.Throws<OperationCanceledException>(() => Train(new() { Checkpoints = new(_folder.Path), Progress = CancelAt(20, stop) }, stop.Token));
+        Assert.Throws<OperationCanceledException>(() =>
+            Train(new() { Checkpoints = new(_folder.Path), Progress = CancelAt(20, stop) }, stop.Token)
+        );
         using var resumed = Train(new() { Checkpoints = new(_folder.Path) { Resume = true } });
 
         Assert.Equal(unbroken.Model.Weights(), resumed.Model.Weights());
@@ -32,7 +44,12 @@ public sealed class CheckpointTests : IDisposable
     public void When_one_agent_is_cancelled_all_save_the_same_round_and_resume_from_it()
     {
         using var stop = new CancellationTokenSource();
-        var options = new TrainingOptions { Rounds = 60, MeasureEvery = 10, Checkpoints = new(_folder.Path) };
+        var options = new TrainingOptions
+        {
+            Rounds = 60,
+            MeasureEvery = 10,
+            Checkpoints = new(_folder.Path),
+        };
         double[] Train(PeerGroup peers, TrainingOptions with, CancellationToken token = default)
         {
             using var run = DistributedTraining.Train(peers, () => Toys.Mlp(), Losses.CrossEntropy, _shards[peers.Rank], with, token);
@@ -40,22 +57,32 @@ public sealed class CheckpointTests : IDisposable
         }
 
         double[] unbroken = InProcessPeers.Run(4, peers => Train(peers, options))[0];
-        InProcessPeers.Run(4, peers => Assert.Throws<OperationCanceledException>(
-            () => peers.Rank == 2 ? Train(peers, options with { Progress = CancelAt(20, stop) }, stop.Token) : Train(peers, options)));
+        InProcessPeers.Run(4, peers =>
+            Assert.Throws<OperationCanceledException>(() =>
+                peers.Rank == 2 ? Train(peers, options with { Progress = CancelAt(20, stop) }, stop.Token) : Train(peers, options)
+            )
+        );
 
         Assert.Equal(4, Directory.GetFiles(_folder.Path, "round-00000028.*").Length);
-        Assert.Equal(unbroken, InProcessPeers.Run(4, peers => Train(peers, options with { Checkpoints = new(_folder.Path) { Resume = true } }))[3]);
+        Assert.Equal(
+            unbroken,
+            InProcessPeers.Run(4, peers => Train(peers, options with { Checkpoints = new(_folder.Path) { Resume = true } }))[3]
+        );
     }
 
     [Fact]
     public void Agents_resume_from_the_newest_round_that_all_have()
     {
         double[] Train(bool resume) => InProcessPeers.Run(4, peers =>
-        {
-            var options = new TrainingOptions { Rounds = 40, Checkpoints = new(_folder.Path) { Every = 10, Resume = resume } };
-            using var run = DistributedTraining.Train(peers, () => Toys.Mlp(), Losses.CrossEntropy, _shards[peers.Rank], options);
-            return run.Model.Weights();
-        })[0];
+            {
+                var options = new TrainingOptions
+                {
+                    Rounds = 40,
+                    Checkpoints = new(_folder.Path) { Every = 10, Resume = resume },
+                };
+                using var run = DistributedTraining.Train(peers, () => Toys.Mlp(), Losses.CrossEntropy, _shards[peers.Rank], options);
+                return run.Model.Weights();
+            })[0];
         double[] unbroken = Train(resume: false);
 
         File.Delete(_folder["round-00000040.agent-1.checkpoint"]);
@@ -93,7 +120,8 @@ public sealed class CheckpointTests : IDisposable
     [Fact]
     public void A_damaged_checkpoint_is_named_and_the_one_before_it_used()
     {
-        ToolResult Train(string flags) => Tool.Run($"train --data {Repository.BreastCancer} --rounds 40 --checkpoint-every 10 --out {_folder.Path} --json {flags}");
+        ToolResult Train(string flags) =>
+            Tool.Run($"train --data {Repository.BreastCancer} --rounds 40 --checkpoint-every 10 --out {_folder.Path} --json {flags}");
         Train("--resume").Failed(2, "no checkpoint");
         double loss = Train("")["train_loss"];
         string newest = _folder["checkpoints/round-00000040.all.checkpoint"];
@@ -107,9 +135,10 @@ public sealed class CheckpointTests : IDisposable
         Train("--resume --partition by-label").Failed(2, "training rows");
     }
 
-    private static Action<TrainingProgress> CancelAt(int round, CancellationTokenSource source) => progress =>
-    {
-        if (progress.Round == round)
-            source.Cancel();
-    };
+    private static Action<TrainingProgress> CancelAt(int round, CancellationTokenSource source) =>
+        progress =>
+        {
+            if (progress.Round == round)
+                source.Cancel();
+        };
 }

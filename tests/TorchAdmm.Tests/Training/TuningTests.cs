@@ -23,7 +23,17 @@ public class TuningTests
         using var shards = Toys.Shards(3);
         Tensor Loss(Model model, Batch batch) => scale * Losses.Squared(model, batch);
 
-        var tuning = Simulation.Tune(() => torch.nn.Linear(8, 3), Loss, shards, new() { Rounds = 100, Gamma = 0.2, Compressor = Compressor.TopK(0.3) });
+        var tuning = Simulation.Tune(
+            () => torch.nn.Linear(8, 3),
+            Loss,
+            shards,
+            new()
+            {
+                Rounds = 100,
+                Gamma = 0.2,
+                Compressor = Compressor.TopK(0.3),
+            }
+        );
         using var run = Simulation.Train(() => torch.nn.Linear(8, 3), Loss, shards, tuning.Options);
 
         Assert.Equal(0.2, tuning.Options.Gamma);
@@ -34,7 +44,10 @@ public class TuningTests
     public void Defaults_grow_more_careful_as_the_graph_and_the_messages_thin_out()
     {
         static AdmmOptions For(Topology topology, double share) =>
-            new AdmmOptions { Topology = topology, Compressor = Compressor.TopK(share) }.Resolve(topology.Agents, VectorLayout.Flat(100_000));
+            new AdmmOptions { Topology = topology, Compressor = Compressor.TopK(share) }.Resolve(
+                topology.Agents,
+                VectorLayout.Flat(100_000)
+            );
         var usual = For(Topology.Ring(8), 0.01);
 
         Assert.True(For(Topology.Ring(64), 0.01) is var sparse && sparse.Rho > usual.Rho && sparse.LearningRate < usual.LearningRate);
@@ -51,11 +64,20 @@ public class TuningTests
         var (features, truth) = (Normal(600, 12) + 1.5, Normal(6, 12));
         using var data = new Dataset(features, features.mm(truth.t()));
         using var shards = Partitioner.Iid.Split(data, 3);
-        TrainingRun Train(int directions) => Simulation.Train(
-            () => torch.nn.Linear(12, 6, hasBias: false, dtype: ScalarType.Float64),
-            Losses.Squared,
-            shards,
-            new() { DampedDirections = directions, LearningRate = 0.4, Momentum = 0, Compressor = Compressor.None, Rounds = 1500 });
+        TrainingRun Train(int directions) =>
+            Simulation.Train(
+                () => torch.nn.Linear(12, 6, hasBias: false, dtype: ScalarType.Float64),
+                Losses.Squared,
+                shards,
+                new()
+                {
+                    DampedDirections = directions,
+                    LearningRate = 0.4,
+                    Momentum = 0,
+                    Compressor = Compressor.None,
+                    Rounds = 1500,
+                }
+            );
 
         Assert.Throws<DivergenceException>(() => Train(0));
         using var damped = Train(3);

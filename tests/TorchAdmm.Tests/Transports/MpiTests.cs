@@ -2,7 +2,8 @@ namespace TorchAdmm.Tests;
 
 public sealed class MpiTests : IDisposable
 {
-    private const string OpenMpi = "mpirun.openmpi", Mpich = "mpirun.mpich";
+    private const string OpenMpi = "mpirun.openmpi",
+        Mpich = "mpirun.mpich";
 
     private readonly TempFolder _folder = new();
 
@@ -34,8 +35,12 @@ public sealed class MpiTests : IDisposable
 
     private static ToolResult Launch(string launcher, int ranks, FormattableString command)
     {
-        string[] onLoopback = launcher == OpenMpi ? ["--allow-run-as-root", "--oversubscribe", "--mca", "btl", "self,vader"] : ["-hosts", "127.0.0.1"];
-        using var job = new ChildProcess([launcher, .. onLoopback, "-np", $"{ranks}", .. ChildProcess.ToolCommand, .. Tool.Split(command)], ("UCX_TLS", "self,sm"));
+        string[] onLoopback =
+            launcher == OpenMpi ? ["--allow-run-as-root", "--oversubscribe", "--mca", "btl", "self,vader"] : ["-hosts", "127.0.0.1"];
+        using var job = new ChildProcess(
+            [launcher, .. onLoopback, "-np", $"{ranks}", .. ChildProcess.ToolCommand, .. Tool.Split(command)],
+            ("UCX_TLS", "self,sm")
+        );
         return job.WaitForExit();
     }
 

@@ -25,7 +25,11 @@ public sealed class NatsTests : IDisposable
         const string Flags = "--rounds 600 --compressor top:20% --agents 4 --json";
         Tool.Run($"train --data {Repository.Digits} {Flags} --no-batch-agents --out {_folder["simulated"]}").Succeeded();
         using var server = new NatsServer("-c", _folder.Write("small.conf", File.ReadAllText(Configuration) + "max_payload: 1000\n"));
-        using var agents = new Fleet(new[] { 3, 1, 2, 0 }.Select(rank => Agent(server.Url, rank, $"--data {Repository.Digits} {Flags} --out {_folder["real{rank}"]}")));
+        using var agents = new Fleet(
+            new[] { 3, 1, 2, 0 }.Select(rank =>
+                Agent(server.Url, rank, $"--data {Repository.Digits} {Flags} --out {_folder["real{rank}"]}")
+            )
+        );
 
         agents[^1].WaitToSay("round ");
         server.Restart();
@@ -33,7 +37,9 @@ public sealed class NatsTests : IDisposable
 
         Assert.Contains("reconnected", results[^1].Succeeded().Error, StringComparison.Ordinal);
         Assert.All(results[..^1], result => Assert.Equal("", result.Succeeded().Output));
-        Assert.All(Enumerable.Range(0, 4), rank => Assert.Equal(File.ReadAllBytes(_folder["simulated/weights.dat"]), File.ReadAllBytes(_folder[$"real{rank}/weights.dat"])));
+        Assert.All(Enumerable.Range(0, 4), rank =>
+            Assert.Equal(File.ReadAllBytes(_folder["simulated/weights.dat"]), File.ReadAllBytes(_folder[$"real{rank}/weights.dat"]))
+        );
     }
 
     [FactNeeding(Server)]
@@ -43,7 +49,12 @@ public sealed class NatsTests : IDisposable
         string Shown(double loss) => string.Create(CultureInfo.InvariantCulture, $"loss {loss:G4} ");
         var (ofAll, ofSurvivors) = (Loss(""), Loss("--crash 2@0"));
         using var server = new NatsServer();
-        ChildProcess Start(int rank) => Agent(server.Url, rank, $"{Convex} --agents 4 --mode tolerant --silence 1 --tolerance 0 --measure-every 50 --rounds 12000 --json --out {_folder.Path}");
+        ChildProcess Start(int rank) =>
+            Agent(
+                server.Url,
+                rank,
+                $"{Convex} --agents 4 --mode tolerant --silence 1 --tolerance 0 --measure-every 50 --rounds 12000 --json --out {_folder.Path}"
+            );
         using var agents = new Fleet(Enumerable.Range(0, 4).Select(Start));
 
         agents[0].WaitToSay("round ");
@@ -54,7 +65,9 @@ public sealed class NatsTests : IDisposable
         server.Restart();
         var results = agents.WaitForExit();
 
-        var history = File.ReadLines(_folder["history.csv"]).Skip(1).Select(line => line.Split(',')[3..5].Select(cell => double.Parse(cell, CultureInfo.InvariantCulture)).ToArray());
+        var history = File.ReadLines(_folder["history.csv"])
+            .Skip(1)
+            .Select(line => line.Split(',')[3..5].Select(cell => double.Parse(cell, CultureInfo.InvariantCulture)).ToArray());
         Assert.Contains(history, row => Math.Abs(row[0] - ofSurvivors) < 1e-9 && row[1] < 1e-6);
         Assert.Equal(ofAll, results[0]["train_loss"], 1e-9);
         Assert.InRange(results[0]["gradient_norm"], 0, 1e-6);
@@ -69,7 +82,11 @@ public sealed class NatsTests : IDisposable
     {
         using var server = new NatsServer();
 
-        var results = OnThreads(3, rank => Tool.Run($"train --data synthetic --transport {server.Url} --run-id r --agents 3 --rank {rank} --timeout 10 {(rank == 1 ? flags : "")}"));
+        var results = OnThreads(3, rank =>
+            Tool.Run(
+                $"train --data synthetic --transport {server.Url} --run-id r --agents 3 --rank {rank} --timeout 10 {(rank == 1 ? flags : "")}"
+            )
+        );
 
         Assert.All(results, result => result.Failed(1, difference));
     }
@@ -83,11 +100,16 @@ public sealed class NatsTests : IDisposable
         using var server = new NatsServer();
         const string Flags = "--holdout 0 --agents 2 --model logistic --rounds 50 --no-batch-agents";
 
-        var results = OnThreads(4, i => Tool.Run($"train --data {_folder["site{rank}.csv"]} {Flags} --lr 0.{1 + i / 2} --transport {server.Url} --run-id run{i / 2} --rank {i % 2} --out {_folder[$"run{i / 2}"]}"));
+        var results = OnThreads(4, i =>
+            Tool.Run(
+                $"train --data {_folder["site{rank}.csv"]} {Flags} --lr 0.{1 + i / 2} --transport {server.Url} --run-id run{i / 2} --rank {i % 2} --out {_folder[$"run{i / 2}"]}"
+            )
+        );
         Tool.Run($"train --data {_folder["pooled.csv"]} {Flags} --lr 0.2 --partition contiguous --out {_folder["pooled"]}").Succeeded();
 
         Assert.All(results, result => result.Succeeded());
-        using StoredModel sites = StoredModel.Load(_folder["run1"]), pooled = StoredModel.Load(_folder["pooled"]);
+        using StoredModel sites = StoredModel.Load(_folder["run1"]),
+            pooled = StoredModel.Load(_folder["pooled"]);
         Assert.Equal(["p", "q", "r"], sites.Recipe.Schema.Classes);
         Assert.Equal(5.6, sites.Recipe.Schema.Features[0].Shift, 1e-12);
         Toys.Near(pooled.Model.Weights(), sites.Model.Weights(), 1e-6);
@@ -99,7 +121,11 @@ public sealed class NatsTests : IDisposable
         using var server = new NatsServer("-c", Configuration);
         ToolResult Attempt(int rank, string password)
         {
-            using var process = ChildProcess.OfTool($"train --data synthetic --transport {server.Url} --run-id r --agents 2 --rank {rank}", ("NATS_USER", "agent0"), ("NATS_PASSWORD", password));
+            using var process = ChildProcess.OfTool(
+                $"train --data synthetic --transport {server.Url} --run-id r --agents 2 --rank {rank}",
+                ("NATS_USER", "agent0"),
+                ("NATS_PASSWORD", password)
+            );
             var result = process.WaitForExit();
             Assert.DoesNotContain(password, result.Error, StringComparison.Ordinal);
             return result;
@@ -107,7 +133,9 @@ public sealed class NatsTests : IDisposable
 
         Attempt(0, "not-the-secret").Failed(1, "refused the credentials");
         Attempt(1, NatsServer.Password(0)).Failed(1, "act as agent 1");
-        var inAddress = Tool.Run($"train --data synthetic --transport nats://agent0:hunter2@127.0.0.1:{server.Port} --run-id r --agents 2 --rank 0");
+        var inAddress = Tool.Run(
+            $"train --data synthetic --transport nats://agent0:hunter2@127.0.0.1:{server.Port} --run-id r --agents 2 --rank 0"
+        );
         inAddress.Failed(2, "must not hold credentials");
         Assert.DoesNotContain("hunter2", inAddress.Error, StringComparison.Ordinal);
     }
@@ -116,7 +144,13 @@ public sealed class NatsTests : IDisposable
     public async Task The_shipped_configuration_denies_forging_and_eavesdropping()
     {
         using var server = new NatsServer("-c", Configuration);
-        await using var client = new NATS.Client.Core.NatsConnection(new() { Url = server.Url, AuthOpts = new() { Username = "agent0", Password = NatsServer.Password(0) } });
+        await using var client = new NATS.Client.Core.NatsConnection(
+            new()
+            {
+                Url = server.Url,
+                AuthOpts = new() { Username = "agent0", Password = NatsServer.Password(0) },
+            }
+        );
         var errors = System.Threading.Channels.Channel.CreateUnbounded<string>();
         client.ServerError += (_, e) => errors.Writer.WriteAsync(e.Error);
         using var patience = new CancellationTokenSource(TimeSpan.FromSeconds(20));
@@ -127,15 +161,21 @@ public sealed class NatsTests : IDisposable
 
         HashSet<string> denied = [];
         while (denied.Count < 2)
-            denied.UnionWith((await errors.Reader.ReadAsync(patience.Token)).Split('"').Where(part => part.StartsWith("torchadmm", StringComparison.Ordinal)));
+            denied.UnionWith(
+                (await errors.Reader.ReadAsync(patience.Token))
+                    .Split('"')
+                    .Where(part => part.StartsWith("torchadmm", StringComparison.Ordinal))
+            );
         Assert.Equal(["torchadmm.r.1.*", "torchadmm.r.1.2"], denied.Order(StringComparer.Ordinal));
     }
 
     [FactNeeding(Server)]
     public void Agents_fail_over_to_the_next_server_and_send_messages_beyond_the_window()
     {
-        using NatsServer first = new(), second = new();
-        using NatsPeers sender = Connect($"{first.Url},{second.Url}", 0), receiver = Connect($"{first.Url},{second.Url}", 1);
+        using NatsServer first = new(),
+            second = new();
+        using NatsPeers sender = Connect($"{first.Url},{second.Url}", 0),
+            receiver = Connect($"{first.Url},{second.Url}", 1);
         byte[] large = RandomNumberGenerator.GetBytes(20_000_000);
 
         sender.Send(1, [1, 2, 3], reliable: true);
@@ -156,8 +196,15 @@ public sealed class NatsTests : IDisposable
         request.CertificateExtensions.Add(names.Build());
         using var certificate = request.CreateSelfSigned(DateTimeOffset.Now.AddDays(-1), DateTimeOffset.Now.AddDays(1));
         string authority = _folder.Write("cert.pem", certificate.ExportCertificatePem());
-        using var server = new NatsServer("--tls", "--tlscert", authority, "--tlskey", _folder.Write("key.pem", key.ExportPkcs8PrivateKeyPem()));
-        using NatsPeers sender = Connect($"tls://127.0.0.1:{server.Port}", 0, authority), receiver = Connect($"tls://127.0.0.1:{server.Port}", 1, authority);
+        using var server = new NatsServer(
+            "--tls",
+            "--tlscert",
+            authority,
+            "--tlskey",
+            _folder.Write("key.pem", key.ExportPkcs8PrivateKeyPem())
+        );
+        using NatsPeers sender = Connect($"tls://127.0.0.1:{server.Port}", 0, authority),
+            receiver = Connect($"tls://127.0.0.1:{server.Port}", 1, authority);
 
         sender.Send(1, [7], reliable: true);
 
@@ -166,7 +213,16 @@ public sealed class NatsTests : IDisposable
     }
 
     private static NatsPeers Connect(string servers, int rank, string? authority = null) =>
-        NatsPeers.Connect(new() { Servers = servers, RunId = "r", Rank = rank, Agents = 2, CaFile = authority });
+        NatsPeers.Connect(
+            new()
+            {
+                Servers = servers,
+                RunId = "r",
+                Rank = rank,
+                Agents = 2,
+                CaFile = authority,
+            }
+        );
 
     private static byte[] Receive(PeerGroup peers)
     {
@@ -175,10 +231,12 @@ public sealed class NatsTests : IDisposable
         return message.Span.ToArray();
     }
 
-    private static ChildProcess Agent(string url, int rank, FormattableString flags) => new(
-        [.. ChildProcess.ToolCommand, .. Tool.Split($"train --transport {url} --run-id r --rank {rank}"), .. Tool.Split(flags)],
-        ("NATS_USER", $"agent{rank}"),
-        ("NATS_PASSWORD", NatsServer.Password(rank)));
+    private static ChildProcess Agent(string url, int rank, FormattableString flags) =>
+        new(
+            [.. ChildProcess.ToolCommand, .. Tool.Split($"train --transport {url} --run-id r --rank {rank}"), .. Tool.Split(flags)],
+            ("NATS_USER", $"agent{rank}"),
+            ("NATS_PASSWORD", NatsServer.Password(rank))
+        );
 
     private static ToolResult[] OnThreads(int count, Func<int, ToolResult> run) => InProcessPeers.Run(count, peers => run(peers.Rank));
 }

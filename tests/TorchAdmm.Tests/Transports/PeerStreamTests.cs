@@ -10,9 +10,12 @@ public class PeerStreamTests
         for (int seed = 0; seed < 40; seed++)
         {
             var random = new Random(seed);
-            Queue<byte[]> there = new(), back = new();
-            List<byte[]> sent = [], arrived = [];
-            PeerStream sender = new(1, pieceBytes: 16, there.Enqueue, _ => { }), receiver = new(2, pieceBytes: 16, back.Enqueue, message => arrived.Add(message.ToArray()));
+            Queue<byte[]> there = new(),
+                back = new();
+            List<byte[]> sent = [],
+                arrived = [];
+            PeerStream sender = new(1, pieceBytes: 16, there.Enqueue, _ => { }),
+                receiver = new(2, pieceBytes: 16, back.Enqueue, message => arrived.Add(message.ToArray()));
             for (int turn = 0; turn < 60 || !sender.IsFlushed; turn++)
             {
                 Assert.InRange(turn, 0, 5000);
@@ -40,9 +43,12 @@ public class PeerStreamTests
     public void Mangled_packets_never_throw_or_deliver_more_than_came()
     {
         var random = new Random(1);
-        Queue<byte[]> there = new(), back = new();
-        long received = 0, delivered = 0;
-        PeerStream sender = new(1, 16, there.Enqueue, _ => { }), receiver = new(2, 16, back.Enqueue, message => delivered += message.Length);
+        Queue<byte[]> there = new(),
+            back = new();
+        long received = 0,
+            delivered = 0;
+        PeerStream sender = new(1, 16, there.Enqueue, _ => { }),
+            receiver = new(2, 16, back.Enqueue, message => delivered += message.Length);
         for (int turn = 0; turn < 3000; turn++)
         {
             sender.Send(new byte[random.Next(40)], reliable: turn % 5 == 0);
