@@ -1,4 +1,6 @@
 using System.CommandLine;
+using System.IO.Hashing;
+using System.Text.Json;
 
 namespace TorchAdmm.Cli;
 
@@ -123,8 +125,22 @@ internal sealed class ProblemFlags : FlagSet
             request.DataType == ScalarType.Float64,
             data.Schema
         );
-        return new(data, recipe, Specs.WithPenalty(recipe.CreateLoss(), penalty), topology(agents ?? data.Shards.Count));
+        Problem problem = new(data, recipe, Specs.WithPenalty(recipe.CreateLoss(), penalty), topology(agents ?? data.Shards.Count));
+        sites?.Agree(Describe(problem, seed, PartitionName(given)), problem.Topology);
+        return problem;
     }
+
+    // Agents that read their tables differently would train without complaint, towards a model that means nothing.
+    private static Description Describe(Problem problem, int seed, string partition) =>
+        new Description()
+            .Add("the seed", seed)
+            .Add("the model", problem.Recipe.Architecture)
+            .Add("the loss", Objective.Of(problem.Loss).Name)
+            .Add("the partition", partition)
+            .Add(
+                "the hash of the columns and their scaling",
+                $"{XxHash32.HashToUInt32(JsonSerializer.SerializeToUtf8Bytes(problem.Recipe.Schema)):x8}"
+            );
 
     public static string OwnPath(string path, Sites? sites) =>
         sites is null && path.Contains(RankMark, StringComparison.Ordinal)
@@ -159,6 +175,8 @@ internal sealed class ProblemFlags : FlagSet
             Holdout = holdout ?? (paper || hasTestTable ? 0 : 0.2),
             DataType = given.Says(_float64) ?? paper ? ScalarType.Float64 : ScalarType.Float32,
         };
-        return Specs.WithPartition(request, given.GetValue(_partition) ?? (paper ? "contiguous" : "iid"));
+        return Specs.WithPartition(request, PartitionName(given));
     }
+
+    private string PartitionName(ParseResult given) => given.GetValue(_partition) ?? (IsPaper(given) ? "contiguous" : "iid");
 }

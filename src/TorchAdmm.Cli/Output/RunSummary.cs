@@ -27,7 +27,7 @@ internal static class RunSummary
     public static void WriteText(TextWriter output, TrainingRun run)
     {
         foreach (var (name, value) in run.Facts())
-            output.WriteLine($"{name, -16} {value}");
+            output.WriteLine(name.PadRight(17) + value);
     }
 
     public static void WriteHistory(TextWriter output, TrainingRun run)

@@ -11,13 +11,11 @@ internal sealed class Sites(PeerGroup peers, AdmmOptions options) : IDisposable
 
     public bool Succeeded { get; set; }
 
-    public IReadOnlyList<byte[]> Share(byte[] entry, Topology topology)
-    {
-        _open.Add(
-            new(peers, options with { Topology = topology }, new Description().Add("the source of rows", "a table for each agent"), entry)
-        );
-        return _open[^1].Entries;
-    }
+    public IReadOnlyList<byte[]> Share(byte[] entry, Topology topology) =>
+        Meet(new Description().Add("the source of rows", "a table for each agent"), entry, topology);
+
+    /// <summary>Fails on every agent unless all describe their problem alike.</summary>
+    public void Agree(Description problem, Topology topology) => Meet(problem, [], topology);
 
     public void Dispose()
     {
@@ -27,5 +25,11 @@ internal sealed class Sites(PeerGroup peers, AdmmOptions options) : IDisposable
         if (!Succeeded && peers is MpiPeers mpi)
             mpi.Patience = TimeSpan.FromSeconds(3);
         peers.Dispose();
+    }
+
+    private IReadOnlyList<byte[]> Meet(Description agreed, byte[] entry, Topology topology)
+    {
+        _open.Add(new(peers, options with { Topology = topology }, agreed, entry));
+        return _open[^1].Entries;
     }
 }

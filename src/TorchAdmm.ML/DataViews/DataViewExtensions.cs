@@ -59,7 +59,8 @@ public static class DataViewExtensions
         List<double> labels = [];
         using (var cursor = data.GetRowCursor([column]))
         {
-            for (var label = ViewColumns.Label(cursor, column); cursor.MoveNext(); )
+            var label = ViewColumns.Label(cursor, column);
+            while (cursor.MoveNext())
                 labels.Add(label());
         }
 

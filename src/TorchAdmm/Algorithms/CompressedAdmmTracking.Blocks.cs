@@ -67,7 +67,7 @@ internal unsafe partial class CompressedAdmmTracking<T, TState>
         Setup.Team.For(_residualsOfPart.Length, _sweepPart);
     }
 
-    [MethodImpl(MethodImplOptions.AggressiveOptimization)]
+    [MethodImpl(Kernel.Hot)]
     private void SweepPart(int part)
     {
         long length = Setup.Layout.Length,
@@ -124,6 +124,7 @@ internal unsafe partial class CompressedAdmmTracking<T, TState>
             Remember(_openHalves[index]);
     }
 
+    [MethodImpl(Kernel.Hot)]
     private void OfferAgain(int half, TopKSelector<T> selector)
     {
         T* residuals = _residualsOfPart[0].Pointer;
@@ -137,6 +138,7 @@ internal unsafe partial class CompressedAdmmTracking<T, TState>
     }
 
     /// <summary>Part of s again, from what the sweep left behind.</summary>
+    [MethodImpl(Kernel.Hot)]
     private void ReadTrackedGradient(int start, Span<T> s)
     {
         fixed (T* first = s)
@@ -167,7 +169,7 @@ internal unsafe partial class CompressedAdmmTracking<T, TState>
         Recompute<Narrow<T>>(half, start + wide, start + count, residuals + wide);
     }
 
-    [MethodImpl(MethodImplOptions.AggressiveOptimization)]
+    [MethodImpl(Kernel.Hot)]
     private void Recompute<TLanes>(int half, int from, int to, T* residuals)
         where TLanes : struct, ILanes<TLanes, T>
     {

@@ -1,3 +1,4 @@
+using System.Runtime.CompilerServices;
 using System.Runtime.InteropServices;
 
 namespace TorchAdmm;
@@ -75,6 +76,7 @@ internal partial class CompressedAdmmTracking<T, TState>
         SetAtRest(link.Y.Z, link.S.Z, theirWeights);
     }
 
+    [MethodImpl(Kernel.Hot)]
     private void SetAtRest(Span<TState> weightsHalf, Span<TState> gradientHalf, ReadOnlySpan<T> weights)
     {
         for (int i = 0; i < weights.Length; i++)

@@ -79,7 +79,7 @@ internal unsafe partial class CompressedAdmmTracking<T, TState> : Rule<T>
         (TLanes.LoadState(z) + alpha * (TLanes.LoadState(h) - TLanes.LoadState(z))).StoreState(z);
 
     /// <summary>Lines 5, 1 and 2 and the residuals, in one pass over memory. Returns false if the state has diverged.</summary>
-    [MethodImpl(MethodImplOptions.AggressiveOptimization)]
+    [MethodImpl(Kernel.Hot)]
     private bool Sweep<TLanes>(in Segment segment, int from, int to, T* residuals)
         where TLanes : struct, ILanes<TLanes, T>
     {

@@ -1,5 +1,5 @@
 using System.Numerics;
-using System.Numerics.Tensors;
+using System.Runtime.CompilerServices;
 
 namespace TorchAdmm;
 
@@ -38,14 +38,15 @@ internal sealed class Damper<T>
     }
 
     /// <summary>Takes back part of the step x −= lr · s that one row has just made.</summary>
+    [MethodImpl(Kernel.Hot)]
     public void Correct(ReadOnlySpan<T> s, Span<T> x, T learningRate, int round)
     {
         for (int k = 0; k < _energies.Length; k++)
         {
-            T along = TensorPrimitives.Dot(s, Direction(k));
-            TensorPrimitives.MultiplyAdd(Direction(k), learningRate * _undone[k] * along, x, x);
+            T along = VectorMath.Dot(s, Direction(k));
+            x.AddScaled(learningRate * _undone[k] * along, Direction(k));
             if (round % Interval == 0)
-                TensorPrimitives.MultiplyAdd(s, along, Product(k), Product(k));
+                Product(k).AddScaled(along, s);
         }
     }
 
@@ -56,7 +57,7 @@ internal sealed class Damper<T>
             return;
 
         // A little of each old direction keeps it defined while the gradients span fewer than are tracked.
-        double anchor = 1e-4 * (1 - Memory) * Math.Max(1e-25, double.CreateTruncating(T.Abs(TensorPrimitives.MaxMagnitude<T>(_products))));
+        double anchor = 1e-4 * (1 - Memory) * Math.Max(1e-25, double.CreateTruncating(Largest(_products)));
         for (int k = 0; k < _energies.Length; k++)
         {
             double kept = Memory * _energies[k] + anchor,
@@ -67,7 +68,7 @@ internal sealed class Damper<T>
 
         // Each direction's step shrinks by how much it stands out from the weakest, so an even spectrum is left alone.
         Array.Clear(_products);
-        double least = TensorPrimitives.Min<double>(_energies);
+        double least = _energies.Min();
         for (int k = 0; k < _energies.Length; k++)
             _undone[k] = T.CreateTruncating(1 - Math.Max(Floor, least / _energies[k]));
     }
@@ -79,6 +80,15 @@ internal sealed class Damper<T>
         archive.Values(_undone.AsSpan());
     }
 
+    [MethodImpl(Kernel.Hot)]
+    private static T Largest(T[] values)
+    {
+        T largest = T.Zero;
+        foreach (T value in values)
+            largest = T.MaxNative(largest, T.Abs(value));
+        return largest;
+    }
+
     private Span<T> Direction(int k) => _directions.AsSpan(k * _columns, _columns);
 
     private Span<T> Product(int k) => _products.AsSpan(k * _columns, _columns);
@@ -88,9 +98,9 @@ internal sealed class Damper<T>
     {
         var direction = Direction(k);
         for (int earlier = 0; earlier < k; earlier++)
-            direction.AddScaled(-TensorPrimitives.Dot<T>(direction, Direction(earlier)), Direction(earlier));
-        T length = T.Max(TensorPrimitives.Norm<T>(direction), T.CreateTruncating(1e-18));
-        TensorPrimitives.Divide(direction, length, direction);
+            direction.AddScaled(-VectorMath.Dot<T>(direction, Direction(earlier)), Direction(earlier));
+        T length = T.Max(T.Sqrt(VectorMath.Dot<T>(direction, direction)), T.CreateTruncating(1e-18));
+        direction.Blend(T.One / length, T.Zero, direction);
         return double.CreateTruncating(length);
     }
 }

@@ -1,4 +1,5 @@
 using System.Numerics;
+using System.Runtime.CompilerServices;
 
 namespace TorchAdmm;
 
@@ -21,6 +22,7 @@ internal sealed class Damping<T>(RuleSetup setup)
 
     private readonly T[] _row = new T[setup.Layout.Matrices.Max(matrix => Count(setup, matrix) > 1 ? matrix.Columns : 0)];
 
+    [MethodImpl(Kernel.Hot)]
     public void Correct(DirectionReader<T> read, int round)
     {
         for (int index = 0; index < _dampers.Length; index++)

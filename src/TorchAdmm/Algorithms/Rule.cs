@@ -1,4 +1,5 @@
 using System.Numerics;
+using System.Runtime.CompilerServices;
 
 namespace TorchAdmm;
 
@@ -124,6 +125,7 @@ internal abstract class Rule<T>(RuleSetup setup) : Rule
         }
     }
 
+    [MethodImpl(Kernel.Hot)]
     private unsafe void UpdateMomentum<TLanes>(in Segment segment, int from, int to)
         where TLanes : struct, ILanes<TLanes, T>
     {

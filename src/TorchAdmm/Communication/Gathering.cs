@@ -67,6 +67,7 @@ internal sealed class Gathering(Session session, long number, IReadOnlyDictionar
         }
     }
 
+    [MethodImpl(Kernel.Hot)]
     private static byte[] Pool<T>(byte[] left, byte[] right)
         where T : unmanaged, IFloatingPointIeee754<T>
     {
@@ -108,7 +109,8 @@ internal sealed class Gathering(Session session, long number, IReadOnlyDictionar
 
     private byte[] Receive(Neighbour from, FrameKind kind, CollectiveTag tag)
     {
-        for (long since = Stopwatch.GetTimestamp(); ; )
+        long since = Stopwatch.GetTimestamp();
+        while (true)
         {
             if (from.Collective.Find(frame => frame.Kind == kind && frame.Prefix<CollectiveTag>() == tag) is { } frame)
             {

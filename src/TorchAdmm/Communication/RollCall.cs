@@ -17,7 +17,8 @@ internal sealed class RollCall(Session session, long gathering, int round)
     {
         session.Poll();
         Enter(session.Rank, [.. session.Neighbours.Where(Expected).Select(neighbour => neighbour.Rank)]);
-        for (long since = Stopwatch.GetTimestamp(); !IsComplete() && Stopwatch.GetElapsedTime(since) < session.Settings.Timeout; )
+        long since = Stopwatch.GetTimestamp();
+        while (!IsComplete() && Stopwatch.GetElapsedTime(since) < session.Settings.Timeout)
         {
             if (session.Collectives.WhileWaiting?.Invoke() == true)
                 since = Stopwatch.GetTimestamp();

@@ -15,7 +15,8 @@ internal sealed class TolerantLinks(Session session, ILinkState rule, FaultToler
     public override void Deliver(int round)
     {
         session.Poll();
-        for (long start = Stopwatch.GetTimestamp(); ShouldWait(round); )
+        long start = Stopwatch.GetTimestamp();
+        while (ShouldWait(round))
         {
             var left = tolerance.Deadline - Stopwatch.GetElapsedTime(start);
             if (left <= TimeSpan.Zero)

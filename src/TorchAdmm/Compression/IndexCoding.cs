@@ -1,4 +1,5 @@
 using System.Numerics;
+using System.Runtime.CompilerServices;
 
 namespace TorchAdmm;
 
@@ -12,6 +13,7 @@ internal static class IndexCoding
 
     public static long MaxBytes(int count, int length) => 1 + ((long)count * (2 * BitOperations.Log2((uint)length) + 3) + 7) / 8;
 
+    [MethodImpl(Kernel.Hot)]
     public static void Write(ReadOnlySpan<int> indices, ByteBuffer output)
     {
         var (order, bitsAtMost) = ChooseOrder(indices);
@@ -32,6 +34,7 @@ internal static class IndexCoding
     }
 
     /// <summary>Fails unless the bytes hold exactly this many indices, all below the length.</summary>
+    [MethodImpl(Kernel.Hot)]
     public static bool TryRead(ReadOnlySpan<byte> bytes, Span<int> indices, int length)
     {
         if (bytes.IsEmpty || bytes[0] > MaxOrder)
@@ -55,6 +58,7 @@ internal static class IndexCoding
         return index < length && reader.Bytes == bytes.Length - 1;
     }
 
+    [MethodImpl(Kernel.Hot)]
     private static (int Order, long BitsAtMost) ChooseOrder(ReadOnlySpan<int> indices)
     {
         Span<int> gapsOfWidth = stackalloc int[33];

@@ -39,6 +39,7 @@ internal sealed class QuantizeCompressor : BuiltInCompressor
 
         private int StepBytes => (Length + Block - 1) / Block * Unsafe.SizeOf<T>();
 
+        [MethodImpl(Kernel.Hot)]
         public override void AddTo(Span<T> target, T scale)
         {
             var steps = MemoryMarshal.Cast<byte, T>(Message.Span[..StepBytes]);
@@ -53,6 +54,7 @@ internal sealed class QuantizeCompressor : BuiltInCompressor
             }
         }
 
+        [MethodImpl(Kernel.Hot)]
         protected override void Write(ReadOnlySpan<T> vector, ulong seed)
         {
             var random = new RandomStream(seed);

@@ -9,7 +9,7 @@ internal static class RadixSelect
     private const int MaxBucketBits = 11;
 
     /// <summary>Keeps the k largest magnitudes in their order, and returns the smallest of them. Ties go to the earlier entry.</summary>
-    [MethodImpl(MethodImplOptions.AggressiveOptimization)]
+    [MethodImpl(Kernel.Hot)]
     public static T KeepLargest<T>(SparseEntries<T> entries, int k)
         where T : unmanaged
     {
@@ -34,7 +34,7 @@ internal static class RadixSelect
 
     /// <summary>The k-th largest magnitude, and how many entries equal to it are among the k.</summary>
     [SkipLocalsInit]
-    [MethodImpl(MethodImplOptions.AggressiveOptimization)]
+    [MethodImpl(Kernel.Hot)]
     private static (ulong Bits, int Ties) FindKth<T>(ReadOnlySpan<T> values, int k)
         where T : unmanaged
     {
@@ -75,6 +75,7 @@ internal static class RadixSelect
         return (low, k);
     }
 
+    [MethodImpl(Kernel.Hot)]
     private static ulong OnlyOneBetween<T>(ReadOnlySpan<T> values, ulong low, ulong high)
         where T : unmanaged
     {

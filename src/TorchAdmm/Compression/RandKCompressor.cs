@@ -1,4 +1,5 @@
 using System.Numerics;
+using System.Runtime.CompilerServices;
 using System.Runtime.InteropServices;
 
 namespace TorchAdmm;
@@ -45,6 +46,7 @@ internal sealed class RandKCompressor(Budget budget, ValuePrecision values) : Sp
         }
 
         // Floyd's sampling without replacement. Reading the bit set back gives the indices in order.
+        [MethodImpl(Kernel.Hot)]
         private void DrawIndices(uint seed)
         {
             _seed = seed;

@@ -27,6 +27,7 @@ internal sealed class SignCompressor : BuiltInCompressor
 
         private int ScaleBytes => (Length + Block - 1) / Block * Unsafe.SizeOf<T>();
 
+        [MethodImpl(Kernel.Hot)]
         public override void AddTo(Span<T> target, T scale)
         {
             var scales = MemoryMarshal.Cast<byte, T>(Message.Span[..ScaleBytes]);
@@ -42,6 +43,7 @@ internal sealed class SignCompressor : BuiltInCompressor
                 target[i] += Signs[bits[i >> 3] * 8 + (i & 7)] * (scale * scales[i / Block]);
         }
 
+        [MethodImpl(Kernel.Hot)]
         protected override void Write(ReadOnlySpan<T> vector, ulong seed)
         {
             var message = Output.GetSpan((int)MaxBytes + BitWriter.Slack);

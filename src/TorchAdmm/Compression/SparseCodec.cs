@@ -1,4 +1,5 @@
 using System.Numerics;
+using System.Runtime.CompilerServices;
 
 namespace TorchAdmm;
 
@@ -62,6 +63,7 @@ internal abstract class SparseCodec<T>(int length) : Codec<T>(length)
     public sealed override void AddTo(Span<T> target, T scale) => AddToStored(target, scale);
 
     /// <summary>As <see cref="AddTo"/>, for a target that may be kept in 16 bits.</summary>
+    [MethodImpl(Kernel.Hot)]
     public unsafe void AddToStored<TState>(Span<TState> target, T scale)
         where TState : unmanaged
     {

@@ -36,6 +36,7 @@ internal sealed unsafe class TopKSelector<T>(int length, int k, SparseEntries<T>
             (part.Candidates.Count, part.Threshold, part.Overflowed) = (0, _guess, false);
     }
 
+    [MethodImpl(Kernel.Hot)]
     public void Offer(int part, int offset, ReadOnlySpan<T> block)
     {
         var state = _parts[part];
@@ -107,7 +108,7 @@ internal sealed unsafe class TopKSelector<T>(int length, int k, SparseEntries<T>
         part.Overflowed = true;
     }
 
-    [MethodImpl(MethodImplOptions.AggressiveOptimization)]
+    [MethodImpl(Kernel.Hot)]
     private void Gather(Part part, T* block, int offset, int count)
     {
         var (indices, values) = part.Candidates.Reserve(Math.Min(length, _capacity + Stretch));

@@ -18,6 +18,7 @@ internal static class ValueCoding<T>
         precision == ValuePrecision.Exact ? (long)count * Unsafe.SizeOf<T>() : ScaleBytes + ((long)count * (int)precision + 7) / 8;
 
     /// <summary>Writes the values, and rounds them in place to what the reader will get.</summary>
+    [MethodImpl(Kernel.Hot)]
     public static void Write(Span<T> values, ValuePrecision precision, ByteBuffer output)
     {
         if (precision == ValuePrecision.Exact)
@@ -46,6 +47,7 @@ internal static class ValueCoding<T>
         output.Advance(writer.Bytes);
     }
 
+    [MethodImpl(Kernel.Hot)]
     public static bool TryRead(ReadOnlySpan<byte> bytes, Span<T> values, ValuePrecision precision)
     {
         if (precision == ValuePrecision.Exact)
@@ -64,6 +66,7 @@ internal static class ValueCoding<T>
         return VectorMath.IsFinite<T>(values);
     }
 
+    [MethodImpl(Kernel.Hot)]
     private static (int Low, int Step) ChooseScale(ReadOnlySpan<T> values, int steps)
     {
         int low = int.MaxValue,

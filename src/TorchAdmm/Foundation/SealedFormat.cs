@@ -60,7 +60,8 @@ internal sealed record SealedFormat(string Magic, int Version, string Kind)
     {
         var hash = new XxHash64();
         byte[] buffer = ArrayPool<byte>.Shared.Rent(1 << 16);
-        for (stream.Position = 0; stream.Position < length; )
+        stream.Position = 0;
+        while (stream.Position < length)
         {
             var piece = buffer.AsSpan(0, (int)Math.Min(buffer.Length, length - stream.Position));
             stream.ReadExactly(piece);

@@ -11,6 +11,7 @@ internal static unsafe class VectorMath
         where T : unmanaged, IFloatingPointIeee754<T> => target.Blend(T.One, scale, source);
 
     /// <summary>target = keep · target + scale · source</summary>
+    [MethodImpl(Kernel.Hot)]
     public static void Blend<T>(this Span<T> target, T keep, T scale, ReadOnlySpan<T> source)
         where T : unmanaged, IFloatingPointIeee754<T>
     {
@@ -28,7 +29,36 @@ internal static unsafe class VectorMath
         }
     }
 
+    /// <summary>The one operation here whose rounding depends on the width of the registers.</summary>
+    [MethodImpl(Kernel.Hot)]
+    public static T Dot<T>(ReadOnlySpan<T> left, ReadOnlySpan<T> right)
+        where T : unmanaged, IFloatingPointIeee754<T>
+    {
+        ArgumentOutOfRangeException.ThrowIfNotEqual(right.Length, left.Length);
+        fixed (
+            T* a = left,
+                b = right
+        )
+        {
+            // Two sums, so that each addition need not wait for the last.
+            var (even, odd) = (Vector<T>.Zero, Vector<T>.Zero);
+            int i = 0,
+                step = Vector<T>.Count;
+            for (int wide = Simd.Leading(left.Length, 2 * step); i < wide; i += 2 * step)
+            {
+                even += Vector.Load(a + i) * Vector.Load(b + i);
+                odd += Vector.Load(a + i + step) * Vector.Load(b + i + step);
+            }
+
+            T sum = Vector.Sum(even + odd);
+            for (; i < left.Length; i++)
+                sum += a[i] * b[i];
+            return sum;
+        }
+    }
+
     /// <summary>Whether every magnitude is at most the limit. A NaN is not.</summary>
+    [MethodImpl(Kernel.Hot)]
     public static bool IsWithin<T>(ReadOnlySpan<T> values, T limit)
         where T : unmanaged, IFloatingPointIeee754<T>
     {

@@ -67,27 +67,11 @@ internal static class OptionRules
             return "Damping shapes plain descent, and another optimizer shapes its own step. Leave one of them out.";
         if (options.InnerOptimizer is not null && options.LearningRate is not null)
             return "With an inner optimizer, LearningRate has no effect. Give the rate to the inner optimizer.";
-        if (
-            options
-            is { SendValues: true }
-                and not {
-                    Algorithm: Algorithm.Catg,
-                    FaultTolerance: null,
-                    Compressor: null or SparseCompressor { Values: ValuePrecision.Exact }
-                }
-        )
+
+        bool isSparseAndSynchronous = options is { Algorithm: Algorithm.Catg, FaultTolerance: null, Compressor: null or SparseCompressor };
+        if (options.SendValues && (!isSparseAndSynchronous || options.Compressor is SparseCompressor { Values: not ValuePrecision.Exact }))
             return "Sending values needs catg, top-k or rand-k with exact values, and synchronous mode without faults.";
-        if (
-            options
-            is { HalfPrecisionLinks: true }
-                and not {
-                    Algorithm: Algorithm.Catg,
-                    FaultTolerance: null,
-                    Noise: null,
-                    SendValues: false,
-                    Compressor: null or SparseCompressor
-                }
-        )
+        if (options.HalfPrecisionLinks && (!isSparseAndSynchronous || options.Noise is not null || options.SendValues))
             return "16-bit link state needs catg, top-k or rand-k, and synchronous mode without faults, noise or sending values.";
         return null;
     }

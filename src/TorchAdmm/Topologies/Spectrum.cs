@@ -17,7 +17,8 @@ internal static class Spectrum
             previous = new double[n];
         List<(double Diagonal, double Beside)> tridiagonal = [];
         CentreAndNormalise(current);
-        for (double beside = 0; tridiagonal.Count < Math.Min(n - 1, MaxSteps); )
+        double beside = 0;
+        while (tridiagonal.Count < Math.Min(n - 1, MaxSteps))
         {
             double[] next = Laplacian(topology, current);
             double diagonal = Dot(next, current);

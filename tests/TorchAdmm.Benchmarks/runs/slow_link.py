@@ -15,7 +15,7 @@ import tempfile
 from common import FASHION, program
 
 AGENTS, TARGET, HUB = 4, 0.85, "10.77.0.100"
-LENGTHS = [300, 400, 500, 650, 800, 1000, 1300, 1700, 2200, 3000]
+LENGTHS = [150, 200, 250, 300, 400, 500, 650, 800, 1000, 1300]
 PYTORCH = [sys.executable, str(pathlib.Path(__file__).with_name("ddp_agent.py"))]
 METHODS = {
     "TorchAdmm": (

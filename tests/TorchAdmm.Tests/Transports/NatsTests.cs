@@ -75,7 +75,8 @@ public sealed class NatsTests : IDisposable
     }
 
     [TheoryNeeding(Server)]
-    [InlineData("--model mlp:9", "parameter 0 is")]
+    [InlineData("--model mlp:9", "the model is")]
+    [InlineData("--scale 2", "their scaling is")]
     [InlineData("--compressor sign", "the compressor is")]
     [InlineData("--topology star", "the topology is")]
     public void A_difference_fails_every_agent(string flags, string difference)
