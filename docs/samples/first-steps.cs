@@ -2,6 +2,7 @@
 #:project ../../src/TorchAdmm.Plotting
 #:package TorchSharp-cpu
 #:property PublishAot=false
+#:property UseCurrentRuntimeIdentifier=true
 
 using TorchAdmm;
 using TorchAdmm.Plotting;
