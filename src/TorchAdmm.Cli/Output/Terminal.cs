@@ -8,9 +8,6 @@ namespace TorchAdmm.Cli;
 /// <param name="IsInteractive">Whether standard error is a terminal, on which progress can be animated.</param>
 internal sealed record Terminal(TextWriter Output, TextWriter Error, bool IsInteractive = false) : ILogger
 {
-    /// <summary>Whether informational events are shown as well as warnings.</summary>
-    public bool IsVerbose { get; init; } = true;
-
     /// <summary>Users' text, without the control characters that a terminal would act on.</summary>
     public static string Printable(string text) => string.Concat(text.Select(c => char.IsControl(c) ? ' ' : c));
 
@@ -30,7 +27,7 @@ internal sealed record Terminal(TextWriter Output, TextWriter Error, bool IsInte
     public IDisposable? BeginScope<TState>(TState state)
         where TState : notnull => null;
 
-    public bool IsEnabled(LogLevel logLevel) => logLevel >= (IsVerbose ? LogLevel.Information : LogLevel.Warning);
+    public bool IsEnabled(LogLevel logLevel) => logLevel >= LogLevel.Information;
 
     public void Log<TState>(
         LogLevel logLevel,

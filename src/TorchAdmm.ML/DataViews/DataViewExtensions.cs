@@ -44,7 +44,9 @@ public static class DataViewExtensions
         string? exampleWeightColumnName = null
     ) => new ViewRows(data, new(labelColumnName, featureColumnName, exampleWeightColumnName, siteColumnName)).DealBySite(agents: null);
 
-    /// <summary>Deals the rows to agents as views with all their columns. The data must give its rows in the same order each time.</summary>
+    /// <summary>
+    /// Deals the rows to agents as views with all their columns. The data must give its rows in the same order each time.
+    /// </summary>
     public static IReadOnlyList<IDataView> ToAgentViews(
         this IDataView data,
         Partitioner partitioner,

@@ -1,6 +1,8 @@
 namespace TorchAdmm.ML;
 
-/// <summary>What a site's training rows show of one column: its categories, or the moments of its numbers. Summaries can be pooled.</summary>
+/// <summary>
+/// What a site's training rows show of one column: its categories, or the moments of its numbers. Summaries can be pooled.
+/// </summary>
 internal sealed class ColumnSummary
 {
     public double Count { get; set; }

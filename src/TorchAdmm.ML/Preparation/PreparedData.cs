@@ -8,7 +8,9 @@ internal sealed record PreparedData(TableSchema Schema, Partition Shards, Datase
 {
     public const int DefaultAgents = 8;
 
-    /// <summary>Reads the table to survey it, to learn from its training rows, and to fill the shards. Only they are ever in memory.</summary>
+    /// <summary>
+    /// Reads the table to survey it, to learn from its training rows, and to fill the shards. Only they are ever in memory.
+    /// </summary>
     public static PreparedData Load(Table table, Table? testTable, DataRequest request)
     {
         TorchRuntime.Load();

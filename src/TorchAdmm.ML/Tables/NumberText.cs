@@ -69,7 +69,9 @@ internal static class NumberText
         return length < 0 ? double.NaN : factor * Plain(plain[..length]) / (isPercent ? 100 : 1);
     }
 
-    /// <summary>Copies the number without its thousands separators, which must be alike and three digits apart. Returns −1 if they are not.</summary>
+    /// <summary>
+    /// Copies the number without its thousands separators, which must be alike and three digits apart. Returns −1 if they are not.
+    /// </summary>
     private static int Ungroup(ReadOnlySpan<char> cell, char mark, Span<char> plain)
     {
         int wholeEnd = cell.IndexOfAny(mark, 'e', 'E') is var at and >= 0 ? at : cell.Length;

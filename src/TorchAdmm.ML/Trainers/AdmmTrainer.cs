@@ -50,7 +50,9 @@ public sealed class AdmmTrainer : IEstimator<ITransformer>
         return Train(shards, input, channel);
     }
 
-    /// <summary>Trains one agent on each view. They must come through the same fitted transforms, so that their columns and keys agree.</summary>
+    /// <summary>
+    /// Trains one agent on each view. They must come through the same fitted transforms, so that their columns and keys agree.
+    /// </summary>
     public ITransformer Fit(IReadOnlyList<IDataView> agents)
     {
         ArgumentNullException.ThrowIfNull(agents);

@@ -21,7 +21,9 @@ public sealed record AdmmTrainerOptions
     /// <summary>How rows are dealt to agents. At random by default.</summary>
     public Partitioner Partitioner { get; init; } = Partitioner.Iid;
 
-    /// <summary>The widths of the built-in model's ReLU layers. With none, the default, it is linear. It standardises its own inputs.</summary>
+    /// <summary>
+    /// The widths of the built-in model's ReLU layers. With none, the default, it is linear. It standardises its own inputs.
+    /// </summary>
     public IReadOnlyList<int> HiddenLayers { get; init; } = [];
 
     /// <summary>

@@ -21,7 +21,9 @@ internal sealed class Gossip<T>(RuleSetup setup, int stream)
     /// <summary>L A.</summary>
     public AlignedVector<T> Disagreement { get; } = new(setup.Layout.Length);
 
-    /// <summary>Compresses vector − A to c, using the vector as scratch, and adds rate · c to A and this agent's part of L c to the target.</summary>
+    /// <summary>
+    /// Compresses vector − A to c, using the vector as scratch, and adds rate · c to A and this agent's part of L c to the target.
+    /// </summary>
     public void Send(Span<T> vector, int round, double rate, Span<T> mixed)
     {
         vector.AddScaled(-T.One, Estimate);

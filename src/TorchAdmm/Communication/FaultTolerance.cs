@@ -1,6 +1,8 @@
 namespace TorchAdmm;
 
-/// <summary>Lets training go on through lost and late messages, and through agents that die and return. Results then depend on timing.</summary>
+/// <summary>
+/// Lets training go on through lost and late messages, and through agents that die and return. Results then depend on timing.
+/// </summary>
 public sealed record FaultTolerance
 {
     /// <summary>The longest that a step waits for its neighbours' messages. From 0 to one hour; 0.25 s by default.</summary>

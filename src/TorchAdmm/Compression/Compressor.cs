@@ -18,7 +18,9 @@ public abstract class Compressor
     /// <summary>Names the method and all its settings. Agents whose names differ refuse to train together.</summary>
     public abstract string Name { get; }
 
-    /// <summary>Sends the <paramref name="count"/> numbers of largest magnitude. Ties go to the lower index, and zeros are left out.</summary>
+    /// <summary>
+    /// Sends the <paramref name="count"/> numbers of largest magnitude. Ties go to the lower index, and zeros are left out.
+    /// </summary>
     public static Compressor TopK(int count, ValuePrecision values = ValuePrecision.Exact) => new TopKCompressor(Budget.Of(count), values);
 
     /// <summary>Sends the largest numbers, as a share in (0, 1] of all, rounded up.</summary>

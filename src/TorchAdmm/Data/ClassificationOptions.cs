@@ -3,7 +3,9 @@ namespace TorchAdmm;
 /// <summary>The parameters of scikit-learn's <c>make_classification</c>, with its defaults.</summary>
 public sealed record ClassificationOptions
 {
-    /// <summary>Features that place the clusters, at least 1. Each cluster needs its own corner of a cube of this many dimensions.</summary>
+    /// <summary>
+    /// Features that place the clusters, at least 1. Each cluster needs its own corner of a cube of this many dimensions.
+    /// </summary>
     public int Informative { get; init; } = 2;
 
     /// <summary>Features that are random linear combinations of the informative ones, at least 0.</summary>

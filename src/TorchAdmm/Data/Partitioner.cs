@@ -20,11 +20,16 @@ public abstract class Partitioner
             (labels, agents, _) => Cut(Enumerable.Range(0, labels.Count).OrderBy(row => labels[row]), EqualSizes(labels.Count, agents))
         );
 
-    /// <summary>Splits each class in shares drawn from a Dirichlet distribution. An agent left empty gets a row of the largest shard.</summary>
+    /// <summary>
+    /// Splits each class in shares drawn from a Dirichlet distribution. An agent left empty gets a row of the largest shard.
+    /// </summary>
     /// <param name="alpha">Above 0. Small values give each class to few agents, and large ones approach <see cref="Iid"/>.</param>
     public static Partitioner Dirichlet(double alpha) => new DirichletPartitioner(alpha);
 
-    /// <summary>Keeps rows with equal keys together. With one agent a key, agents follow the keys' first appearance; with fewer, sizes are balanced.</summary>
+    /// <summary>
+    /// Keeps rows with equal keys together. With one agent a key, agents follow the keys' first appearance; with fewer, sizes are
+    /// balanced.
+    /// </summary>
     /// <param name="keys">One key a row, such as a site or a user.</param>
     public static Partitioner ByKey<TKey>(IEnumerable<TKey> keys)
     {

@@ -75,7 +75,9 @@ public record AdmmOptions
     /// <summary>Turns on tolerant mode. By default agents are synchronous, and give the same bits on every transport.</summary>
     public FaultTolerance? FaultTolerance { get; init; }
 
-    /// <summary>How long a peer that is needed may stay silent before that is an error. From 1 ms to 20 days; 2 minutes by default.</summary>
+    /// <summary>
+    /// How long a peer that is needed may stay silent before that is an error. From 1 ms to 20 days; 2 minutes by default.
+    /// </summary>
     public TimeSpan Timeout { get; init; } = TimeSpan.FromMinutes(2);
 
     /// <summary>From 1 to 1,024. An optimizer uses one thread by default, and a simulation every processor.</summary>

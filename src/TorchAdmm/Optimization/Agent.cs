@@ -1,6 +1,8 @@
 namespace TorchAdmm;
 
-/// <summary>Joins a rule to its links, and counts the rounds. A step is <see cref="RunStage"/> for each stage, then <see cref="EndRound"/>.</summary>
+/// <summary>
+/// Joins a rule to its links, and counts the rounds. A step is <see cref="RunStage"/> for each stage, then <see cref="EndRound"/>.
+/// </summary>
 internal sealed class Agent : IDisposable
 {
     private readonly WorkerTeam _team;

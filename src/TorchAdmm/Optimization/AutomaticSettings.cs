@@ -57,7 +57,9 @@ internal static class AutomaticSettings
     public static Topology TopologyFor(this AdmmOptions options, int agents) =>
         options.Algorithm == Algorithm.AllReduce ? Topology.Ring(agents) : options.Topology ?? Topology.Ring(agents);
 
-    /// <summary>To two digits, so that a printed setting is the one in force, and so that agents agree whatever their maths library.</summary>
+    /// <summary>
+    /// To two digits, so that a printed setting is the one in force, and so that agents agree whatever their maths library.
+    /// </summary>
     public static double Rounded(double value) =>
         double.Parse(
             value.ToString("G2", System.Globalization.CultureInfo.InvariantCulture),

@@ -25,7 +25,9 @@ public sealed partial class CompressedAdmm
     }
 
     /// <summary>Restores the model and the optimizer. Every agent must call it, each with its own file of the same round.</summary>
-    /// <exception cref="InvalidDataException">The file is damaged, or is of another agent, model or settings. Nothing has changed.</exception>
+    /// <exception cref="InvalidDataException">
+    /// The file is damaged, or is of another agent, model or settings. Nothing has changed.
+    /// </exception>
     /// <exception cref="PeerException">The agents restored different rounds.</exception>
     public void LoadCheckpoint(string path)
     {

@@ -9,7 +9,9 @@ public static class DistributedTraining
     /// <param name="loss">This agent's loss.</param>
     /// <param name="shard">This agent's rows.</param>
     /// <param name="options">The same on every agent, except that each may have test rows of its own, which are pooled.</param>
-    /// <param name="cancellationToken">Stops all synchronous agents a few rounds later, at a common round. A tolerant agent leaves alone.</param>
+    /// <param name="cancellationToken">
+    /// Stops all synchronous agents a few rounds later, at a common round. A tolerant agent leaves alone.
+    /// </param>
     /// <exception cref="PeerException">An agent is missing, has failed, or differs in model or settings.</exception>
     /// <exception cref="DivergenceException">The run diverged.</exception>
     public static TrainingRun Train(

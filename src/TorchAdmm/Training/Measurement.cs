@@ -2,7 +2,9 @@ using static System.FormattableString;
 
 namespace TorchAdmm;
 
-/// <summary>A run's state after some rounds. Losses, accuracies and the gradient are those of the mean of the living agents' models.</summary>
+/// <summary>
+/// A run's state after some rounds. Losses, accuracies and the gradient are those of the mean of the living agents' models.
+/// </summary>
 public sealed record Measurement
 {
     /// <summary>The number of rounds run.</summary>
@@ -29,7 +31,9 @@ public sealed record Measurement
     /// <summary>The loss on the test rows, without penalties. Where losses differ by agent, it is the lowest rank's.</summary>
     public double? TestLoss { get; init; }
 
-    /// <summary>The share of test rows classified correctly, from 0 to 1. Null without test rows, or unless the labels are classes.</summary>
+    /// <summary>
+    /// The share of test rows classified correctly, from 0 to 1. Null without test rows, or unless the labels are classes.
+    /// </summary>
     public double? TestAccuracy { get; init; }
 }
 

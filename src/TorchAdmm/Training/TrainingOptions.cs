@@ -16,16 +16,24 @@ public sealed record TrainingOptions : AdmmOptions
     /// <summary>The <see cref="BatchSize"/> with which each agent uses all its rows in every round.</summary>
     public const int FullBatch = int.MaxValue;
 
-    /// <summary>Rows an agent uses a round, at least 1; 32 by default. Agent i draws <c>shard.Batches(BatchSize, rounds, Seed + i)</c>.</summary>
+    /// <summary>
+    /// Rows an agent uses a round, at least 1; 32 by default. Agent i draws <c>shard.Batches(BatchSize, rounds, Seed + i)</c>.
+    /// </summary>
     public int BatchSize { get; init; } = 32;
 
-    /// <summary>The most rounds to run, at least 1. Without this or <see cref="Epochs"/>: 10 epochs or 2,000 rounds, whichever is more.</summary>
+    /// <summary>
+    /// The most rounds to run, at least 1. Without this or <see cref="Epochs"/>: 10 epochs or 2,000 rounds, whichever is more.
+    /// </summary>
     public int? Rounds { get; init; }
 
-    /// <summary>The most passes over a shard of mean size, above 0. With <see cref="Rounds"/> too, the first limit reached ends the run.</summary>
+    /// <summary>
+    /// The most passes over a shard of mean size, above 0. With <see cref="Rounds"/> too, the first limit reached ends the run.
+    /// </summary>
     public double? Epochs { get; init; }
 
-    /// <summary>Stops once a measured <see cref="Measurement.GradientNorm"/> is no larger. At 0, the default, it never stops early.</summary>
+    /// <summary>
+    /// Stops once a measured <see cref="Measurement.GradientNorm"/> is no larger. At 0, the default, it never stops early.
+    /// </summary>
     public double Tolerance { get; init; }
 
     /// <summary>How the learning rate changes. Cosine decay by default.</summary>

@@ -34,7 +34,9 @@ public sealed class TrainingRun : IDisposable, IDisplayed
     /// <summary>The number of trainable parameters.</summary>
     public int Parameters { get; }
 
-    /// <summary>The lowest test accuracy of an agent's own model before the final averaging, or null if there is no test accuracy.</summary>
+    /// <summary>
+    /// The lowest test accuracy of an agent's own model before the final averaging, or null if there is no test accuracy.
+    /// </summary>
     public double? WorstAgentAccuracy { get; }
 
     /// <summary>Everything sent, over agents times rounds.</summary>
