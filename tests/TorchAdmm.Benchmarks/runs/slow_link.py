@@ -103,11 +103,22 @@ def time_on(link, name, trial):
     print(f"{link}, {name}: {result['seconds']:.2f} s{steps}, {sent / 1e6:.1f} MB an agent, test {result['test']:.4f}", flush=True)
 
 
+def check_overlap(trial, megabits=10):
+    """On a link about as slow as the computing, sending in turn would take their sum, and sending meanwhile the larger of the two."""
+    command, trials = METHODS["TorchAdmm"][0], [dict(trial, rounds=1500)]
+    before = bytes_on_wire()
+    [unlimited] = run(command, trials)
+    wire = (bytes_on_wire() - before) * 8 / (megabits * 1e6)
+    limit(megabits)
+    [limited] = run(command, trials)
+    print(f"overlap: computing {unlimited['seconds']:.1f} s, sending {wire:.1f} s, together {limited['seconds']:.1f} s", flush=True)
+
+
 with network():
     # Trials found earlier may be given as JSON, by method, to skip the search.
     chosen = json.loads(sys.argv[1]) if sys.argv[1:] else {name: search(*method) for name, method in METHODS.items()}
     print(json.dumps(chosen), flush=True)
-    time_on("unlimited", "TorchAdmm", chosen["TorchAdmm"])
+    check_overlap(chosen["TorchAdmm"])
     for rate in (20, 100):
         limit(rate)
         for method, best in chosen.items():
