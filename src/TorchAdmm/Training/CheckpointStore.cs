@@ -36,7 +36,7 @@ internal sealed class CheckpointStore(Cohort cohort, CheckpointOptions options, 
 
         // Nobody deletes a checkpoint until everybody has a newer one.
         if (cohort.Options.FaultTolerance is null)
-            cohort.Together(cohort.Round, others => others?.Reduce<int>([0], Math.Max) ?? []);
+            WaitForEverybody();
         foreach (int round in Rounds().Where(round => round <= cohort.Round).Skip(Kept))
             File.Delete(PathOf(round));
     }
@@ -69,8 +69,10 @@ internal sealed class CheckpointStore(Cohort cohort, CheckpointOptions options, 
         _lastRound = cohort.Round;
 
         // Nobody may send the next round's messages to an agent that has yet to restore its links.
-        cohort.Together(cohort.Round, others => others?.Reduce<int>([0], Math.Max) ?? []);
+        WaitForEverybody();
     }
+
+    private void WaitForEverybody() => cohort.Together(cohort.Round, others => others?.Reduce<int>([0], Math.Max) ?? []);
 
     private static int[] Common(Gathering others, List<int> rounds)
     {

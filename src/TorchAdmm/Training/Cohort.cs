@@ -70,6 +70,13 @@ internal abstract class Cohort : IDisposable
         }
     }
 
+    /// <summary>Once the optimizers have finished, every agent holds the same model, so the first one's will do.</summary>
+    protected Model ReleaseAgreedModel()
+    {
+        new ModelState(Evaluator.MeanModel).CopyFrom(new(Learners[0].Model));
+        return Models.Release(Evaluator.MeanModel);
+    }
+
     protected void ApplySchedule(Learner learner) =>
         learner.ScaleLearningRate(
             Options.Schedule == Schedule.Constant ? 1 : (1 + Math.Cos(Math.PI * learner.Optimizer.Round / Options.Rounds!.Value)) / 2

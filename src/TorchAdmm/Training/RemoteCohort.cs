@@ -71,8 +71,7 @@ internal sealed class RemoteCohort : Cohort
     public override Model Finish()
     {
         Learner.Optimizer.Finish();
-        new ModelState(Evaluator.MeanModel).CopyFrom(new(Learner.Model));
-        return Models.Release(Evaluator.MeanModel);
+        return ReleaseAgreedModel();
     }
 
     private void SetUp(PeerGroup peers, Func<Model> createModel, LocalLoss loss, Dataset shard, TrainingOptions options)

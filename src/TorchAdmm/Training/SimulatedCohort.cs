@@ -32,9 +32,6 @@ internal sealed class SimulatedCohort : Cohort
         DisposeOnFailure(() => SetUp(createModel, losses, shards, options));
     }
 
-    /// <summary>The memory that the agents are expected to need, without their data.</summary>
-    public double EstimatedBytes { get; private set; }
-
     public override string CheckpointName => "all";
 
     public override bool MeasuresFreely => true;
@@ -60,8 +57,7 @@ internal sealed class SimulatedCohort : Cohort
             return Models.Release(Evaluator.MeanModel);
         InProcessPeers.RunOnThreads(_network, rank => Learners[rank].Optimizer.Finish());
         Evaluator.MeanModel.zero_grad();
-        new ModelState(Evaluator.MeanModel).CopyFrom(new(Learners[0].Model));
-        return Models.Release(Evaluator.MeanModel);
+        return ReleaseAgreedModel();
     }
 
     private void SetUp(Func<Model> createModel, IReadOnlyList<LocalLoss> losses, IReadOnlyList<Dataset> shards, TrainingOptions options)
@@ -80,12 +76,12 @@ internal sealed class SimulatedCohort : Cohort
         };
 
         double modelBytes = (double)table.Layout.Length * (table.IsDouble ? sizeof(double) : sizeof(float));
-        EstimatedBytes = Enumerable
+        double estimatedBytes = Enumerable
             .Range(0, agents)
             .CountBy(Options.Topology!.Degree)
             .Sum(degree => degree.Value * (2 * modelBytes + MemoryEstimate.OfAgent(Options, table, degree.Key)));
-        MemoryEstimate.RequireFit(EstimatedBytes, $"A simulation of {agents} agents");
-        Options.Logger?.MemoryEstimated(agents, EstimatedBytes / 1e6);
+        MemoryEstimate.RequireFit(estimatedBytes, $"A simulation of {agents} agents");
+        Options.Logger?.MemoryEstimated(agents, estimatedBytes / 1e6);
 
         for (int rank = 0; rank < agents; rank++)
             Learners.Add(Own(new Learner(rank, rank == 0 ? Models.First : Models.Copy(), losses[rank], shards[rank], Options)));
