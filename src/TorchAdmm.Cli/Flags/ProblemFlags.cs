@@ -43,7 +43,7 @@ internal sealed class ProblemFlags : FlagSet
         _test = Text("--test", "PATH", "A table of test rows.");
         _holdout = Number("--holdout", "The share of rows set aside as test rows; 0 for none. [0.2]");
         _standardise = Choice("--scaling", "Whether numbers are standardised. [standard]", ("standard", Answer.Yes), ("none", Answer.No));
-        _model = Text("--model", "MODEL", "logistic, linear, mlp:128, mlp:256,64 or cnn. [mlp:64]");
+        _model = Text("--model", "MODEL", "logistic, linear, mlp:128, mlp:256,64, cnn or cnn:group. [mlp:64]");
         _loss = Text("--loss", "LOSS", $"{string.Join(", ", ModelRecipe.LossNames)}. By default it follows the label.");
         _penalty = Text("--penalty", "PENALTY", $"{Specs.Penalties}. [none]");
         _float64 = Choice("--dtype", "The type of the weights. [float32]", ("float32", Answer.No), ("float64", Answer.Yes));

@@ -147,7 +147,7 @@ internal sealed class TrainingFlags : FlagSet
         CancellationToken cancellationToken
     )
     {
-        bool isClassifyingNetwork = problem.Recipe is { Architecture.Kind: "mlp" or "cnn", Loss: "cross-entropy" };
+        bool isClassifyingNetwork = problem.Recipe is { Architecture.Kind: "mlp" or "cnn" or "cnn:group", Loss: "cross-entropy" };
         if (
             given.GetValue(_damping) is null
             && isClassifyingNetwork

@@ -4,16 +4,17 @@ using static TorchSharp.torch.nn;
 namespace TorchAdmm.ML;
 
 /// <summary>One of the built-in models. Stored models name it, so what a name builds must never change.</summary>
-/// <param name="Kind"><c>logistic</c>, <c>linear</c>, <c>mlp</c> or <c>cnn</c>.</param>
+/// <param name="Kind"><c>logistic</c>, <c>linear</c>, <c>mlp</c>, <c>cnn</c> or <c>cnn:group</c>.</param>
 /// <param name="Hidden">The widths of an MLP's hidden layers.</param>
 /// <param name="Bias">Whether a model without hidden layers has a bias.</param>
 internal sealed record Architecture(string Kind, IReadOnlyList<int> Hidden, bool Bias = true)
 {
-    private const int MaxLayers = 100;
+    private const int MaxLayers = 100,
+        ChannelsAGroup = 4;
 
     public static Architecture Parse(string text)
     {
-        if (text is "logistic" or "linear" or "cnn")
+        if (text is "logistic" or "linear" or "cnn" or "cnn:group")
             return new(text, []);
         int[] widths = text.StartsWith("mlp:", StringComparison.Ordinal)
             ? [.. text[4..].Split(',').Select(width => int.TryParse(width, CultureInfo.InvariantCulture, out int parsed) ? parsed : 0)]
@@ -21,7 +22,7 @@ internal sealed record Architecture(string Kind, IReadOnlyList<int> Hidden, bool
         return widths.Min() >= 1
             ? new("mlp", widths)
             : throw new ArgumentException(
-                $"'{text}' is not a model. Use logistic, linear, cnn, or mlp: and widths of at least 1, such as mlp:256,64."
+                $"'{text}' is not a model. Use logistic, linear, cnn, cnn:group, or mlp: and widths of at least 1, such as mlp:256,64."
             );
     }
 
@@ -37,7 +38,7 @@ internal sealed record Architecture(string Kind, IReadOnlyList<int> Hidden, bool
             VectorLayout.MaxLength,
             "The number of trainable parameters"
         );
-        if (Kind == "cnn")
+        if (Kind is "cnn" or "cnn:group")
             return Convolutional(image ?? Square(inputs), outputs, type);
         if (Hidden.Count > 0)
             return Sequential(
@@ -60,11 +61,21 @@ internal sealed record Architecture(string Kind, IReadOnlyList<int> Hidden, bool
             ? new(side, side)
             : throw new ArgumentException($"cnn needs images, but {pixels} features are not a square of pixels. Use mlp:128.");
 
-    private static TorchSharp.Modules.Sequential Convolutional(ImageShape image, int outputs, ScalarType type)
+    // TorchSharp leaves this layer's parameters as whatever was in memory.
+    private static TorchSharp.Modules.GroupNorm GroupNormalisation(int channels, ScalarType type)
+    {
+        var layer = GroupNorm(channels / ChannelsAGroup, channels, dtype: type);
+        init.ones_(layer.weight);
+        init.zeros_(layer.bias!);
+        return layer;
+    }
+
+    private TorchSharp.Modules.Sequential Convolutional(ImageShape image, int outputs, ScalarType type)
     {
         Require.AtLeast(Math.Min(image.Height, image.Width), 4, "For cnn, an image's side");
+        Model Norm(int channels) => Kind == "cnn" ? BatchNorm2d(channels, dtype: type) : GroupNormalisation(channels, type);
         Model[] Stage(int from, int to) =>
-            [Conv2d(from, to, 3, padding: 1, bias: false, dtype: type), BatchNorm2d(to, dtype: type), MaxPool2d(2), ReLU()];
+            [Conv2d(from, to, 3, padding: 1, bias: false, dtype: type), Norm(to), MaxPool2d(2), ReLU()];
         return Sequential([
             Unflatten(1, [1, image.Height, image.Width]),
             .. Stage(1, 8),
