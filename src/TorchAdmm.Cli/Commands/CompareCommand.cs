@@ -6,6 +6,16 @@ namespace TorchAdmm.Cli;
 
 internal sealed class CompareCommand : FlagSet
 {
+    private static readonly Algorithm[] Usual =
+    [
+        Algorithm.Catg,
+        Algorithm.Choco,
+        Algorithm.AllReduce,
+        Algorithm.FedAvg,
+        Algorithm.DiLoCo,
+        Algorithm.SparseLoCo,
+    ];
+
     private readonly ProblemFlags _problem;
     private readonly TrainingFlags _training;
     private readonly Option<string[]> _algorithms,
@@ -17,7 +27,11 @@ internal sealed class CompareCommand : FlagSet
     private CompareCommand(Command command)
         : base(command)
     {
-        _algorithms = List("--algorithm", "A,B", "The update rules. [catg,choco,allreduce, or catg alone with several compressors]");
+        _algorithms = List(
+            "--algorithm",
+            "A,B",
+            "The update rules. [catg,choco,allreduce,fedavg,diloco,sparseloco, or catg alone with several compressors]"
+        );
         _compressors = List("--compressor", "C,D", "The compressors, each tried with every rule that compresses. [top:1%]");
         _algorithms.Aliases.Add("--algorithms");
         _compressors.Aliases.Add("--compressors");
@@ -35,6 +49,15 @@ internal sealed class CompareCommand : FlagSet
         command.SetAction(given => compare.Run(given, terminal, cancellationToken));
         return command;
     }
+
+    /// <summary>The flags are shared, and each goes to the rules that have such a setting.</summary>
+    private static TrainingOptions WithoutForeignSettings(TrainingOptions options) =>
+        options with
+        {
+            LocalSteps = options.TakesLocalSteps() ? options.LocalSteps : null,
+            OuterLearningRate = options.TakesLocalSteps() ? options.OuterLearningRate : null,
+            OuterMomentum = options.Algorithm.HasOuterMomentum() ? options.OuterMomentum : null,
+        };
 
     private void Run(ParseResult given, Terminal terminal, CancellationToken cancellationToken)
     {
@@ -75,13 +98,13 @@ internal sealed class CompareCommand : FlagSet
             given.GetValue(_algorithms) is { Length: > 0 } names
                 ? [.. names.Distinct().Select(name => Values.Choose(name, _algorithms.Name, Specs.Algorithms))]
             : compressors.Length > 1 ? [Algorithm.Catg]
-            : [Algorithm.Catg, Algorithm.Choco, Algorithm.AllReduce];
+            : [.. Usual.Where(algorithm => algorithm != Algorithm.Choco || !_training.HasLocalOptimizer(given))];
         var variants = (
             from algorithm in algorithms
             from compressor in algorithm.Compresses() ? compressors : [null]
             select (
                 Name: $"{algorithm.Name()} {compressor}".TrimEnd(),
-                Options: _training.Options(given, _problem.IsPaper(given), algorithm, compressor)
+                Options: WithoutForeignSettings(_training.Options(given, _problem.IsPaper(given), algorithm, compressor))
             )
         ).ToList();
         variants.ForEach(variant => variant.Options.ValidateLoop());

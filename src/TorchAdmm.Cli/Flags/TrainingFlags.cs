@@ -5,7 +5,6 @@ namespace TorchAdmm.Cli;
 /// <summary>How the agents train, apart from the algorithm and compressor, of which a comparison takes several.</summary>
 internal sealed class TrainingFlags : FlagSet
 {
-    private const double AdamRate = 0.002;
     private const int NetworkDamping = 8;
 
     private readonly Option<double?> _lr,
@@ -35,6 +34,7 @@ internal sealed class TrainingFlags : FlagSet
         _noBatching,
         _sendValues,
         _skip;
+    private readonly LocalStepFlags _local;
     private readonly FaultFlags _faults;
 
     public TrainingFlags(Command command)
@@ -42,13 +42,19 @@ internal sealed class TrainingFlags : FlagSet
     {
         _values = Choice(
             "--values",
-            "Bits for each value of a sparse message. [4 for top-k, else exact]",
+            "Bits for each value of a sparse message. [for top-k 4, or with local steps 1, and 2 for sparseloco; else exact]",
             ("exact", ValuePrecision.Exact),
             ("16", ValuePrecision.Bits16),
             ("8", ValuePrecision.Bits8),
-            ("4", ValuePrecision.Bits4)
+            ("4", ValuePrecision.Bits4),
+            ("2", ValuePrecision.Bits2),
+            ("1", ValuePrecision.Bits1)
         );
-        _tune = Switch("--tune", "Choose --lr, --gamma and --rho, where they are not given, by pilot runs on the training rows.");
+        _local = new(command);
+        _tune = Switch(
+            "--tune",
+            "Choose --lr or --outer-lr, --gamma and --rho, where they are not given, by pilot runs on the training rows."
+        );
         _lr = Number("--lr", "The learning rate, the paper's gamma times delta. [automatic]");
         _gamma = Number("--gamma", "The consensus step, in (0, 1]. [automatic]");
         _rho = Number("--rho", "The ADMM penalty, above 0. [automatic]");
@@ -60,7 +66,8 @@ internal sealed class TrainingFlags : FlagSet
         _weightDecay = Number("--weight-decay", "Adds this times the weights to the gradient. [0]");
         _damping = Whole(
             "--damping",
-            "Shorten the step along this many sharp directions of each weight matrix. [8 for a multiclass network on minibatches, else 0]"
+            "Shorten the step along this many sharp directions of each weight matrix. "
+                + "[16 with --local-optimizer; 8 for a multiclass network on minibatches; else 0]"
         );
         _adam = Choice("--optimizer", "What the tracked gradient drives. [sgd]", ("sgd", Answer.No), ("adam", Answer.Yes));
         _schedule = Choice(
@@ -96,15 +103,15 @@ internal sealed class TrainingFlags : FlagSet
             !paper ? new()
             : Tunes(given) ? PaperTask.WithoutSteps(PaperTask.Options)
             : PaperTask.Options;
+        start = _local.NamesOptimizer(given) ? PaperTask.WithoutSteps(start) : start;
         bool adam = given.Says(_adam) == true;
         double? rate = given.GetValue(_lr);
         Require.Positive(rate, "LearningRate");
-        return start with
+        var options = start with
         {
             Algorithm = algorithm,
-            Compressor = ChooseCompressor(given, paper, algorithm, compressor),
             LearningRate = adam ? null : rate ?? start.LearningRate,
-            InnerOptimizer = adam ? model => torch.optim.Adam(model.parameters(), rate ?? AdamRate) : null,
+            InnerOptimizer = adam ? model => torch.optim.Adam(model.parameters(), rate ?? LocalStepFlags.AdamRate) : null,
             Gamma = given.GetValue(_gamma) ?? start.Gamma,
             Rho = given.GetValue(_rho) ?? start.Rho,
             Alpha = given.GetValue(_alpha) ?? start.Alpha,
@@ -112,7 +119,6 @@ internal sealed class TrainingFlags : FlagSet
             Eta = given.GetValue(_eta) ?? start.Eta,
             Phi = given.GetValue(_phi) ?? start.Phi,
             Momentum = given.GetValue(_momentum) ?? start.Momentum,
-            DampedDirections = given.GetValue(_damping) ?? 0,
             WeightDecay = given.GetValue(_weightDecay) ?? 0,
             Schedule = given.GetValue(_schedule) ?? start.Schedule,
             BatchSize = given.GetValue(_batch) switch
@@ -134,7 +140,12 @@ internal sealed class TrainingFlags : FlagSet
             Noise = given.GetValue(_noise) is { } variance and not 0 ? new(variance, given.Says(_senderKnows) == true) : null,
             Faults = _faults.Faults(given),
         };
+        options = given.GetValue(_damping) is { } directions ? options with { DampedDirections = directions } : options;
+        options = _local.Apply(given, options, rate, given.GetValue(_momentum), given.GetValue(_weightDecay));
+        return options with { Compressor = ChooseCompressor(given, paper, options, compressor) };
     }
+
+    public bool HasLocalOptimizer(ParseResult given) => _local.NamesOptimizer(given);
 
     public bool Tunes(ParseResult given) => given.GetValue(_tune);
 
@@ -151,7 +162,9 @@ internal sealed class TrainingFlags : FlagSet
         if (
             given.GetValue(_damping) is null
             && isClassifyingNetwork
-            && options is { InnerOptimizer: null, BatchSize: not TrainingOptions.FullBatch }
+            && !options.HasOptimizer()
+            && !options.TakesLocalSteps()
+            && options.BatchSize != TrainingOptions.FullBatch
         )
             options = options with { DampedDirections = NetworkDamping };
         if (!Tunes(given))
@@ -171,15 +184,22 @@ internal sealed class TrainingFlags : FlagSet
             );
     }
 
-    private Compressor ChooseCompressor(ParseResult given, bool paper, Algorithm algorithm, string? text)
+    private Compressor? ChooseCompressor(ParseResult given, bool paper, TrainingOptions options, string? text)
     {
+        if (text is null && options.TakesLocalSteps() && options.Algorithm.Compresses())
+        {
+            return given.GetValue(_values) is null
+                ? null
+                : throw new ArgumentException("With local steps the share that is sent suits the default --values. Give --compressor too.");
+        }
+
         text ??=
-            !algorithm.Compresses() ? "none"
+            !options.Algorithm.Compresses() ? "none"
             : paper ? "top:1"
             : "top:1%";
 
         // Top-k's values lie in a narrow range and take few bits well. Rand-k's are spread out.
         bool narrow = text.StartsWith("top", StringComparison.Ordinal) && !paper && !given.GetValue(_sendValues);
-        return Specs.ParseCompressor(text, given.GetValue(_values) ?? (narrow ? ValuePrecision.Bits4 : ValuePrecision.Exact));
+        return Specs.ParseCompressor(text, given.GetValue(_values) ?? (narrow ? options.TopKValues() : ValuePrecision.Exact));
     }
 }

@@ -74,8 +74,7 @@ internal sealed record Architecture(string Kind, IReadOnlyList<int> Hidden, bool
     {
         Require.AtLeast(Math.Min(image.Height, image.Width), 4, "For cnn, an image's side");
         Model Norm(int channels) => Kind == "cnn" ? BatchNorm2d(channels, dtype: type) : GroupNormalisation(channels, type);
-        Model[] Stage(int from, int to) =>
-            [Conv2d(from, to, 3, padding: 1, bias: false, dtype: type), Norm(to), MaxPool2d(2), ReLU()];
+        Model[] Stage(int from, int to) => [Conv2d(from, to, 3, padding: 1, bias: false, dtype: type), Norm(to), MaxPool2d(2), ReLU()];
         return Sequential([
             Unflatten(1, [1, image.Height, image.Width]),
             .. Stage(1, 8),

@@ -3,7 +3,9 @@ namespace TorchAdmm;
 /// <summary>The update rule. docs/method.md gives the equations of each.</summary>
 public enum Algorithm
 {
-    /// <summary>Compressed ADMM-Tracking Gradient: Algorithm 2 of Carnevale and Bastianello.</summary>
+    /// <summary>
+    /// Compressed ADMM-Tracking Gradient: Algorithm 2 of Carnevale and Bastianello. With a local optimizer it tracks that one's steps.
+    /// </summary>
     Catg = 0,
 
     /// <summary>ADMM-Tracking Gradient, which compresses nothing: their Algorithm 1.</summary>
@@ -23,4 +25,13 @@ public enum Algorithm
 
     /// <summary>CHOCO-SGD (Koloskova et al. 2019).</summary>
     Choco = 6,
+
+    /// <summary>FedAvg (McMahan et al. 2017): local steps, then a ring all-reduce in 16 bits, whatever the topology.</summary>
+    FedAvg = 7,
+
+    /// <summary>DiLoCo (Douillard et al. 2023): FedAvg with Nesterov's momentum on the mean of the local steps.</summary>
+    DiLoCo = 8,
+
+    /// <summary>SparseLoCo (Sarfi et al. 2025): local steps, which reach every agent compressed, along a ring whatever the topology.</summary>
+    SparseLoCo = 9,
 }

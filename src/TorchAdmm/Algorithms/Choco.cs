@@ -8,7 +8,7 @@ namespace TorchAdmm;
 /// X' = X − lr G(X) − γ L A     A' = A + Q(X' − A)
 /// </code>
 /// </summary>
-internal sealed class Choco<T>(RuleSetup setup) : Rule<T>(setup)
+internal sealed class Choco<T>(RuleSetup setup) : GradientRule<T>(setup)
     where T : unmanaged, IFloatingPointIeee754<T>
 {
     private readonly Gossip<T> _gossip = new(setup, stream: 0);

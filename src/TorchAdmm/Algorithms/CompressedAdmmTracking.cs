@@ -18,11 +18,13 @@ namespace TorchAdmm;
 /// </summary>
 /// <typeparam name="T">The type that the rule computes in.</typeparam>
 /// <typeparam name="TState">The type that z, m and h are kept in: the same, or <see cref="ushort"/> for 16 bits.</typeparam>
-internal unsafe partial class CompressedAdmmTracking<T, TState> : Rule<T>
+internal unsafe partial class CompressedAdmmTracking<T, TState> : GradientRule<T>
     where T : unmanaged, IFloatingPointIeee754<T>
     where TState : unmanaged
 {
     public override int Lag => 2;
+
+    public override bool ReceivesInParallel => true;
 
     public override bool SurvivesAbsence => true;
 

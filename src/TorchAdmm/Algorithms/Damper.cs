@@ -12,7 +12,7 @@ namespace TorchAdmm;
 /// Only the step changes, so the points at which a rule comes to rest stay the same, and nothing more is sent.
 /// </para>
 /// </summary>
-internal sealed class Damper<T>
+internal sealed unsafe class Damper<T>
     where T : unmanaged, IFloatingPointIeee754<T>
 {
     /// <summary>The weight of the past in the running average, and the shortest share of a step that any direction keeps.</summary>
@@ -20,13 +20,17 @@ internal sealed class Damper<T>
         Floor = 0.02;
 
     /// <summary>The directions drift slowly, so they are updated only once in this many rounds.</summary>
-    private const int Interval = 4;
+    public const int Interval = 4;
+
+    /// <summary>So many rows stay in the cache between their two products.</summary>
+    public const int RowsAtOnce = 16;
 
     private readonly int _columns;
     private readonly T[] _directions,
         _products;
     private readonly double[] _energies;
     private readonly T[] _undone;
+    private bool _isTransposed;
 
     public Damper(int columns, int count, RandomStream random)
     {
@@ -36,6 +40,9 @@ internal sealed class Damper<T>
         for (int k = 0; k < count; k++)
             Orthonormalise(k);
     }
+
+    /// <summary>The directions as columns.</summary>
+    private T[] Transposed => field ??= new T[_directions.Length];
 
     /// <summary>Takes back part of the step x −= lr · s that one row has just made.</summary>
     [MethodImpl(Kernel.Hot)]
@@ -49,6 +56,12 @@ internal sealed class Damper<T>
                 Product(k).AddScaled(along, s);
         }
     }
+
+    /// <summary>Shortens a step of the whole matrix, in place.</summary>
+    public void Shorten(Span<T> step) => MultiplyRows(step, shorten: true);
+
+    /// <summary>Shows <see cref="Learn"/> a whole matrix, whose largest directions are the ones to be damped.</summary>
+    public void Observe(Span<T> matrix) => MultiplyRows(matrix, shorten: false);
 
     /// <summary>One step of power iteration, once every row has been seen.</summary>
     public void Learn(int round)
@@ -68,6 +81,7 @@ internal sealed class Damper<T>
 
         // Each direction's step shrinks by how much it stands out from the weakest, so an even spectrum is left alone.
         Array.Clear(_products);
+        _isTransposed = false;
         double least = _energies.Min();
         for (int k = 0; k < _energies.Length; k++)
             _undone[k] = T.CreateTruncating(1 - Math.Max(Floor, least / _energies[k]));
@@ -78,6 +92,7 @@ internal sealed class Damper<T>
         archive.Values(_directions.AsSpan());
         archive.Values(_energies.AsSpan());
         archive.Values(_undone.AsSpan());
+        _isTransposed = false;
     }
 
     [MethodImpl(Kernel.Hot)]
@@ -87,6 +102,47 @@ internal sealed class Damper<T>
         foreach (T value in values)
             largest = T.MaxNative(largest, T.Abs(value));
         return largest;
+    }
+
+    [MethodImpl(Kernel.Hot)]
+    private void MultiplyRows(Span<T> matrix, bool shorten)
+    {
+        int count = _energies.Length;
+        for (int k = 0; k < count && !_isTransposed; k++)
+        {
+            for (int column = 0; column < _columns; column++)
+                Transposed[column * count + k] = _directions[k * _columns + column];
+        }
+
+        _isTransposed = true;
+        T* along = stackalloc T[RowsAtOnce * count];
+        fixed (
+            T* first = matrix,
+                directions = _directions,
+                transposed = Transposed,
+                products = _products
+        )
+        {
+            for (int start = 0; start < matrix.Length; start += RowsAtOnce * _columns)
+            {
+                int rows = Math.Min(RowsAtOnce, (matrix.Length - start) / _columns);
+                new Span<T>(along, rows * count).Clear();
+                MatrixMath.AddProduct(along, new(first + start, _columns, 1), transposed, rows, _columns, count);
+                if (!shorten)
+                {
+                    MatrixMath.AddProduct(products, new(along, 1, count), first + start, count, rows, _columns);
+                    continue;
+                }
+
+                for (int row = 0; row < rows; row++)
+                {
+                    for (int k = 0; k < count; k++)
+                        along[row * count + k] *= -_undone[k];
+                }
+
+                MatrixMath.AddProduct(first + start, new(along, count, 1), directions, rows, count, _columns);
+            }
+        }
     }
 
     private Span<T> Direction(int k) => _directions.AsSpan(k * _columns, _columns);

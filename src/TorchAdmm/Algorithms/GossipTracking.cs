@@ -6,7 +6,7 @@ namespace TorchAdmm;
 /// What the gradient-tracking baselines share: they gossip the weights X and a tracker Y of the mean gradient G, and send every
 /// neighbour the same message. The estimate of X starts at the common weights.
 /// </summary>
-internal abstract class GossipTracking<T> : Rule<T>
+internal abstract class GossipTracking<T> : GradientRule<T>
     where T : unmanaged, IFloatingPointIeee754<T>
 {
     protected GossipTracking(RuleSetup setup)

@@ -1,17 +1,20 @@
 using System.Numerics;
-using System.Runtime.CompilerServices;
 
 namespace TorchAdmm;
 
 /// <summary>
 /// An update rule for one agent. It reads weights and gradients, takes in messages and writes messages, and does no I/O.
-/// A round is one or more stages, and before each the messages that are due have been received.
+/// An exchange is one or more stages, and before each the messages that are due have been received.
 /// </summary>
 internal abstract class Rule : ILinkState
 {
     public virtual int Stages => 1;
 
     public virtual int Lag => 1;
+
+    public virtual int Interval => 1;
+
+    public virtual bool ReceivesInParallel => false;
 
     public abstract long MaxMessageBytes { get; }
 
@@ -22,6 +25,10 @@ internal abstract class Rule : ILinkState
         where T : unmanaged, IFloatingPointIeee754<T> =>
         algorithm switch
         {
+            Algorithm.FedAvg or Algorithm.DiLoCo => new DiLoCo<T>(setup),
+            Algorithm.SparseLoCo => new SparseLoCo<T>(setup),
+            _ when setup.LocalSteps is not null && setup.HalfPrecisionLinks => new StepTracking<float, ushort>(setup),
+            _ when setup.LocalSteps is not null => new StepTracking<T, T>(setup),
             Algorithm.Catg when setup.HalfPrecisionLinks => new CompressedAdmmTracking<float, ushort>(setup),
             Algorithm.Catg => new CompressedAdmmTracking<T, T>(setup),
             Algorithm.Atg => new AdmmTracking<T>(setup),
@@ -32,10 +39,15 @@ internal abstract class Rule : ILinkState
             _ => new Choco<T>(setup),
         };
 
+    public bool ExchangesIn(int round) => (round + 1) % Interval == 0;
+
+    /// <summary>A round without an exchange has one stage, which the rule does not see.</summary>
+    public int StagesOf(int round) => ExchangesIn(round) ? Stages : 1;
+
     /// <summary>Sets the state from the starting weights, which all agents share.</summary>
     public abstract void Start();
 
-    /// <summary>Runs a stage, and returns whether it ends in an exchange of the messages, one a link, which start out empty.</summary>
+    /// <summary>Runs a stage, and returns whether it ends in sending the messages, one a link, which start out empty.</summary>
     /// <exception cref="OverflowException">The state has grown beyond any use.</exception>
     public abstract bool Step(int round, int stage, ByteBuffer[] messages);
 
@@ -56,25 +68,10 @@ internal abstract class Rule : ILinkState
 internal abstract class Rule<T>(RuleSetup setup) : Rule
     where T : unmanaged, IFloatingPointIeee754<T>
 {
-    private AlignedVector<T>? _descent;
-
     /// <summary>Beyond this a run has diverged. Sums and squares of such numbers still fit a float.</summary>
     protected static T Limit => Number(1e15);
 
     protected RuleSetup Setup => setup;
-
-    /// <summary>u, the running average of the local gradient, which stands in for the gradient in every rule.</summary>
-    protected AlignedVector<T> Momentum { get; } = new(setup.Layout.Length);
-
-    protected Damping<T> Damping { get; } = new(setup);
-
-    private DirectionReader<T> ReadDescent => field ??= (start, part) => _descent!.Span.Slice(start, part.Length).CopyTo(part);
-
-    public override void Persist(StateArchive archive)
-    {
-        archive.Values(Momentum.Span);
-        Damping.Persist(archive);
-    }
 
     protected static T Number(double value) => T.CreateTruncating(value);
 
@@ -97,45 +94,5 @@ internal abstract class Rule<T>(RuleSetup setup) : Rule
     {
         foreach (ref readonly var segment in setup.Segments.AsSpan())
             segment.WeightsAs<T>().AddScaled(Number(scale), segment.Of(change));
-    }
-
-    /// <summary>x −= lr · direction</summary>
-    protected void Descend(AlignedVector<T> direction, int round)
-    {
-        RequireBounded(direction);
-        foreach (ref readonly var segment in setup.Segments.AsSpan())
-        {
-            if (setup.HandsOverDirection)
-                segment.Of(direction.Span).CopyTo(segment.GradientAs<T>());
-            else
-                segment.WeightsAs<T>().AddScaled(Number(-segment.LearningRate), segment.Of(direction.Span));
-        }
-
-        _descent = direction;
-        Damping.Correct(ReadDescent, round);
-    }
-
-    protected unsafe void UpdateMomentum()
-    {
-        foreach (ref readonly var segment in setup.Segments.AsSpan())
-        {
-            int wide = Simd.Leading(segment.Length, Wide<T>.Count);
-            UpdateMomentum<Wide<T>>(segment, 0, wide);
-            UpdateMomentum<Narrow<T>>(segment, wide, segment.Length);
-        }
-    }
-
-    [MethodImpl(Kernel.Hot)]
-    private unsafe void UpdateMomentum<TLanes>(in Segment segment, int from, int to)
-        where TLanes : struct, ILanes<TLanes, T>
-    {
-        var average = new RunningAverage<TLanes, T>(segment);
-        T* weights = (T*)segment.Weights,
-            gradient = (T*)segment.Gradient,
-            momentum = Momentum.Pointer + segment.Offset;
-        for (int i = from; i < to; i += TLanes.Count)
-            average
-                .Next(TLanes.Load(momentum + i), gradient is null ? default : TLanes.Load(gradient + i), TLanes.Load(weights + i))
-                .Store(momentum + i);
     }
 }

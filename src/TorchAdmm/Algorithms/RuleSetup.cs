@@ -41,5 +41,12 @@ internal sealed record RuleSetup
     /// <summary>If set, the rule leaves its direction in the gradients for another optimizer, and does not descend itself.</summary>
     public bool HandsOverDirection { get; init; }
 
+    /// <summary>The rounds to one exchange, if the agent has an optimizer of its own.</summary>
+    public int? LocalSteps { get; init; }
+
+    public double OuterLearningRate { get; init; }
+
+    public double OuterMomentum { get; init; }
+
     public IReadOnlyList<int> Neighbours => Topology.Neighbours(Rank);
 }

@@ -6,9 +6,15 @@ internal interface ILinkState
     /// <summary>How many exchanges later a message is first needed. With 2, it has two backward passes in which to travel.</summary>
     int Lag { get; }
 
+    /// <summary>How many rounds there are to one exchange, which takes place in the last of them.</summary>
+    int Interval { get; }
+
     long MaxMessageBytes { get; }
 
-    /// <summary>Applies a neighbour's message. A malformed one changes nothing and gives false. Links may be served in parallel.</summary>
+    /// <summary>Whether <see cref="TryReceive"/> touches only its own link's state, so that links may be served at once.</summary>
+    bool ReceivesInParallel { get; }
+
+    /// <summary>Applies a neighbour's message. A malformed one changes nothing and gives false.</summary>
     bool TryReceive(int link, ReadOnlyMemory<byte> message);
 
     /// <summary>Undoes the sending of a message that was lost.</summary>

@@ -15,6 +15,9 @@ internal abstract class Links
     /// <summary>Sends each link's message and returns at once.</summary>
     public abstract void Post(int round, ByteBuffer[] messages);
 
+    /// <summary>Passes a round without an exchange, in such a way that no neighbour takes this agent for dead.</summary>
+    public virtual void KeepAlive() { }
+
     /// <summary>Learns that a neighbour has restarted.</summary>
     public virtual void Forget(Neighbour neighbour) { }
 

@@ -94,6 +94,13 @@ internal sealed class Session : IDisposable
         ThrowIfFailed();
     }
 
+    /// <summary>Handles what has arrived, and gives a sign of life to each neighbour that has had none for this long.</summary>
+    public void KeepAlive(TimeSpan interval)
+    {
+        Poll();
+        Reassure(interval);
+    }
+
     /// <summary>Handles the next frame, waiting for it no longer than the limit.</summary>
     public void Wait(TimeSpan limit)
     {

@@ -39,9 +39,12 @@ internal sealed class SynchronousLinks : Links
         for (; _applied <= _sent - _rule.Lag; _applied++)
         {
             AwaitMessages(_applied + 1);
-            _team.For(_links.Length, _applyDue);
+            if (_rule.ReceivesInParallel)
+                _team.For(_links.Length, _applyDue);
             foreach (var link in _links)
             {
+                if (!_rule.ReceivesInParallel)
+                    ApplyDue(link.Neighbour.Link);
                 var frame = link.Queued.Dequeue();
                 if (link.DueWasValid)
                 {

@@ -42,6 +42,8 @@ internal sealed class TolerantLinks(Session session, ILinkState rule, FaultToler
             link.Post(round, messages[link.Neighbour.Link].Span);
     }
 
+    public override void KeepAlive() => session.KeepAlive(tolerance.Silence / 5);
+
     public override void Forget(Neighbour neighbour) => _links[neighbour.Link].Drop("it restarted");
 
     /// <summary>Starts every link afresh, as an agent must that has been away.</summary>
@@ -67,7 +69,7 @@ internal sealed class TolerantLinks(Session session, ILinkState rule, FaultToler
         {
             if (link.Neighbour.Farewell is not null)
                 continue;
-            if (link.IsUp && link.Neighbour.Round < round - rule.Lag && link.Neighbour.Silence < tolerance.Silence)
+            if (link.IsUp && link.Neighbour.Round < round - rule.Lag * rule.Interval && link.Neighbour.Silence < tolerance.Silence)
                 return true;
             pacing &= !link.HasNews;
             expectsCompany = true;

@@ -10,7 +10,10 @@ internal abstract class SparseCompressor : BuiltInCompressor
     {
         Require.Defined(values);
         (Budget, Values) = (budget, values);
-        Name = values == ValuePrecision.Exact ? $"{kind}:{budget}" : $"{kind}:{budget} in {(int)values} bits";
+        Name =
+            values == ValuePrecision.Exact
+                ? $"{kind}:{budget}"
+                : $"{kind}:{budget} in {(int)values} {(values == ValuePrecision.Bits1 ? "bit" : "bits")}";
     }
 
     public override string Name { get; }

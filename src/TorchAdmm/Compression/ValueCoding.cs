@@ -7,12 +7,14 @@ namespace TorchAdmm;
 /// <summary>
 /// The values of a sparse message: their own bytes, or a sign and a level each. Level 0 is zero, and the others divide the
 /// message's range evenly in the top 32 bits of a double. That is nearly logarithmic, and needs only integer arithmetic.
+/// In one or two bits there is no level 0.
 /// </summary>
 internal static class ValueCoding<T>
     where T : unmanaged, IFloatingPointIeee754<T>
 {
     private const int Octave = 1 << 20,
         ScaleBytes = 2 * sizeof(int);
+    private const uint LevelOne = 2;
 
     public static long Bytes(int count, ValuePrecision precision) =>
         precision == ValuePrecision.Exact ? (long)count * Unsafe.SizeOf<T>() : ScaleBytes + ((long)count * (int)precision + 7) / 8;
@@ -24,6 +26,12 @@ internal static class ValueCoding<T>
         if (precision == ValuePrecision.Exact)
         {
             output.Append(MemoryMarshal.AsBytes(values));
+            return;
+        }
+
+        if (precision is ValuePrecision.Bits1 or ValuePrecision.Bits2)
+        {
+            WriteAsMeans(values, (int)precision, output);
             return;
         }
 
@@ -59,12 +67,52 @@ internal static class ValueCoding<T>
             int low = MemoryMarshal.Read<int>(bytes),
                 step = MemoryMarshal.Read<int>(bytes[sizeof(int)..]);
             var reader = new BitReader(bytes[ScaleBytes..]);
+            int bits = (int)precision;
             foreach (ref var value in values)
-                value = Value(reader.Read((int)precision), low, step);
+                value = Value(reader.Read(bits) + (bits <= 2 ? LevelOne : 0), low, step);
         }
 
         return VectorMath.IsFinite<T>(values);
     }
+
+    // A group's mean is the one magnitude that leaves it the least error, and that error is smaller than the values.
+    [MethodImpl(Kernel.Hot)]
+    private static void WriteAsMeans(Span<T> values, int bits, ByteBuffer output)
+    {
+        double all = MeanMagnitude(values, above: -1, upTo: double.MaxValue),
+            border = bits == 1 ? double.MaxValue : all;
+        int low = Key(bits == 1 ? all : MeanMagnitude(values, above: -1, upTo: border)),
+            step = bits == 1 ? 0 : Math.Max(0, Key(MeanMagnitude(values, above: border, upTo: double.MaxValue)) - low);
+        output.AppendValue(low);
+        output.AppendValue(step);
+        var writer = new BitWriter(output.GetSpan((values.Length * bits + 7) / 8 + BitWriter.Slack));
+        foreach (ref var value in values)
+        {
+            double exact = double.CreateTruncating(value);
+            uint code = (Math.Abs(exact) > border ? 2u : 0u) | (uint)(BitConverter.DoubleToInt64Bits(exact) >>> 63);
+            writer.Write(code, bits);
+            value = Value(code + LevelOne, low, step);
+        }
+
+        output.Advance(writer.Bytes);
+    }
+
+    [MethodImpl(Kernel.Hot)]
+    private static double MeanMagnitude(ReadOnlySpan<T> values, double above, double upTo)
+    {
+        var (sum, count) = (0.0, 0);
+        foreach (var value in values)
+        {
+            double magnitude = Math.Abs(double.CreateTruncating(value));
+            if (magnitude > above && magnitude <= upTo)
+                (sum, count) = (sum + magnitude / values.Length, count + 1);
+        }
+
+        return count == 0 ? 0 : Math.Min(upTo, sum / count * values.Length);
+    }
+
+    [MethodImpl(MethodImplOptions.AggressiveInlining)]
+    private static int Key(double value) => (int)((BitConverter.DoubleToInt64Bits(value) >> 32) & int.MaxValue);
 
     [MethodImpl(Kernel.Hot)]
     private static (int Low, int Step) ChooseScale(ReadOnlySpan<T> values, int steps)
@@ -73,7 +121,7 @@ internal static class ValueCoding<T>
             high = 0;
         foreach (var value in values)
         {
-            int key = (int)((BitConverter.DoubleToInt64Bits(double.CreateTruncating(value)) >> 32) & int.MaxValue);
+            int key = Key(double.CreateTruncating(value));
             (low, high) = (Math.Min(low, key), Math.Max(high, key));
         }
 

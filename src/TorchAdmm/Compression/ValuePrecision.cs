@@ -14,4 +14,10 @@ public enum ValuePrecision
 
     /// <summary>A sign and 3 bits, on the same scale.</summary>
     Bits4 = 4,
+
+    /// <summary>A sign, and a bit that picks the mean of the message's smaller or of its larger magnitudes.</summary>
+    Bits2 = 2,
+
+    /// <summary>A sign. Every value has the message's mean magnitude.</summary>
+    Bits1 = 1,
 }

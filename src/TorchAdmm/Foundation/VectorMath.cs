@@ -29,6 +29,26 @@ internal static unsafe class VectorMath
         }
     }
 
+    /// <summary>average = memory · average + (1 − memory) · latest, kept out of the slow subnormal numbers.</summary>
+    [MethodImpl(Kernel.Hot)]
+    public static void Approach<T>(this Span<T> average, double memory, ReadOnlySpan<T> latest)
+        where T : unmanaged, IFloatingPointIeee754<T>
+    {
+        ArgumentOutOfRangeException.ThrowIfNotEqual(latest.Length, average.Length);
+        var (keep, take, tiny) = (T.CreateTruncating(memory), T.CreateTruncating(1 - memory), T.CreateTruncating(1e-20));
+        fixed (
+            T* to = average,
+                from = latest
+        )
+        {
+            int i = 0;
+            for (int wide = Simd.Leading(average.Length, Vector<T>.Count); i < wide; i += Vector<T>.Count)
+                (Vector.Load(to + i) * keep + Vector.Load(from + i) * take + new Vector<T>(tiny) - new Vector<T>(tiny)).Store(to + i);
+            for (; i < average.Length; i++)
+                to[i] = to[i] * keep + from[i] * take + tiny - tiny;
+        }
+    }
+
     /// <summary>The one operation here whose rounding depends on the width of the registers.</summary>
     [MethodImpl(Kernel.Hot)]
     public static T Dot<T>(ReadOnlySpan<T> left, ReadOnlySpan<T> right)

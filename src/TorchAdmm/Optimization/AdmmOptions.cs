@@ -9,7 +9,10 @@ public record AdmmOptions
     /// <summary>The update rule. Algorithm 2 of the paper by default.</summary>
     public Algorithm Algorithm { get; init; }
 
-    /// <summary>What is sent. By default the top 1% in 4-bit values, or everything under the rules that do not compress.</summary>
+    /// <summary>
+    /// What is sent. By default the top 1% in 4-bit values, or everything under the rules that do not compress. With local steps it
+    /// is a share of the largest numbers in 1 or 2 bits, chosen to cost about 1% of all-reduce's bytes.
+    /// </summary>
     public Compressor? Compressor { get; init; }
 
     /// <summary>Who talks to whom. A ring by default.</summary>
@@ -24,7 +27,10 @@ public record AdmmOptions
     /// <summary>λ, at least 0: λ x is added to the gradient, as in TorchSharp's SGD. It is 0 by default.</summary>
     public double WeightDecay { get; init; }
 
-    /// <summary>γ in (0, 1], the consensus step: how far an agent moves towards its estimate of the mean each round.</summary>
+    /// <summary>
+    /// γ in (0, 1], the consensus step: how far an agent moves towards its estimate of the mean each round. With a local optimizer,
+    /// it is how fast the correction to that one's gradient grows.
+    /// </summary>
     public double? Gamma { get; init; }
 
     /// <summary>ρ above 0, the ADMM penalty: how much the neighbours count against the agent's own value.</summary>
@@ -43,10 +49,37 @@ public record AdmmOptions
     public double Phi { get; init; } = 0.1;
 
     /// <summary>
-    /// How many of each weight matrix's sharpest directions get a shorter step, from 0, the default, to 64. It sends nothing more.
-    /// With 8, networks take a higher learning rate and gain most where the agents' data differ. It needs plain descent.
+    /// How many of each weight matrix's sharpest directions get a shorter step, from 0 to 64. It sends nothing more. With 8, plain
+    /// descent takes a higher learning rate, and gains most where the agents' data differ. If it is not set, it is 0, or 16 under
+    /// ADMM with a local optimizer. It does not go with an inner optimizer.
     /// </summary>
-    public int DampedDirections { get; init; }
+    public int DampedDirections
+    {
+        get => GivenDampedDirections ?? 0;
+        init => GivenDampedDirections = value;
+    }
+
+    /// <summary>
+    /// Makes the agent's own optimizer, such as <c>m => torch.optim.AdamW(m.parameters(), lr: 0.003)</c>, with the settings that suit
+    /// one machine. It steps on the agent's own gradient, and the algorithm keeps the agents together. Schedulers act on it, and it is
+    /// disposed with ours. Under ADMM, a step adds a correction to the gradients first, and leaves it there.
+    /// </summary>
+    public Func<torch.nn.Module, OptimizerHelper>? LocalOptimizer { get; init; }
+
+    /// <summary>
+    /// The steps that an agent takes from one exchange to the next, from 1 to 100,000. By default it is 1 under ADMM, where it needs a
+    /// <see cref="LocalOptimizer"/>, 50 under FedAvg and DiLoCo, and 5 under SparseLoCo.
+    /// </summary>
+    public int? LocalSteps { get; init; }
+
+    /// <summary>
+    /// What the mean of the agents' local steps is multiplied by, above 0. Under ADMM it is κ, which by default makes up for the
+    /// shorter steps that an optimizer such as Adam takes on one agent's noisier gradient.
+    /// </summary>
+    public double? OuterLearningRate { get; init; }
+
+    /// <summary>In [0, 1): DiLoCo's Nesterov momentum, or the share of what is still unsent that SparseLoCo keeps.</summary>
+    public double? OuterMomentum { get; init; }
 
     /// <summary>
     /// Makes a TorchSharp optimizer, such as <c>m => torch.optim.AdamW(m.parameters())</c>, that takes the tracked gradient in place of
@@ -65,7 +98,8 @@ public record AdmmOptions
 
     /// <summary>
     /// If true, link state is kept in bfloat16, which nearly halves an agent's memory. Agents then agree to about three digits
-    /// until they finish. It needs <see cref="Algorithm.Catg"/>, top-k or rand-k, a model without doubles, and synchronous mode.
+    /// until they finish. It needs <see cref="Algorithm.Catg"/> and a model without doubles. Without a local optimizer it also needs
+    /// top-k or rand-k, and synchronous mode.
     /// </summary>
     public bool HalfPrecisionLinks { get; init; }
 
@@ -88,4 +122,6 @@ public record AdmmOptions
 
     /// <summary>Receives events such as a dropped link or a skipped round.</summary>
     public ILogger? Logger { get; init; }
+
+    internal int? GivenDampedDirections { get; private init; }
 }

@@ -12,6 +12,7 @@ internal sealed class Agent : IDisposable
     {
         if (resolved.HalfPrecisionLinks && table.IsDouble)
             throw new ArgumentException("16-bit link state would waste a float64 model's precision. Use float32, or leave it out.");
+        Options = resolved;
         _team = new(resolved.Threads ?? 1);
         try
         {
@@ -34,6 +35,8 @@ internal sealed class Agent : IDisposable
             : new SynchronousLinks(Session, Rule, _team);
         _messages = [.. Session.Neighbours.Select(_ => new ByteBuffer())];
     }
+
+    public AdmmOptions Options { get; }
 
     public Rule Rule { get; }
 
@@ -84,10 +87,16 @@ internal sealed class Agent : IDisposable
         }
         catch (OverflowException)
         {
-            var failure = new DivergenceException($"The state of agent {Session.Rank} grew beyond 1e15", Round, Session.Rank);
-            Trouble = failure.Message;
-            throw failure;
+            throw Diverged($"The state of agent {Session.Rank} grew beyond 1e15");
         }
+    }
+
+    /// <summary>Makes the error to throw, and remembers it for the neighbours.</summary>
+    public DivergenceException Diverged(string symptom, string? parameter = null)
+    {
+        var failure = new DivergenceException(symptom, Round, Session.Rank, parameter);
+        Trouble = failure.Message;
+        return failure;
     }
 
     /// <summary>Holds x and z for a round, and still applies what arrives.</summary>
@@ -139,7 +148,10 @@ internal sealed class Agent : IDisposable
             Noise = resolved.Noise,
             SendValues = resolved.SendValues,
             HalfPrecisionLinks = resolved.HalfPrecisionLinks,
-            HandsOverDirection = resolved.InnerOptimizer is not null,
+            HandsOverDirection = resolved.HasOptimizer(),
+            LocalSteps = resolved.TakesLocalSteps() ? resolved.LocalSteps : null,
+            OuterLearningRate = resolved.OuterLearningRate ?? 1,
+            OuterMomentum = resolved.OuterMomentum ?? 0,
         };
 
     private void ClearMessages()

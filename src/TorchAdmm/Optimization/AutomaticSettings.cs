@@ -7,7 +7,7 @@ internal static class AutomaticSettings
     private const double BaseMixing = 0.29,
         BaseFidelity = 0.01;
 
-    /// <summary>Returns the options with no setting left null.</summary>
+    /// <summary>Returns the options with every setting that the algorithm uses filled in, but for <see cref="LocalSettings.ResolveFor"/>'s.</summary>
     /// <param name="options">What the user gave.</param>
     /// <param name="agents">The number of agents.</param>
     /// <param name="layout">The model's parameters.</param>
@@ -16,16 +16,18 @@ internal static class AutomaticSettings
         where TOptions : AdmmOptions
     {
         var topology = options.TopologyFor(agents);
-        var compressor = options.Compressor ?? DefaultCompressor(options);
         double degree = Math.Max(1, 2.0 * topology.Edges.Count / agents);
         double mixing = Math.Min(1, topology.SpectralGap * (1 + topology.MaxDegree) / degree);
+        if (options.TakesLocalSteps())
+            options = (TOptions)LocalSettings.Resolve(options, agents, degree, mixing);
+        var compressor = options.CompressorOr(share: 0.01);
 
         // News travels more slowly through a sparse graph and through short messages, and the steps must not outrun it.
         double pace =
             Math.Min(1, Math.Pow(mixing / BaseMixing, 0.3))
             * Math.Clamp(Math.Pow(compressor.Fidelity(layout) / BaseFidelity, 0.25), 0.1, 1);
         bool damped = options.DampedDirections > 0;
-        double momentum = options.Momentum ?? (damped ? 0.95 : 0.9);
+        double momentum = options.LocalOptimizer is not null ? 0 : options.Momentum ?? (damped ? 0.95 : 0.9);
 
         // Damping and momentum each let a longer step stay stable.
         double boost = Math.Min(damped ? 10.0 / 3 : 1, (1.5 + 4 * momentum * Math.Min(1, Math.Sqrt(mixing / BaseMixing))) / curvature);
@@ -34,6 +36,7 @@ internal static class AutomaticSettings
         var (learningRate, gamma, rho) = options.Algorithm switch
         {
             Algorithm.AllReduce => (0.3 * boost, 1, 1),
+            Algorithm.FedAvg or Algorithm.DiLoCo or Algorithm.SparseLoCo => (0.3 * boost, 1, 1),
             Algorithm.Catg or Algorithm.Atg when momentum == 0 => (0.24 * Math.Min(1, boost) * pace, 0.05 * pace, 2),
             Algorithm.Catg or Algorithm.Atg when damped => (0.3 * boost * pace, 0.1 * pace, 0.85),
             Algorithm.Catg or Algorithm.Atg => (0.3 * boost * pace, 0.15 * pace, 0.6),
@@ -45,7 +48,7 @@ internal static class AutomaticSettings
             {
                 Topology = topology,
                 Compressor = compressor,
-                LearningRate = options.InnerOptimizer is null ? options.LearningRate ?? Rounded(learningRate) : null,
+                LearningRate = options.HasOptimizer() ? null : options.LearningRate ?? Rounded(learningRate),
                 Momentum = momentum,
                 Gamma = options.Gamma ?? Rounded(gamma),
                 Rho = options.Rho ?? Rounded(rho / degree / Math.Sqrt(mixing)),
@@ -55,7 +58,7 @@ internal static class AutomaticSettings
     }
 
     public static Topology TopologyFor(this AdmmOptions options, int agents) =>
-        options.Algorithm == Algorithm.AllReduce ? Topology.Ring(agents) : options.Topology ?? Topology.Ring(agents);
+        options.Algorithm.NeedsRing() ? Topology.Ring(agents) : options.Topology ?? Topology.Ring(agents);
 
     /// <summary>
     /// To two digits, so that a printed setting is the one in force, and so that agents agree whatever their maths library.
@@ -66,8 +69,13 @@ internal static class AutomaticSettings
             System.Globalization.CultureInfo.InvariantCulture
         );
 
-    private static Compressor DefaultCompressor(AdmmOptions options) =>
-        !options.Algorithm.Compresses()
-            ? Compressor.None
-            : Compressor.TopK(0.01, options.SendValues ? ValuePrecision.Exact : ValuePrecision.Bits4);
+    public static ValuePrecision TopKValues(this AdmmOptions options) =>
+        options.SendValues ? ValuePrecision.Exact
+        : options.TracksSteps() ? ValuePrecision.Bits1
+        : options.Algorithm == Algorithm.SparseLoCo ? ValuePrecision.Bits2
+        : ValuePrecision.Bits4;
+
+    /// <summary>The compressor that was given, or else top-k of this share under the rules that compress.</summary>
+    public static Compressor CompressorOr(this AdmmOptions options, double share) =>
+        options.Compressor ?? (options.Algorithm.Compresses() ? Compressor.TopK(Rounded(share), options.TopKValues()) : Compressor.None);
 }

@@ -17,6 +17,8 @@ internal sealed unsafe class BoundParameter(string name, Parameter parameter, Sc
 
     public Parameter Parameter => parameter;
 
+    public ScalarType WorkingType => workingType;
+
     public int Length { get; } = (int)parameter.numel();
 
     /// <summary>Other objects for the same memory.</summary>
@@ -25,21 +27,28 @@ internal sealed unsafe class BoundParameter(string name, Parameter parameter, Sc
     public bool IsIntact =>
         !parameter.IsInvalid && parameter.requires_grad && parameter.numel() == Length && (_isStaged || parameter.IsArrayOf(workingType));
 
-    public void BindWeights(ref Segment segment)
+    /// <summary>What a table holds for this parameter, under any of its objects.</summary>
+    public TValue? FindIn<TValue>(Dictionary<Parameter, TValue> table)
+        where TValue : class =>
+        table.GetValueOrDefault(parameter)
+        ?? Aliases.Select(alias => table.GetValueOrDefault(alias.Parameter)).FirstOrDefault(v => v is not null);
+
+    /// <param name="segment">Receives the address.</param>
+    /// <param name="afterLocalSteps">Whether a change to the parameter is a step, and not a new value.</param>
+    public void BindWeights(ref Segment segment, bool afterLocalSteps)
     {
         if (_isStaged)
-            RefreshStagedWeights();
+            RefreshStagedWeights(afterLocalSteps);
         segment.Weights = (_isStaged ? _weights! : parameter).Address();
     }
 
-    /// <param name="segment">Receives the address.</param>
-    /// <param name="writable">Whether the rule will leave its direction there, in which case a gradient must exist.</param>
-    public void BindGradient(ref Segment segment, bool writable)
+    /// <summary>Whether there is a gradient, and its address if it is a plain host array of the working type.</summary>
+    public bool TryFindGradient(out void* address)
     {
-        bool exists = parameter.TryFindGradient(workingType, out segment.Gradient);
+        bool exists = parameter.TryFindGradient(workingType, out address);
         foreach (var alias in Aliases)
         {
-            if (alias.Parameter.TryFindGradient(workingType, out void* other) && (!exists || other != segment.Gradient))
+            if (alias.Parameter.TryFindGradient(workingType, out void* other) && (!exists || other != address))
             {
                 throw new InvalidOperationException(
                     $"{name} and {alias.Name} share memory but have separate gradients. To tie them, assign one Parameter object to both."
@@ -47,6 +56,14 @@ internal sealed unsafe class BoundParameter(string name, Parameter parameter, Sc
             }
         }
 
+        return exists;
+    }
+
+    /// <param name="segment">Receives the address.</param>
+    /// <param name="writable">Whether the rule will leave its direction there, in which case a gradient must exist.</param>
+    public void BindGradient(ref Segment segment, bool writable)
+    {
+        bool exists = TryFindGradient(out segment.Gradient);
         _gradientIsStaged = segment.Gradient is null && (exists || writable);
         if (!_gradientIsStaged)
             return;
@@ -98,12 +115,15 @@ internal sealed unsafe class BoundParameter(string name, Parameter parameter, Sc
     }
 
     // An element that no longer rounds to the parameter's was changed by someone else, whose value wins.
-    private void RefreshStagedWeights()
+    // A step keeps the hidden bits, or the rule would take their loss for part of the step.
+    private void RefreshStagedWeights(bool afterLocalSteps)
     {
         using var scope = torch.NewDisposeScope();
         var current = parameter.detach().cpu();
         _weights ??= NewStagingCopy().copy_(current);
-        _weights.copy_(torch.where(_weights.to(current.dtype).eq(current), _weights, current.to(workingType)));
+        var rounded = _weights.to(current.dtype);
+        var changed = afterLocalSteps ? current.to(workingType) + (_weights - rounded.to(workingType)) : current.to(workingType);
+        _weights.copy_(torch.where(rounded.eq(current), _weights, changed));
     }
 
     private Tensor NewStagingCopy() => torch.zeros(parameter.shape, workingType, torch.CPU).DetachFromDisposeScope();

@@ -52,8 +52,7 @@ public sealed partial class CompressedAdmm
         new Description().Add("the agent", Agent.Session.Rank).Add(_description).Persist(archive, source);
         Agent.Persist(archive);
         _table.Persist(archive);
-        if (_inner is not null)
-            PersistInner(_inner, archive);
+        _stepper.Persist(archive);
         if (withModel)
             new ModelState(_model).Persist(archive);
         RememberBuffers();
@@ -66,16 +65,6 @@ public sealed partial class CompressedAdmm
         int[] extremes = Agent.Session.Collectives.Convene(Round).Reduce<int>([Round, -Round], Math.Max);
         if (extremes[0] != -extremes[1])
             throw new PeerException($"The agents restored rounds from {-extremes[1]} to {extremes[0]}. Restore the same round on all.");
-    }
-
-    private static void PersistInner(OptimizerHelper inner, StateArchive archive)
-    {
-        using var saved = new MemoryStream();
-        if (!archive.Restoring)
-            inner.save_state_dict(new BinaryWriter(saved));
-        byte[] bytes = archive.Block(saved.ToArray());
-        if (archive.Restoring)
-            OutsideCallersScope(() => inner.load_state_dict(new BinaryReader(new MemoryStream(bytes))));
     }
 
     private sealed class WholeState(CompressedAdmm owner) : OptimizerState(null)

@@ -10,18 +10,17 @@ namespace TorchAdmm;
 /// x'     = x + Gamma · (y − x) − LearningRate · s      m_j' = m_j + c_j
 /// z_j'   = (1 − Alpha) · z_j + Alpha · h_j             h_j' = h_j + (the c that j sent)
 /// </code>
+/// To keep an optimizer of your own, such as AdamW, set <see cref="AdmmOptions.LocalOptimizer"/> or call <see cref="Wrap"/>.
 /// </summary>
 public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomentum
 {
-    private const int FinishAttempts = 3;
-
     private readonly torch.nn.Module _model;
     private readonly ParameterTable _table;
-    private readonly OptimizerHelper? _inner;
+    private readonly Stepper _stepper;
+    private readonly OptimizerHelper? _owned;
     private readonly Description _description;
     private Tensor[] _lastGoodBuffers = [];
-    private bool _skipping,
-        _disposed;
+    private bool _disposed;
 
     /// <summary>Joins the other agents, and waits until all have joined. Agents whose weights differ take rank 0's.</summary>
     /// <param name="model">This agent's model, already on its final device and type. Frozen parameters must be equal on all agents.</param>
@@ -38,7 +37,8 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
         PeerGroup peers,
         AdmmOptions options,
         IEnumerable<ParameterGroup> groups,
-        Description? alsoCompared
+        Description? alsoCompared,
+        bool ownsOptimizer = true
     )
     {
         ArgumentNullException.ThrowIfNull(model);
@@ -47,20 +47,22 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
         _parameter_groups = [];
         _model = model;
         _table = new(model);
-        Options = options.Resolve(peers.Agents, _table.Layout);
-        _table.AssignGroups(Options, groups);
-        MemoryEstimate.RequireFit(MemoryEstimate.OfAgent(Options, _table, Options.Topology!.Degree(peers.Rank)), "This agent's state");
         try
         {
-            OptimizerHelper? inner = null;
-            OutsideCallersScope(() => inner = Options.InnerOptimizer?.Invoke(model));
-            _inner = inner;
-            _description = _table
-                .Describe()
-                .Add(new ModelState(model).DescribeShapes())
-                .Add(Options.Describe())
-                .Add("the inner optimizer", _inner?.GetType().Name);
-            Agent = new(peers, Options, _table, DescribeForPeers().Add(alsoCompared));
+            OptimizerHelper? optimizer = null;
+            Scopes.Outside(() => optimizer = (options.LocalOptimizer ?? options.InnerOptimizer)?.Invoke(model));
+            _owned = ownsOptimizer ? optimizer : null;
+            if (options.LocalOptimizer is not null)
+                _table.RequireSteppedBy(optimizer);
+            Options = options.Resolve(peers.Agents, _table.Layout).ResolveFor(optimizer);
+            _table.AssignGroups(Options, groups);
+            MemoryEstimate.RequireFit(MemoryEstimate.OfAgent(Options, _table, Options.Topology!.Degree(peers.Rank)), "This agent's state");
+            _description = _table.Describe().Add(new ModelState(model).DescribeShapes()).Add(Options.Describe(optimizer));
+            Agent = new(peers, Options, _table, DescribeForPeers(optimizer).Add(alsoCompared));
+            _stepper =
+                Agent.Rule is not ILocalRule ? new GradientStepper(Agent, _table, optimizer)
+                : optimizer is null ? new LocalDescent(Agent, _table)
+                : new LocalStepper(Agent, _table, optimizer);
             Agent.Join(model, _table);
             RememberBuffers();
         }
@@ -92,12 +94,30 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
         }
     }
 
-    /// <summary>What schedulers adjust: our groups, or the inner optimizer's if there is one.</summary>
-    public override IEnumerable<torch.optim.ILearningRateController> ParamGroups => _inner?.ParamGroups ?? _table.Groups;
+    /// <summary>What schedulers adjust: our groups, or the local or inner optimizer's if there is one.</summary>
+    public override IEnumerable<torch.optim.ILearningRateController> ParamGroups => _stepper.Groups;
 
     internal Agent Agent { get; }
 
-    /// <summary>Runs one round. It sends this round's messages and returns without waiting for the neighbours'.</summary>
+    /// <summary>
+    /// Makes an optimizer that you already have this agent's <see cref="AdmmOptions.LocalOptimizer"/>. From then on, call
+    /// <see cref="step"/> on the result. Schedulers may stay attached to the first, which remains yours to dispose.
+    /// </summary>
+    /// <param name="optimizer">An optimizer of the model's parameters, with the settings that suit one machine.</param>
+    /// <param name="model">This agent's model.</param>
+    /// <param name="peers">This agent's link to the others. It must outlive the result.</param>
+    /// <param name="options">The same on every agent.</param>
+    /// <exception cref="ArgumentException">The optimizer is not this model's, or a setting is out of range or conflicts with another.</exception>
+    /// <exception cref="PeerException">An agent did not join in time, or differs in model or settings.</exception>
+    public static CompressedAdmm Wrap(OptimizerHelper optimizer, torch.nn.Module model, PeerGroup peers, AdmmOptions? options = null)
+    {
+        ArgumentNullException.ThrowIfNull(optimizer);
+        if (options?.LocalOptimizer is not null)
+            throw new ArgumentException("The options name a local optimizer too. Leave that out, or use the constructor.", nameof(options));
+        return new(model, peers, (options ?? new()) with { LocalOptimizer = _ => optimizer }, [], alsoCompared: null, ownsOptimizer: false);
+    }
+
+    /// <summary>Runs one round. It sends any messages that are due and returns without waiting for the neighbours'.</summary>
     /// <param name="closure">Computes the loss and its gradient first, if given.</param>
     /// <returns>What the closure returned, or null.</returns>
     /// <exception cref="DivergenceException">A gradient is not finite, or the run has diverged.</exception>
@@ -111,7 +131,7 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
             loss = closure();
         }
 
-        for (int stage = 0; stage < Agent.Rule.Stages; stage++)
+        for (int stage = 0, stages = Agent.Rule.StagesOf(Round); stage < stages; stage++)
             RunStage(stage);
         return loss!;
     }
@@ -122,31 +142,6 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
         ObjectDisposedException.ThrowIf(_disposed, this);
         _table.RequireSameParameters();
         _table.ZeroGradients();
-    }
-
-    /// <summary>
-    /// Gives every agent the mean of their models, floating-point buffers such as BatchNorm's statistics included. Every agent must
-    /// call it. One that has taken fewer steps than the others first keeps them company, with zero gradients.
-    /// </summary>
-    /// <exception cref="PeerException">A neighbour has failed or is missing, in synchronous mode.</exception>
-    public void Finish()
-    {
-        ObjectDisposedException.ThrowIf(_disposed, this);
-        _table.RequireSameParameters();
-        for (int attempt = 1; attempt <= FinishAttempts; attempt++)
-        {
-            try
-            {
-                var gathering = AwaitEveryone();
-                new ModelState(_model).Average(gathering);
-                RememberBuffers();
-                return;
-            }
-            catch (PeerException e) when (Agent.Session.IsTolerant)
-            {
-                Agent.Session.Logger.GatheringFailed(Agent.Session.Rank, "average its model", e.Message);
-            }
-        }
     }
 
     /// <summary>The trainable parameters, each once.</summary>
@@ -160,27 +155,13 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
     internal void RunStage(int stage)
     {
         if (stage == 0)
-            BindStep();
-        if (_skipping)
-            Agent.SitOut(silently: false);
-        else
-            Agent.RunStage(stage);
-        if (stage < Agent.Rule.Stages - 1)
-            return;
-
-        if (!_skipping)
-        {
-            _table.WriteBack(gradientsToo: _inner is not null);
-            _inner?.step();
-        }
-
-        Agent.EndRound();
+            BeginRound();
+        ContinueRound(stage);
     }
 
     internal void SitOut()
     {
-        _table.BindWeights();
-        Agent.SitOut(silently: true);
+        _stepper.SitOut();
         Agent.EndRound();
     }
 
@@ -193,7 +174,8 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
         {
             _disposed = true;
             Agent?.Dispose();
-            _inner?.Dispose();
+            _stepper?.Dispose();
+            _owned?.Dispose();
             _table?.Dispose();
             Array.ForEach(_lastGoodBuffers, buffer => buffer.Dispose());
         }
@@ -201,28 +183,19 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
         base.Dispose(disposing);
     }
 
-    // TorchSharp's optimizers leave some of the state that they make or load in whatever scope is open.
-    private static void OutsideCallersScope(Action action)
-    {
-        using var scope = torch.NewDisposeScope();
-        action();
-        scope.Detach([.. scope.DisposablesView]);
-    }
-
-    private Description DescribeForPeers() =>
+    private Description DescribeForPeers(OptimizerHelper? optimizer) =>
         new Description()
             .Add(_description)
             .Add(new ModelState(_model).DescribeFrozenValues())
-            .Add("the learning rate", Description.List(ParamGroups.Select(group => group.LearningRate)))
+            .Add("the learning rate", Description.List((optimizer?.ParamGroups ?? _table.Groups).Select(group => group.LearningRate)))
             .Add("the momentum", Description.List(_table.Groups.Select(group => group.Momentum)))
             .Add("the weight decay", Description.List(_table.Groups.Select(group => group.WeightDecay)));
 
-    private void BindStep()
+    private void BeginRound()
     {
         ObjectDisposedException.ThrowIf(_disposed, this);
-        (_skipping, Agent.Trouble) = (false, null);
-        _table.BindWeights();
-        if (_table.BindGradients(writable: _inner is not null) is not { } name)
+        Agent.Trouble = null;
+        if (_stepper.TryBegin() is not { } name)
         {
             RememberBuffers();
             return;
@@ -230,18 +203,20 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
 
         int rank = Agent.Session.Rank;
         if (!Options.SkipNonFiniteGradients)
-        {
-            var failure = new DivergenceException($"On agent {rank}, the gradient of {name} is NaN or infinite", Round, rank, name);
-            Agent.Trouble = failure.Message;
-            throw failure;
-        }
+            throw Agent.Diverged($"On agent {rank}, the gradient of {name} is NaN or infinite", name);
 
         // The forward pass that led here may have spoilt BatchNorm's statistics too.
         Agent.Session.Logger.RoundSkipped(rank, Round, name);
         ModelState.Copy(_lastGoodBuffers, new ModelState(_model).Buffers);
         _table.ZeroGradients();
-        _table.BindGradients(writable: _inner is not null);
-        _skipping = Agent.Rule.SurvivesAbsence;
+        _stepper.BeginIdle(skipping: true);
+    }
+
+    private void ContinueRound(int stage)
+    {
+        _stepper.RunStage(stage);
+        if (stage == Agent.Rule.StagesOf(Round) - 1)
+            Agent.EndRound();
     }
 
     private void RememberBuffers()
@@ -250,30 +225,5 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
             return;
         Array.ForEach(_lastGoodBuffers, buffer => buffer.Dispose());
         _lastGoodBuffers = [.. _model.named_buffers().Select(entry => entry.buffer.clone().DetachFromDisposeScope())];
-    }
-
-    private Gathering AwaitEveryone()
-    {
-        var collectives = Agent.Session.Collectives;
-        collectives.WhileWaiting = () => Agent.Links.IsBehind(Round) && StepWithoutGradient();
-        try
-        {
-            var gathering = collectives.Convene(Collectives.AfterTraining);
-            int last = Agent.Session.IsTolerant ? Round : gathering.Reduce<int>([Round], Math.Max)[0];
-            while (Round < last)
-                StepWithoutGradient();
-            return gathering;
-        }
-        finally
-        {
-            collectives.WhileWaiting = null;
-        }
-    }
-
-    private bool StepWithoutGradient()
-    {
-        _table.ZeroGradients();
-        step();
-        return true;
     }
 }

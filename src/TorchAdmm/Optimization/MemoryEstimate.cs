@@ -10,12 +10,19 @@ internal static class MemoryEstimate
         var compressor = resolved.Compressor!;
         double vectors = resolved.Algorithm switch
         {
+            _ when resolved.TracksSteps() => (resolved.HalfPrecisionLinks ? 1.0 : 2.0) * degree
+                + (resolved.HalfPrecisionLinks && compressor is not TopKCompressor ? 3 : 2)
+                + (resolved.FaultTolerance is null ? 0 : 1),
+            Algorithm.FedAvg => 2,
+            Algorithm.DiLoCo or Algorithm.SparseLoCo => 3,
             Algorithm.Catg or Algorithm.Atg => (resolved.HalfPrecisionLinks ? 3.0 : 6.0) * degree + (compressor is TopKCompressor ? 2 : 3),
             Algorithm.AllReduce => 3,
             Algorithm.Choco => 4,
             Algorithm.Beer => 7,
             _ => 9,
         };
+
+        vectors += resolved.TakesLocalSteps() && resolved.DampedDirections > 0 ? 1 : 0;
 
         // A message stands in the codec, the outbox and two rounds of frames, and tolerant links keep a few more.
         long message = (
@@ -29,7 +36,13 @@ internal static class MemoryEstimate
                 BuiltInCompressor => 0,
                 _ => (double)length * size,
             };
-        return vectors * length * size + (resolved.Algorithm == Algorithm.AllReduce ? 0 : 2 * degree * perStream);
+        double messages = resolved.Algorithm switch
+        {
+            Algorithm.SparseLoCo => perStream + (double)resolved.Topology!.Agents * message,
+            _ when resolved.Algorithm.NeedsRing() => 0,
+            _ => (resolved.TracksSteps() ? 1 : 2) * degree * perStream,
+        };
+        return vectors * length * size + messages;
     }
 
     public static void RequireFit(double bytes, string what)

@@ -24,6 +24,8 @@ internal sealed class GroupSettings : torch.optim.ILearningRateController, torch
         Require.AtLeast(group?.LearningRate, 0, nameof(LearningRate));
         Require.FromZeroBelowOne(group?.Momentum, nameof(Momentum));
         Require.AtLeast(group?.WeightDecay, 0, nameof(WeightDecay));
+        if (resolved.LocalOptimizer is not null && group is not null)
+            throw new ArgumentException("With a local optimizer, parameter groups have no effect. Give the local optimizer the groups.");
         if (resolved.InnerOptimizer is not null && group?.LearningRate is not null)
             throw new ArgumentException(
                 "With an inner optimizer, a group's LearningRate has no effect. Give the inner optimizer the groups."

@@ -10,6 +10,7 @@ internal sealed unsafe class ParameterTable : IDisposable
         _frozen;
     private readonly BoundParameter[] _trained;
     private GroupSettings[] _groupOf = [];
+    private bool _takesLocalSteps;
 
     public ParameterTable(torch.nn.Module model)
     {
@@ -56,6 +57,8 @@ internal sealed unsafe class ParameterTable : IDisposable
 
     public Segment[] Segments { get; }
 
+    public IReadOnlyList<BoundParameter> Trained => _trained;
+
     public IEnumerable<Parameter> Parameters => _trained.Select(bound => bound.Parameter);
 
     /// <summary>The user's groups in order, then one for all other parameters if there are any.</summary>
@@ -80,8 +83,24 @@ internal sealed unsafe class ParameterTable : IDisposable
         }
 
         var rest = new GroupSettings(resolved);
+        _takesLocalSteps = resolved.TakesLocalSteps();
         _groupOf = [.. Parameters.Select(parameter => groupOf.GetValueOrDefault(parameter, rest))];
         Groups = _groupOf.Contains(rest) ? [.. settings, rest] : settings;
+    }
+
+    public List<Parameter> ParametersOf(GroupSettings group) => [.. Parameters.Where((_, index) => _groupOf[index] == group)];
+
+    public void RequireSteppedBy(OptimizerHelper? optimizer)
+    {
+        if (optimizer is CompressedAdmm)
+            throw new ArgumentException("The local optimizer is a CompressedAdmm itself. Give a plain one, such as torch.optim.AdamW.");
+        var groups = optimizer is null ? [] : OptimizerGroup.ByParameter(optimizer);
+        if (Array.TrueForAll(_trained, bound => bound.FindIn(groups) is null))
+        {
+            throw new ArgumentException(
+                "The local optimizer holds none of this model's parameters. Make it from the model that it is given, after any Module.to."
+            );
+        }
     }
 
     public Description Describe()
@@ -92,8 +111,7 @@ internal sealed unsafe class ParameterTable : IDisposable
         return description.Add("the grouping", string.Join(' ', _groupOf.Select(group => Groups.ToList().IndexOf(group))));
     }
 
-    /// <summary>Refreshes the addresses of the weights, and the settings.</summary>
-    public void BindWeights()
+    public void RequireIntact()
     {
         foreach (var (name, parameter) in _frozen)
         {
@@ -101,12 +119,21 @@ internal sealed unsafe class ParameterTable : IDisposable
                 throw Changed(name);
         }
 
+        foreach (var bound in _trained)
+        {
+            if (!bound.IsIntact)
+                throw Changed(bound.Name);
+        }
+    }
+
+    /// <summary>Refreshes the addresses of the weights, and the settings.</summary>
+    public void BindWeights()
+    {
+        RequireIntact();
         for (int i = 0; i < _trained.Length; i++)
         {
-            if (!_trained[i].IsIntact)
-                throw Changed(_trained[i].Name);
             ref var segment = ref Segments[i];
-            _trained[i].BindWeights(ref segment);
+            _trained[i].BindWeights(ref segment, _takesLocalSteps);
             (segment.LearningRate, segment.Momentum, segment.WeightDecay) = (
                 _groupOf[i].LearningRate,
                 _groupOf[i].Momentum,

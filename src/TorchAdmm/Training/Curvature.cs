@@ -14,6 +14,7 @@ internal static class Curvature
     {
         if (
             options.LearningRate is not null
+            || options.LocalOptimizer is not null
             || Objective.Of(loss).Rows?.Targets != Targets.Values
             || !shard.Features.is_floating_point()
             || shard.Features.dim() != 2

@@ -48,9 +48,13 @@ internal sealed class RemoteCohort : Cohort
         if (Session.IsTolerant)
             return cancelled;
 
-        // An agent runs at most two rounds ahead of a neighbour, and the request travels ahead of this agent's messages.
+        // An agent runs at most two exchanges ahead of a neighbour, and the request travels ahead of this agent's messages.
+        // Around a ring, one exchange reaches everyone.
+        int interval = Learner.Optimizer.Agent.Rule.Interval;
         if (cancelled && Session.PauseRound == int.MaxValue)
-            Session.RequestPause(Round + 2 * _agents);
+            Session.RequestPause(
+                (int)Math.Min(2e9, Round + 2.0 * (Options.Algorithm.NeedsRing() ? Math.Max(_agents, interval) : (double)_agents * interval))
+            );
         return Round >= Session.PauseRound;
     }
 
@@ -107,6 +111,7 @@ internal sealed class RemoteCohort : Cohort
         Evaluator = Own(new Evaluator([new([Learner], null)], Models, Options.TestData, Own(new WorkerTeam(1))));
         ModelSource.Reseed(Options.Seed + 1L + peers.Rank);
         Learner.Join(peers, Options, agreed);
+        Options = Options with { OuterLearningRate = Learner.Optimizer.Options.OuterLearningRate };
     }
 
     private readonly record struct ShardFacts(double Rows, double Mass, double Curvature);

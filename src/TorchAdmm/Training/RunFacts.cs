@@ -12,6 +12,7 @@ internal static class RunFacts
         yield return (
             "Method",
             $"{options.Algorithm.Name()}, sending {(options.Compressor is NoCompressor ? "everything" : options.Compressor)}"
+                + (options.Algorithm is Algorithm.FedAvg or Algorithm.DiLoCo ? " in 16 bits" : "")
         );
         yield return (
             "Settings",
@@ -47,8 +48,15 @@ internal static class RunFacts
     {
         if (resolved.LearningRate is { } rate)
             yield return ("lr", rate);
-        yield return ("momentum", resolved.Momentum!.Value);
-        if (resolved.Algorithm != Algorithm.AllReduce)
+        if (resolved.LocalOptimizer is null)
+            yield return ("momentum", resolved.Momentum!.Value);
+        if (resolved.LocalSteps is { } steps && resolved.TakesLocalSteps())
+            yield return ("local-steps", steps);
+        if (resolved.OuterLearningRate is { } outerRate)
+            yield return ("outer-lr", outerRate);
+        if (resolved.OuterMomentum is { } outerMomentum)
+            yield return ("outer-momentum", outerMomentum);
+        if (!resolved.Algorithm.NeedsRing())
             yield return ("gamma", resolved.Gamma!.Value);
         if (!resolved.Algorithm.IsAdmm())
             yield break;

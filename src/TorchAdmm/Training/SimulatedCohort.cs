@@ -44,9 +44,9 @@ internal sealed class SimulatedCohort : Cohort
         _round = Round;
         var rule = Learners[0].Optimizer.Agent.Rule;
         foreach (var peers in _faulty)
-            peers.StartRound(_round, rule.Lag);
+            peers.StartRound(_round, rule.Lag * rule.Interval);
         _team.For(_squads.Length, _startRound);
-        for (_stage = 1; _stage < rule.Stages; _stage++)
+        for (_stage = 1; _stage < rule.StagesOf(_round); _stage++)
             _team.For(_squads.Length, _continueRound);
     }
 
@@ -96,6 +96,7 @@ internal sealed class SimulatedCohort : Cohort
         Evaluator = Own(new Evaluator(_squads, Models, Options.TestData, _team));
         ModelSource.Reseed(Options.Seed + 1L);
         Connect();
+        Options = Options with { OuterLearningRate = Learners[0].Optimizer.Options.OuterLearningRate };
     }
 
     private void Connect()

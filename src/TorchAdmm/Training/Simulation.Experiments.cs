@@ -4,7 +4,8 @@ public static partial class Simulation
 {
     /// <summary>
     /// Improves on the automatic learning rate, gamma and rho with pilot runs on the training rows. Those that the options set are
-    /// kept. With a tolerance, it seeks the fewest rounds to reach it, and otherwise the lowest training loss.
+    /// kept, and with a local optimizer the outer learning rate is tuned in place of its own.
+    /// With a tolerance, it seeks the fewest rounds to reach it, and otherwise the lowest training loss.
     /// </summary>
     /// <inheritdoc cref="Train(Func{Model}, LocalLoss, IReadOnlyList{Dataset}, TrainingOptions, CancellationToken)"/>
     public static TuningResult Tune(

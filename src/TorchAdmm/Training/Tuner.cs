@@ -1,7 +1,8 @@
 namespace TorchAdmm;
 
 /// <summary>
-/// A pattern search over the logarithms of the learning rate, gamma and rho, from their automatic values.
+/// A pattern search over the logarithms of the learning rate, gamma and rho, from their automatic values. A local
+/// optimizer's rate is the user's, so there the outer learning rate takes its place.
 /// With a tolerance, pilots race to the geometric middle between the first gradient norm and the tolerance, and stop when the leader
 /// would have arrived. The winner is then checked all the way down, since instability can show late.
 /// </summary>
@@ -14,7 +15,7 @@ internal sealed class Tuner(Func<TrainingOptions, SimulatedCohort> setUp, Traini
     private static readonly (int Rate, int Gamma, int Rho)[] Moves = [(1, 1, 0), (0, -1, 0), (0, 0, 1), (1, 0, 0)];
 
     private readonly List<(TrainingOptions Options, double Score)> _leaders = [];
-    private readonly HashSet<(double?, double?, double?)> _tried = [];
+    private readonly HashSet<(double?, double?, double?, double?)> _tried = [];
     private double _target;
     private int _horizon,
         _pilots,
@@ -40,6 +41,7 @@ internal sealed class Tuner(Func<TrainingOptions, SimulatedCohort> setUp, Traini
         var tuned = given with
         {
             LearningRate = best.LearningRate,
+            OuterLearningRate = best.OuterLearningRate,
             Momentum = best.Momentum,
             Gamma = best.Gamma,
             Rho = best.Rho,
@@ -68,10 +70,12 @@ internal sealed class Tuner(Func<TrainingOptions, SimulatedCohort> setUp, Traini
                 leader with
                 {
                     LearningRate = Scaled(leader.LearningRate, given.LearningRate, move.Rate, by),
-                    Gamma =
-                        leader.Algorithm == Algorithm.AllReduce
-                            ? leader.Gamma
-                            : Math.Min(1, Scaled(leader.Gamma, given.Gamma, move.Gamma, by)!.Value),
+                    OuterLearningRate = leader.LocalOptimizer is null
+                        ? leader.OuterLearningRate
+                        : Scaled(leader.OuterLearningRate, given.OuterLearningRate, move.Rate, by),
+                    Gamma = leader.Algorithm.NeedsRing()
+                        ? leader.Gamma
+                        : Math.Min(1, Scaled(leader.Gamma, given.Gamma, move.Gamma, by)!.Value),
                     Rho = leader.Algorithm.IsAdmm() ? Scaled(leader.Rho, given.Rho, move.Rho, by) : leader.Rho,
                 }
             );
@@ -83,7 +87,7 @@ internal sealed class Tuner(Func<TrainingOptions, SimulatedCohort> setUp, Traini
     /// <summary>Runs a pilot, and returns whether it took the lead. While all have diverged, the latest leads.</summary>
     private bool Try(TrainingOptions options)
     {
-        if (_pilots == MaxPilots || !_tried.Add((options.LearningRate, options.Gamma, options.Rho)))
+        if (_pilots == MaxPilots || !_tried.Add((options.LearningRate, options.OuterLearningRate, options.Gamma, options.Rho)))
             return false;
 
         double leading = _leaders.Count == 0 ? double.PositiveInfinity : _leaders[^1].Score;

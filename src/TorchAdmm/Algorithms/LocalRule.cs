@@ -1,0 +1,92 @@
+using System.Numerics;
+
+namespace TorchAdmm;
+
+/// <summary>What an agent's own optimizer has done to one parameter since the last exchange.</summary>
+/// <param name="Steps">How often it stepped the parameter.</param>
+/// <param name="Momentum">Its momentum, in [0, 1).</param>
+/// <param name="Stiffness">The gradient that would move a weight by 1 a step, at the highest learning rate so far.</param>
+/// <param name="Decay">The share of the weights that decoupled weight decay took away.</param>
+internal readonly record struct LocalWork(int Steps, double Momentum, double Stiffness, double Decay);
+
+/// <summary>A rule that leaves descent to the agent's own optimizer, and sees only how far that has moved the weights.</summary>
+internal interface ILocalRule
+{
+    /// <summary>One entry a segment, to be filled in before each exchange.</summary>
+    LocalWork[] Work { get; }
+
+    /// <summary>Whether <see cref="CorrectGradient"/> does anything.</summary>
+    bool CorrectsGradients { get; }
+
+    /// <summary>Adds a correction, times the sign, to one segment's gradient. It stays the same from one exchange to the next.</summary>
+    unsafe void CorrectGradient(int segment, void* gradient, double sign);
+
+    /// <summary>Takes note of the steps since the last exchange, because the weights are about to be averaged.</summary>
+    void BeforeAveraging();
+
+    /// <summary>Carries on from the weights as they now are.</summary>
+    void AfterAveraging();
+}
+
+/// <summary>The parts that rules with local steps share.</summary>
+internal abstract class LocalRule<T>(RuleSetup setup) : Rule<T>(setup), ILocalRule
+    where T : unmanaged, IFloatingPointIeee754<T>
+{
+    public override int Interval => Setup.LocalSteps!.Value;
+
+    public LocalWork[] Work { get; } = new LocalWork[setup.Segments.Length];
+
+    public virtual bool CorrectsGradients => false;
+
+    /// <summary>The weights that the last exchange left.</summary>
+    protected AlignedVector<T> Anchor { get; } = new(setup.Layout.Length);
+
+    protected StepDamping<T> Damping { get; } = new(setup);
+
+    public override void Start() => ReadWeights(Anchor);
+
+    public virtual unsafe void CorrectGradient(int segment, void* gradient, double sign) { }
+
+    public virtual void BeforeAveraging() { }
+
+    public virtual void AfterAveraging() => ReadWeights(Anchor);
+
+    public override void Persist(StateArchive archive)
+    {
+        archive.Values(Anchor.Span);
+        Damping.Persist(archive);
+    }
+
+    /// <summary>Writes Δ, the damped sum of the local steps, for whole rows of a segment.</summary>
+    /// <param name="index">The segment.</param>
+    /// <param name="start">Where in it the rows start.</param>
+    /// <param name="steps">Receives them.</param>
+    /// <param name="undoneDecay">The share of the weights to give back.</param>
+    protected void ReadSteps(int index, int start, Span<T> steps, double undoneDecay = 0)
+    {
+        ref readonly var segment = ref Setup.Segments[index];
+        var anchor = Anchor.Span.Slice(segment.Offset + start, steps.Length);
+        segment.WeightsAs<T>().Slice(start, steps.Length).CopyTo(steps);
+        steps.AddScaled(-T.One, anchor);
+        if (undoneDecay != 0)
+            steps.AddScaled(Number(undoneDecay), anchor);
+        Damping.Shorten(index, steps);
+    }
+
+    protected void ReadSteps(Span<T> steps)
+    {
+        for (int index = 0; index < Setup.Segments.Length; index++)
+            ReadSteps(index, 0, Setup.Segments[index].Of(steps));
+    }
+
+    /// <summary>Ends an exchange: the anchor moves by scale · change, and the weights go there.</summary>
+    protected void MoveAnchor(double scale, Span<T> change, int round)
+    {
+        Anchor.Span.AddScaled(Number(scale), change);
+        foreach (ref readonly var segment in Setup.Segments.AsSpan())
+            segment.Of(Anchor.Span).CopyTo(segment.WeightsAs<T>());
+        RequireBounded(Anchor);
+        Damping.Follow(0, change);
+        Damping.Learn(round / Interval);
+    }
+}

@@ -1,0 +1,60 @@
+using System.Numerics;
+
+namespace TorchAdmm;
+
+/// <summary>
+/// Damps an agent's local steps along the directions in which the shared weights have lately moved most. Those are where the delay
+/// makes them swing. The agent's own steps would show mainly its own noise and its own data, and damping that does harm.
+/// </summary>
+internal sealed class StepDamping<T>
+    where T : unmanaged, IFloatingPointIeee754<T>
+{
+    /// <summary>The weight of the past in the running average of the movement.</summary>
+    private const double Memory = 0.9;
+
+    private readonly Segment[] _segments;
+    private readonly Damper<T>?[] _dampers;
+    private readonly AlignedVector<T>? _movement;
+
+    public StepDamping(RuleSetup setup)
+    {
+        _segments = setup.Segments;
+        _dampers =
+        [
+            .. setup.Layout.Matrices.Select(
+                (matrix, index) =>
+                    Count(setup.DampedDirections, matrix) is var count and > 1
+                        ? new Damper<T>(matrix.Columns, count, RandomStream.For(setup.Seed, Purpose.Damping, index))
+                        : null
+            ),
+        ];
+        _movement = Array.Exists(_dampers, damper => damper is not null) ? new(setup.Layout.Length) : null;
+    }
+
+    public static int Count(int directions, MatrixShape matrix) =>
+        matrix.IsVector ? 0 : Math.Min(directions, Math.Min(matrix.Columns / 2, 2 * matrix.Rows));
+
+    public bool Damps(int segment) => _dampers[segment] is not null;
+
+    public void Shorten(int segment, Span<T> steps) => _dampers[segment]?.Shorten(steps);
+
+    /// <summary>Takes in how far a stretch of the shared weights has moved in this exchange.</summary>
+    public void Follow(int start, ReadOnlySpan<T> change) => _movement?.Span.Slice(start, change.Length).Approach(Memory, change);
+
+    public void Learn(int exchange)
+    {
+        for (int index = 0; index < _dampers.Length && exchange % Damper<T>.Interval == 0; index++)
+        {
+            _dampers[index]?.Observe(_segments[index].Of(_movement!.Span));
+            _dampers[index]?.Learn(exchange);
+        }
+    }
+
+    public void Persist(StateArchive archive)
+    {
+        if (_movement is not null)
+            archive.Values(_movement.Span);
+        foreach (var damper in _dampers)
+            damper?.Persist(archive);
+    }
+}

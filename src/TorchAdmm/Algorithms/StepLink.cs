@@ -1,0 +1,214 @@
+using System.Numerics;
+using System.Runtime.CompilerServices;
+using System.Runtime.InteropServices;
+
+namespace TorchAdmm;
+
+/// <summary>
+/// What <see cref="StepTracking{T, TState}"/> keeps for one neighbour. In place of z and m it has the residual
+/// r = 2x − (z + m) / ρ and the dual a = (m − z) / 2ρ, which stay as small as the steps, so that rounding loses little of them.
+/// A message is each segment's stiffness in 16 bits, then the compressed residual.
+/// </summary>
+/// <param name="setup">The agent.</param>
+/// <param name="neighbour">The other end's rank.</param>
+/// <param name="whole">A vector that the links share, for compressors that cannot work on 16 bits.</param>
+internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour, Lazy<AlignedVector<T>> whole)
+    where T : unmanaged, IFloatingPointIeee754<T>
+    where TState : unmanaged
+{
+    private const int Block = 1024;
+
+    private readonly AlignedVector<TState> _residual = new(setup.Layout.Length),
+        _dual = new(setup.Layout.Length);
+    private readonly ushort[] _ownStiffness = new ushort[setup.Segments.Length],
+        _theirStiffness = new ushort[setup.Segments.Length];
+    private readonly CompressedChannel<T> _channel = new(setup, stream: neighbour);
+
+    public bool IsOpen { get; set; } = true;
+
+    public Standing Offered { get; set; }
+
+    public long MaxMessageBytes => StiffnessBytes + _channel.Codec.MaxBytes;
+
+    private int StiffnessBytes => _ownStiffness.Length * sizeof(ushort);
+
+    /// <summary>The same at both ends, so that their corrections cancel and the sum of the gradients is left alone.</summary>
+    public double Stiffness(int segment) => (Bfloat16.Widen(_ownStiffness[segment]) + (double)Bfloat16.Widen(_theirStiffness[segment])) / 2;
+
+    /// <summary>Learns how far a stretch of the weights has moved.</summary>
+    public void Follow(int start, ReadOnlySpan<T> change) => Add(_residual, start, change, Number(2));
+
+    /// <summary>target += scale · (x − z / ρ), for a stretch of the weights.</summary>
+    public void AddGap(int start, Span<T> target, T scale)
+    {
+        fixed (T* first = target)
+        {
+            int wide = Simd.Leading(target.Length, Wide<T>.Count);
+            AddGap<Wide<T>>(first, start, 0, wide, scale);
+            AddGap<Narrow<T>>(first, start, wide, target.Length, scale);
+        }
+    }
+
+    /// <summary>Lines 3 and 4, with the message as it will be decoded, so that its rounding is corrected later.</summary>
+    public void Send(int round, LocalWork[] work, ByteBuffer message)
+    {
+        for (int segment = 0; segment < work.Length; segment++)
+            _ownStiffness[segment] = Bfloat16.Round((float)Math.Min(work[segment].Stiffness, 1e30));
+        Compress(round);
+        Apply(-setup.Alpha, setup.Alpha / 2, received: false);
+        message.Append(MemoryMarshal.AsBytes(_ownStiffness.AsSpan()));
+        message.Append(_channel.Codec.Message.Span);
+    }
+
+    /// <summary>Line 5. It also adds scale · α c to the pending move. A malformed message changes nothing and gives false.</summary>
+    public bool TryReceive(ReadOnlyMemory<byte> message, Span<T> pending, double scale)
+    {
+        if (!TryRead(message))
+            return false;
+        message.Span[..StiffnessBytes].CopyTo(MemoryMarshal.AsBytes(_theirStiffness.AsSpan()));
+        Apply(-setup.Alpha, -setup.Alpha / 2, received: true);
+        _channel.AddReceived(pending, Number(scale * setup.Alpha), neighbour);
+        return true;
+    }
+
+    public void Retract(ReadOnlyMemory<byte> message)
+    {
+        if (TryRead(message))
+            Apply(setup.Alpha, -setup.Alpha / 2, received: false);
+    }
+
+    /// <summary>While the link is closed, its dual holds the weights that this end offered.</summary>
+    public void RememberOffer(ReadOnlySpan<ushort> weights)
+    {
+        for (int i = 0; i < weights.Length; i++)
+            _dual.Span[i] = Stored.Round<T, TState>(Number(Bfloat16.Widen(weights[i])));
+    }
+
+    /// <summary>Sets z and m to ρ times a point between the two offers, which both ends work out alike.</summary>
+    public void Restart(Func<int, T> weightAt, ReadOnlySpan<ushort> theirs, double weightOfTheirs)
+    {
+        for (int i = 0; i < theirs.Length; i++)
+        {
+            T offered = Stored.Load<T, TState>(_dual.Span[i]),
+                meeting = Number(1 - weightOfTheirs) * offered + Number(weightOfTheirs * Bfloat16.Widen(theirs[i]));
+            _residual.Span[i] = Stored.Round<T, TState>(Number(2) * (weightAt(i) - meeting));
+        }
+
+        _dual.Span.Clear();
+    }
+
+    public void Persist(StateArchive archive)
+    {
+        archive.Values(_residual.Span);
+        archive.Values(_dual.Span);
+        archive.Values(_ownStiffness.AsSpan());
+        archive.Values(_theirStiffness.AsSpan());
+        _channel.Codec.Persist(archive);
+    }
+
+    private static T Number(double value) => T.CreateTruncating(value);
+
+    private static void Add(AlignedVector<TState> target, int start, ReadOnlySpan<T> source, T scale)
+    {
+        fixed (T* first = source)
+        {
+            int wide = Simd.Leading(source.Length, Wide<T>.Count);
+            Add<Wide<T>>(target.Pointer + start, first, 0, wide, scale);
+            Add<Narrow<T>>(target.Pointer + start, first, wide, source.Length, scale);
+        }
+    }
+
+    [MethodImpl(Kernel.Hot)]
+    private static void Add<TLanes>(TState* target, T* source, int from, int to, T scale)
+        where TLanes : struct, ILanes<TLanes, T>
+    {
+        var factor = TLanes.All(scale);
+        for (nint i = from; i < to; i += TLanes.Count)
+            (TLanes.LoadState(target + i) + factor * TLanes.Load(source + i)).StoreState(target + i);
+    }
+
+    [MethodImpl(Kernel.Hot)]
+    private void AddGap<TLanes>(T* target, int start, int from, int to, T scale)
+        where TLanes : struct, ILanes<TLanes, T>
+    {
+        TLanes factor = TLanes.All(scale),
+            half = TLanes.All(Number(0.5));
+        TState* dual = _dual.Pointer + start,
+            residual = _residual.Pointer + start;
+        for (nint i = from; i < to; i += TLanes.Count)
+            (TLanes.Load(target + i) + factor * (TLanes.LoadState(dual + i) + half * TLanes.LoadState(residual + i))).Store(target + i);
+    }
+
+    private bool TryRead(ReadOnlyMemory<byte> message)
+    {
+        if (message.Length < StiffnessBytes)
+            return false;
+        foreach (ushort stiffness in MemoryMarshal.Cast<byte, ushort>(message.Span[..StiffnessBytes]))
+        {
+            if (Bfloat16.Widen(stiffness) is not (>= 0 and < float.PositiveInfinity))
+                return false;
+        }
+
+        return _channel.Codec.TryRead(message[StiffnessBytes..]);
+    }
+
+    private void Compress(int round)
+    {
+        if (typeof(TState) == typeof(T))
+        {
+            _channel.Encode(MemoryMarshal.Cast<TState, T>(_residual.Span), round);
+        }
+        else if (_channel.Codec is TopKCodec<T> streaming)
+        {
+            do OfferInBlocks(streaming.Selector);
+            while (!streaming.TryEncodeOffered());
+        }
+        else
+        {
+            Bfloat16.Widen(MemoryMarshal.Cast<TState, ushort>(_residual.Span), whole.Value.Span);
+            _channel.Encode(whole.Value, round);
+        }
+    }
+
+    private void OfferInBlocks(TopKSelector<T> selector)
+    {
+        Span<T> block = stackalloc T[Block];
+        selector.Begin(parts: 1);
+        for (int start = 0; start < _residual.Length; start += Block)
+        {
+            int count = Math.Min(Block, _residual.Length - start);
+            Bfloat16.Widen(MemoryMarshal.Cast<TState, ushort>(_residual.Span.Slice(start, count)), block);
+            selector.Offer(part: 0, start, block[..count]);
+        }
+    }
+
+    /// <summary>Adds multiples of the current message to the residual and the dual.</summary>
+    private void Apply(double toResidual, double toDual, bool received)
+    {
+        if (typeof(TState) == typeof(T))
+        {
+            AddMessage(MemoryMarshal.Cast<TState, T>(_residual.Span), toResidual, received);
+            AddMessage(MemoryMarshal.Cast<TState, T>(_dual.Span), toDual, received);
+        }
+        else if (_channel.Codec is SparseCodec<T> sparse && setup.Noise is null)
+        {
+            sparse.AddToStored(_residual.Span, Number(toResidual));
+            sparse.AddToStored(_dual.Span, Number(toDual));
+        }
+        else
+        {
+            whole.Value.Span.Clear();
+            AddMessage(whole.Value, 1, received);
+            Add(_residual, 0, whole.Value, Number(toResidual));
+            Add(_dual, 0, whole.Value, Number(toDual));
+        }
+    }
+
+    private void AddMessage(Span<T> target, double scale, bool received)
+    {
+        if (received)
+            _channel.AddReceived(target, Number(scale), neighbour);
+        else
+            _channel.AddSent(target, Number(scale));
+    }
+}

@@ -1,0 +1,134 @@
+using System.Runtime.InteropServices;
+
+namespace TorchAdmm;
+
+// Losing and regaining links. Since v is never stored, it takes up any change of z, and the weights stay where they are.
+internal sealed partial class StepTracking<T, TState>
+{
+    /// <summary>Over so many exchanges an agent that has been away moves to the others' weights.</summary>
+    private const int GlideExchanges = 16;
+
+    private StepLink<T, TState>[] _open;
+    private int _exchanges,
+        _glideLeft;
+
+    /// <summary>From the anchor to the weights that the neighbours take this agent to have.</summary>
+    private AlignedVector<T>? _glide;
+
+    public override void Retract(int link, ReadOnlyMemory<byte> message) => _links[link].Retract(message);
+
+    public override void Close(int link) => SetOpen(link, false);
+
+    // The ends no longer share any weights to start from, so each sends its own, once and in 16 bits.
+    public override void Offer(int link, ByteBuffer offer)
+    {
+        offer.AppendValue(_links[link].Offered = new(_open.Length, _exchanges));
+        var weights = MemoryMarshal.Cast<byte, ushort>(offer.GetSpan(Anchor.Length * sizeof(ushort)))[..Anchor.Length];
+        for (int i = 0; i < weights.Length; i++)
+            weights[i] = Bfloat16.Round(float.CreateTruncating(Position(i)));
+        offer.Advance(weights.Length * sizeof(ushort));
+        _links[link].RememberOffer(weights);
+    }
+
+    public override unsafe bool TryReopen(int link, ReadOnlySpan<byte> offer)
+    {
+        if (offer.Length != sizeof(Standing) + (long)Anchor.Length * sizeof(ushort))
+            return false;
+        var theirs = MemoryMarshal.Cast<byte, ushort>(offer[sizeof(Standing)..]);
+        foreach (ushort weight in theirs)
+        {
+            if (!(Math.Abs(Bfloat16.Widen(weight)) <= double.CreateTruncating(Limit)))
+                return false;
+        }
+
+        // An agent that has been away takes the other's weights, where a mean would undo part of everyone's progress.
+        double weightOfTheirs = _links[link].Offered.WeightOf(MemoryMarshal.Read<Standing>(offer));
+        if (weightOfTheirs == 1 && _open.Length == 0)
+            StartGlide(theirs);
+        _links[link].Restart(Position, theirs, weightOfTheirs);
+        SetOpen(link, true);
+        return true;
+    }
+
+    // Of the steps since the last exchange, the weights already hold more than their share.
+    public override void BeforeAveraging() => AcceptWeights(pendingShare: Share * Stretch - 1);
+
+    public override void AfterAveraging()
+    {
+        if (_glide is not null)
+            Anchor.Span.AddScaled(T.One, _glide);
+        (_glide, _glideLeft) = (null, 0);
+        AcceptWeights(pendingShare: 0);
+    }
+
+    public override void Persist(StateArchive archive)
+    {
+        base.Persist(archive);
+        archive.Values(_pending.Span);
+        archive.Value(ref _exchanges);
+        archive.Value(ref _glideLeft);
+        _glide = _glideLeft > 0 ? _glide ?? NewVector() : null;
+        if (_glide is not null)
+            archive.Values(_glide.Span);
+        foreach (var link in _links)
+            link.Persist(archive);
+    }
+
+    private T Position(int i) => Anchor.Span[i] + (_glide?.Span[i] ?? T.Zero);
+
+    private void SetOpen(int link, bool isOpen)
+    {
+        _links[link].IsOpen = isOpen;
+        _open = Array.FindAll(_links, candidate => candidate.IsOpen);
+    }
+
+    private void StartGlide(ReadOnlySpan<ushort> goal)
+    {
+        (_glide, _glideLeft) = (_glide ?? NewVector(), GlideExchanges);
+        Bfloat16.Widen(goal, _glide.Span);
+        _glide.Span.AddScaled(-T.One, Anchor);
+        _pending.Span.Clear();
+    }
+
+    private void Glide()
+    {
+        if (_glide is null)
+            return;
+        double share = 1.0 / _glideLeft--;
+        Anchor.Span.AddScaled(Number(share), _glide);
+        MoveWeights(share, _glide);
+        _glide.Span.Blend(Number(1 - share), T.Zero, _glide);
+        _glide = _glideLeft > 0 ? _glide : null;
+    }
+
+    /// <summary>Makes the weights the anchor, and tells the links how far that moved it.</summary>
+    private void AcceptWeights(double pendingShare)
+    {
+        foreach (ref readonly var segment in Setup.Segments.AsSpan())
+        {
+            var change = segment.Of(Anchor.Span);
+            change.Blend(-T.One, T.One, segment.WeightsAs<T>());
+            segment.Of(_pending.Span).AddScaled(Number(pendingShare), change);
+            foreach (var link in _open)
+                link.Follow(segment.Offset, change);
+            segment.WeightsAs<T>().CopyTo(change);
+        }
+    }
+}
+
+/// <summary>What an end of a link that starts afresh has to show for its weights.</summary>
+/// <param name="OpenLinks">How many other links it has.</param>
+/// <param name="Exchanges">How many exchanges it has run.</param>
+internal readonly record struct Standing(int OpenLinks, int Exchanges)
+{
+    /// <summary>A lead that timing alone does not explain.</summary>
+    private const int Lead = 16;
+
+    /// <summary>What the other end's weights count for where the two meet: 0, 1/2 or 1.</summary>
+    public double WeightOf(Standing other) =>
+        YieldsTo(other) ? 1
+        : other.YieldsTo(this) ? 0
+        : 0.5;
+
+    private bool YieldsTo(Standing other) => OpenLinks == 0 && (other.OpenLinks != 0 || (long)other.Exchanges - Exchanges > Lead);
+}

@@ -1,0 +1,166 @@
+using System.Numerics;
+using System.Runtime.CompilerServices;
+
+namespace TorchAdmm;
+
+/// <summary>
+/// Compressed ADMM that tracks the mean of the steps which the agents' own optimizers take. With Δ an agent's damped steps since
+/// the last exchange, d neighbours j, and the compressor Q:
+/// <code>
+/// (1) v'   = v + κ (Δ + λ (Δ − the previous Δ))
+/// (2) x'   = (v' + Σ z_j) / (1 + ρ d)
+/// (3) c_j  = Q(2 x' − (z_j + m_j) / ρ),  sent to j
+/// (4) m_j' = m_j + α ρ c_j
+/// (5) z_j' = z_j + α ρ (the c that j sent)
+/// (6) the optimizer's gradient gains  γ / (κ H) · Σ s_j (ρ x − z_j)
+/// </code>
+/// Here m_j is the neighbour's z for this agent, and s_j the stiffness of the two agents' optimizers. Where the agents' data differ,
+/// line 6 grows until it cancels what an agent's gradient has beyond the mean, so the optimizers see nearly the same problem.
+/// v, z and m are never stored. The weights move by increments, and a <see cref="StepLink{T, TState}"/> keeps two small differences.
+/// </summary>
+/// <typeparam name="T">The type that the rule computes in.</typeparam>
+/// <typeparam name="TState">The type that the links are kept in: the same, or <see cref="ushort"/> for 16 bits.</typeparam>
+internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
+    where T : unmanaged, IFloatingPointIeee754<T>
+    where TState : unmanaged
+{
+    /// <summary>So many numbers stay in the cache between the passes over them.</summary>
+    private const int Block = 2048;
+
+    /// <summary>The largest λ, and how far v follows x in an exchange when an agent has taken no step of its own.</summary>
+    private const double MaxLookAhead = 20,
+        Relay = 0.1;
+
+    private readonly StepLink<T, TState>[] _links;
+    private readonly AlignedVector<T> _steps;
+
+    /// <summary>The part of the weights' next move that is known already: the arrivals of line 5, and the previous Δ of line 1.</summary>
+    private readonly AlignedVector<T> _pending;
+
+    public StepTracking(RuleSetup setup)
+        : base(setup)
+    {
+        _pending = NewVector();
+        _steps = new(Enumerable.Range(0, setup.Segments.Length).Max(BlockOf));
+        var whole = new Lazy<AlignedVector<T>>(NewVector);
+        _open = _links = [.. setup.Neighbours.Select(neighbour => new StepLink<T, TState>(setup, neighbour, whole))];
+    }
+
+    public override bool SurvivesAbsence => true;
+
+    public override bool CorrectsGradients => _open.Length > 0;
+
+    public override long MaxMessageBytes => _links is [var link, ..] ? link.MaxMessageBytes : 0;
+
+    /// <summary>1 / (1 + ρ d), for the d links now open.</summary>
+    private double Share => 1 / (1 + Setup.Rho * _open.Length);
+
+    /// <summary>κ. An agent that is cut off trains as its optimizer would alone.</summary>
+    private double Stretch => _open.Length > 0 ? Setup.OuterLearningRate : 1;
+
+    public override bool Step(int round, int stage, ByteBuffer[] messages)
+    {
+        if (_links.Length == 0)
+        {
+            ReadWeights(Anchor);
+            RequireBounded(Anchor);
+            return false;
+        }
+
+        bool bounded = true;
+        for (int index = 0; index < Work.Length; index++)
+            bounded &= MoveSegment(index);
+        if (!bounded)
+            throw new OverflowException();
+
+        _exchanges++;
+        Glide();
+        Damping.Learn(round / Interval);
+        for (int link = 0; link < _links.Length; link++)
+        {
+            if (_links[link].IsOpen)
+                _links[link].Send(round, Work, messages[link]);
+        }
+
+        return true;
+    }
+
+    public override bool TryReceive(int link, ReadOnlyMemory<byte> message) =>
+        message.IsEmpty || _links[link].TryReceive(message, _pending, Share * Setup.Rho);
+
+    /// <summary>Line 6.</summary>
+    public override void CorrectGradient(int segment, void* gradient, double sign)
+    {
+        ref readonly var stretch = ref Setup.Segments[segment];
+        foreach (var link in _open)
+        {
+            double scale = sign * Setup.Gamma * Setup.Rho / (Stretch * Interval) * link.Stiffness(segment);
+            link.AddGap(stretch.Offset, new(gradient, stretch.Length), Number(scale));
+        }
+    }
+
+    /// <summary>Lines 1 and 2. Returns false if the weights have diverged.</summary>
+    private bool MoveSegment(int index)
+    {
+        ref readonly var segment = ref Setup.Segments[index];
+        var work = Work[index];
+
+        // An optimizer's momentum delays its answer to a gradient, as the network does again. Looking ahead takes one delay out.
+        double kept = _open.Length > 0 ? Math.Pow(work.Momentum, Interval) : 0,
+            lookAhead = Math.Min(MaxLookAhead, kept / (1 - kept));
+        T now = Number(Share * Stretch * (1 + lookAhead)),
+            later = Number(-Share * Stretch * lookAhead);
+        bool bounded = true;
+        for (int start = 0, block = BlockOf(index); start < segment.Length; start += block)
+        {
+            var steps = _steps.Span[..Math.Min(block, segment.Length - start)];
+            int at = segment.Offset + start,
+                wide = Simd.Leading(steps.Length, Wide<T>.Count);
+
+            // Weight decay is the same on every agent, so averaging does not shorten it, and κ must not stretch it.
+            ReadSteps(index, start, steps, undoneDecay: (1 - 1 / Stretch) * work.Decay);
+            foreach (var link in work.Steps == 0 ? _open : [])
+                link.AddGap(at, _pending.Span.Slice(at, steps.Length), Number(-Relay * Share * Setup.Rho));
+
+            T* weights = (T*)segment.Weights + start;
+            bounded &= Move<Wide<T>>(weights, at, 0, wide, now, later) & Move<Narrow<T>>(weights, at, wide, steps.Length, now, later);
+            foreach (var link in _open)
+                link.Follow(at, steps);
+            Damping.Follow(at, steps);
+        }
+
+        return bounded;
+    }
+
+    /// <summary>Moves a block of weights, and leaves how far they really moved in place of their steps.</summary>
+    [MethodImpl(Kernel.Hot)]
+    private bool Move<TLanes>(T* weights, int at, int from, int to, T now, T later)
+        where TLanes : struct, ILanes<TLanes, T>
+    {
+        TLanes ofNow = TLanes.All(now),
+            ofLater = TLanes.All(later),
+            limit = TLanes.All(Limit);
+        T* steps = _steps.Pointer,
+            anchor = Anchor.Pointer + at,
+            pending = _pending.Pointer + at;
+        ulong diverged = 0;
+        for (nint i = from; i < to; i += TLanes.Count)
+        {
+            TLanes step = TLanes.Load(steps + i),
+                before = TLanes.Load(anchor + i);
+            var after = before + (TLanes.Load(pending + i) + ofNow * step);
+            (ofLater * step).Store(pending + i);
+            (after - before).Store(steps + i);
+            after.Store(anchor + i);
+            after.Store(weights + i);
+            diverged |= after.Exceeds(limit);
+        }
+
+        return diverged == 0;
+    }
+
+    private int BlockOf(int index) =>
+        Setup.Layout.Matrices[index] is var matrix && Damping.Damps(index)
+            ? Math.Min(matrix.Rows, Damper<T>.RowsAtOnce * Math.Max(1, Block / Damper<T>.RowsAtOnce / matrix.Columns)) * matrix.Columns
+            : Block;
+}

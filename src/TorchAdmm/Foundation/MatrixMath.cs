@@ -1,0 +1,92 @@
+using System.Numerics;
+using System.Runtime.CompilerServices;
+
+namespace TorchAdmm;
+
+/// <summary>A matrix in someone else's memory. Swapping the strides transposes it.</summary>
+internal readonly unsafe struct Strided<T>(T* first, nint rowStride, nint columnStride)
+    where T : unmanaged
+{
+    public readonly T* First = first;
+    public readonly nint RowStride = rowStride,
+        ColumnStride = columnStride;
+}
+
+/// <summary>Products of thin matrices. Every sum runs in the same order on every processor, which a BLAS does not promise.</summary>
+internal static unsafe class MatrixMath
+{
+    private const int TileRows = 4;
+
+    /// <summary>target += left · right, where the target and the right factor are packed by rows.</summary>
+    [MethodImpl(Kernel.Hot)]
+    public static void AddProduct<T>(T* target, Strided<T> left, T* right, int rows, int depth, int columns)
+        where T : unmanaged, IFloatingPointIeee754<T>
+    {
+        int tiledRows = rows & -TileRows,
+            tiledColumns = Simd.Leading(columns, 2 * Wide<T>.Count),
+            wideColumns = Simd.Leading(columns, Wide<T>.Count);
+        for (int row = 0; row < rows; row++)
+        {
+            var factors = new Strided<T>(left.First + row * left.RowStride, left.RowStride, left.ColumnStride);
+            T* sums = target + (nint)row * columns;
+            for (int column = 0; row < tiledRows && row % TileRows == 0 && column < tiledColumns; column += 2 * Wide<T>.Count)
+                AddTile(sums + column, factors, right + column, depth, columns);
+
+            int next = row < tiledRows ? tiledColumns : 0;
+            for (; next < wideColumns; next += Wide<T>.Count)
+                AddLanes<Wide<T>, T>(sums + next, factors, right + next, depth, columns);
+            for (; next < columns; next++)
+                AddLanes<Narrow<T>, T>(sums + next, factors, right + next, depth, columns);
+        }
+    }
+
+    // Eight independent sums in registers keep the adders busy.
+    [MethodImpl(Kernel.Hot)]
+    private static void AddTile<T>(T* sums, Strided<T> left, T* right, int depth, nint columns)
+        where T : unmanaged
+    {
+        nint half = Vector<T>.Count;
+        var (a0, a1) = (Vector.Load(sums), Vector.Load(sums + half));
+        var (b0, b1) = (Vector.Load(sums + columns), Vector.Load(sums + columns + half));
+        var (c0, c1) = (Vector.Load(sums + 2 * columns), Vector.Load(sums + 2 * columns + half));
+        var (d0, d1) = (Vector.Load(sums + 3 * columns), Vector.Load(sums + 3 * columns + half));
+        T* factors = left.First;
+        for (int k = 0; k < depth; k++, factors += left.ColumnStride, right += columns)
+        {
+            Vector<T> low = Vector.Load(right),
+                high = Vector.Load(right + half),
+                factor = new(*factors);
+            (a0, a1) = (a0 + factor * low, a1 + factor * high);
+            factor = new(factors[left.RowStride]);
+            (b0, b1) = (b0 + factor * low, b1 + factor * high);
+            factor = new(factors[2 * left.RowStride]);
+            (c0, c1) = (c0 + factor * low, c1 + factor * high);
+            factor = new(factors[3 * left.RowStride]);
+            (d0, d1) = (d0 + factor * low, d1 + factor * high);
+        }
+
+        StorePair(a0, a1, sums);
+        StorePair(b0, b1, sums + columns);
+        StorePair(c0, c1, sums + 2 * columns);
+        StorePair(d0, d1, sums + 3 * columns);
+    }
+
+    [MethodImpl(MethodImplOptions.AggressiveInlining)]
+    private static void StorePair<T>(Vector<T> low, Vector<T> high, T* destination)
+        where T : unmanaged
+    {
+        low.Store(destination);
+        high.Store(destination + Vector<T>.Count);
+    }
+
+    [MethodImpl(MethodImplOptions.AggressiveInlining)]
+    private static void AddLanes<TLanes, T>(T* sums, Strided<T> left, T* right, int depth, nint columns)
+        where TLanes : struct, ILanes<TLanes, T>
+        where T : unmanaged
+    {
+        var sum = TLanes.Load(sums);
+        for (int k = 0; k < depth; k++)
+            sum += TLanes.All(left.First[k * left.ColumnStride]) * TLanes.Load(right + k * columns);
+        sum.Store(sums);
+    }
+}
