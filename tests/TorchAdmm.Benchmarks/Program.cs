@@ -14,6 +14,9 @@ switch (args)
     case ["slow-link-agent", var job]:
         SlowLinkAgent.Run(job);
         break;
+    case ["text", var job]:
+        TextRun.Print(job);
+        break;
     default:
         // In process, because a generated project would copy libtorch for every case.
         var settings = Job

@@ -9,6 +9,7 @@ Dictionary<string, Action> samples = new()
     ["simulation"] = Simulating.Run,
     ["compressor"] = HalfPrecision.Run,
     ["mlnet"] = MLNet.Run,
+    ["languages"] = () => Languages.Run(steps: args is [_, var steps] ? int.Parse(steps, null) : 1000),
 };
 if (args.Length == 0 || !samples.TryGetValue(args[0], out var sample))
 {

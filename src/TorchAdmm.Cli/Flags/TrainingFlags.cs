@@ -22,6 +22,7 @@ internal sealed class TrainingFlags : FlagSet
     private readonly Option<int?> _rounds,
         _threads,
         _measureEvery,
+        _warmUp,
         _damping;
     private readonly Option<string?> _batch;
     private readonly Option<ValuePrecision?> _values;
@@ -76,6 +77,7 @@ internal sealed class TrainingFlags : FlagSet
             ("constant", Schedule.Constant),
             ("cosine", Schedule.Cosine)
         );
+        _warmUp = Whole("--warm-up", "Rounds over which the learning rate rises at the start. [0]");
         _batch = Text("--batch", "N|full", "Rows an agent uses a round. [32]");
         _rounds = Whole("--rounds", "The most rounds. [10 epochs or 2000 rounds, whichever is more]");
         _epochs = Number("--epochs", "The most passes over the rows.");
@@ -121,6 +123,7 @@ internal sealed class TrainingFlags : FlagSet
             Momentum = given.GetValue(_momentum) ?? start.Momentum,
             WeightDecay = given.GetValue(_weightDecay) ?? 0,
             Schedule = given.GetValue(_schedule) ?? start.Schedule,
+            WarmUpRounds = given.GetValue(_warmUp) ?? 0,
             BatchSize = given.GetValue(_batch) switch
             {
                 null => start.BatchSize,

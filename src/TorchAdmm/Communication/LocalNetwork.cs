@@ -67,6 +67,8 @@ internal sealed class LocalNetwork
 
         private void Accept(int sender, ReadOnlySpan<byte> message)
         {
+            // Agents that share a process start collections during each other's calls to libtorch.
+            FinalizerGate.Keep();
             ThrowIfStopped();
             lock (_arrived)
             {

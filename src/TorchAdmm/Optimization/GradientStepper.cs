@@ -33,7 +33,7 @@ internal sealed class GradientStepper(Agent agent, ParameterTable table, Optimiz
         if (stage < Agent.Rule.Stages - 1)
             return;
         Table.WriteBack(gradientsToo: Optimizer is not null);
-        Optimizer?.step();
+        StepOptimizer();
     }
 
     public override void SitOut()

@@ -17,7 +17,7 @@ internal static class LocalSettings
                 OuterMomentum = options.OuterMomentum ?? 0.6,
             },
             Algorithm.SparseLoCo => ForSparseLoCo(options, agents, options.LocalSteps ?? 5),
-            _ => ForAdmm(options, degree, mixing, options.LocalSteps ?? 1),
+            _ => ForAdmm(options, agents, degree, mixing, options.LocalSteps ?? 1),
         };
 
     /// <summary>Fills in κ, which depends on the kind of optimizer, once that has been made.</summary>
@@ -29,16 +29,19 @@ internal static class LocalSettings
                 OuterLearningRate = OptimizerGroup.Normalises(optimizer!) ? Rounded(Math.Sqrt(resolved.Topology!.Agents)) : 1,
             };
 
-    private static AdmmOptions ForAdmm(AdmmOptions options, double degree, double mixing, int steps) =>
+    private static AdmmOptions ForAdmm(AdmmOptions options, int agents, double degree, double mixing, int steps) =>
         options with
         {
             LocalSteps = steps,
-            Compressor = options.CompressorOr(share: Math.Min(0.5, 0.03 * Math.Pow(steps, 1.2))),
+            Compressor = options.CompressorOr(share: Math.Min(0.5, 0.03 * Math.Pow(steps * Budget(agents) * 2 / degree, 1.2))),
             DampedDirections = options.GivenDampedDirections ?? 16,
             Gamma = options.Gamma ?? Rounded(Math.Min(0.3, 0.08 * Math.Pow(steps, 0.6))),
             Rho = options.Rho ?? Rounded(4.3 / degree / Math.Sqrt(mixing) * Math.Pow(steps, -0.4)),
             Alpha = options.Alpha ?? 1,
         };
+
+    /// <summary>All-reduce's bytes as a share of those with eight agents. More agents get no more.</summary>
+    private static double Budget(int agents) => Math.Clamp((1 - 1.0 / agents) / 0.875, 0.5, 1);
 
     private static AdmmOptions ForSparseLoCo(AdmmOptions options, int agents, int steps) =>
         options with

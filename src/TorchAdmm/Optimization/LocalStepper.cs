@@ -33,7 +33,7 @@ internal class LocalStepper : Stepper
 
         foreach (var parameter in _parameters)
             parameter.PrepareStep();
-        Optimizer!.step();
+        StepOptimizer();
         return null;
     }
 

@@ -45,4 +45,12 @@ internal abstract class Stepper(Agent agent, ParameterTable table, OptimizerHelp
     }
 
     public virtual void Dispose() { }
+
+    protected void StepOptimizer()
+    {
+        if (optimizer is null)
+            return;
+        using var section = FinalizerGate.Enter();
+        optimizer.step();
+    }
 }

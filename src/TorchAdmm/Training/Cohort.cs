@@ -42,7 +42,8 @@ internal abstract class Cohort : IDisposable
         new Description()
             .Add("the batch size", Options.BatchSize == TrainingOptions.FullBatch ? "full" : Options.BatchSize)
             .Add("the schedule", Options.Schedule)
-            .Add("weighting by rows", Options.WeightByRows);
+            .Add("weighting by rows", Options.WeightByRows)
+            .Add(Options.WarmUpRounds > 0 ? new Description().Add("the warm-up", Options.WarmUpRounds) : null);
 
     public void Dispose()
     {
@@ -77,8 +78,10 @@ internal abstract class Cohort : IDisposable
         return Models.Release(Evaluator.MeanModel);
     }
 
-    protected void ApplySchedule(Learner learner) =>
-        learner.ScaleLearningRate(
-            Options.Schedule == Schedule.Constant ? 1 : (1 + Math.Cos(Math.PI * learner.Optimizer.Round / Options.Rounds!.Value)) / 2
-        );
+    protected void ApplySchedule(Learner learner)
+    {
+        int round = learner.Optimizer.Round;
+        double decay = Options.Schedule == Schedule.Constant ? 1 : (1 + Math.Cos(Math.PI * round / Options.Rounds!.Value)) / 2;
+        learner.ScaleLearningRate(round < Options.WarmUpRounds ? (round + 1.0) / Options.WarmUpRounds * decay : decay);
+    }
 }

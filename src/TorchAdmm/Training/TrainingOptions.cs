@@ -39,6 +39,9 @@ public sealed record TrainingOptions : AdmmOptions
     /// <summary>How the learning rate changes. Cosine decay by default.</summary>
     public Schedule Schedule { get; init; }
 
+    /// <summary>In round t before this many, the rate is also multiplied by (t + 1) / this. It is 0 by default.</summary>
+    public int WarmUpRounds { get; init; }
+
     /// <summary>
     /// Rounds between measurements, at least 1. By default about one an epoch, at least 10 rounds apart. Across processes a
     /// measurement sends whole models, so there the default is to measure only at the end, unless a tolerance is set.
@@ -74,6 +77,7 @@ public sealed record TrainingOptions : AdmmOptions
         Require.Positive(Epochs);
         Require.AtLeast(Tolerance, 0);
         Require.Defined(Schedule);
+        Require.AtLeast(WarmUpRounds, 0);
         Require.AtLeast(MeasureEvery, 1);
         Require.AtLeast(Checkpoints?.Every, 1, "CheckpointEvery");
         Faults?.Validate(agents);

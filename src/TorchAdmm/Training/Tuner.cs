@@ -119,7 +119,18 @@ internal sealed class Tuner(Func<TrainingOptions, SimulatedCohort> setUp, Traini
     {
         // A race is the start of the real run, schedule and all. Otherwise the whole schedule is squeezed into the pilot.
         using var cohort = setUp(
-            Races ? options with { Tolerance = tolerance, MeasureEvery = 10 } : options with { Rounds = rounds, MeasureEvery = rounds }
+            Races
+                ? options with
+                {
+                    Tolerance = tolerance,
+                    MeasureEvery = 10,
+                }
+                : options with
+                {
+                    Rounds = rounds,
+                    MeasureEvery = rounds,
+                    WarmUpRounds = (int)((long)options.WarmUpRounds * rounds / options.Rounds!.Value),
+                }
         );
         _pilots++;
         try
