@@ -18,6 +18,9 @@ internal sealed class Gathering(Session session, long number, IReadOnlyDictionar
 
     public int Agents => parents.Count;
 
+    /// <summary>How many of those present have a lower rank.</summary>
+    public int Place { get; } = parents.Keys.Count(rank => rank < session.Rank);
+
     /// <summary>Combines every agent's bytes in a fixed order, the root's leftmost, and gives all of them the same result.</summary>
     /// <exception cref="PeerException">An agent went missing. In tolerant mode the session survives that.</exception>
     public byte[] Reduce(byte[] own, Func<byte[], byte[], byte[]> combine)

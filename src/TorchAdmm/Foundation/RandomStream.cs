@@ -13,6 +13,7 @@ internal enum Purpose
     Batches = 8,
     Holdout = 9,
     Damping = 10,
+    Averaging = 11,
 }
 
 /// <summary>SplitMix64. A stream is a pure function of its keys, so neither threads nor checkpoints need to carry its state.</summary>

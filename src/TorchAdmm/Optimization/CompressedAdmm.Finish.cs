@@ -6,10 +6,14 @@ public sealed partial class CompressedAdmm
 
     /// <summary>
     /// Gives every agent the mean of their models, floating-point buffers such as BatchNorm's statistics included. Every agent must
-    /// call it. One that has taken fewer steps than the others first keeps them company, with zero gradients.
+    /// call it. One that has taken fewer steps than the others first keeps them company, with zero gradients. After local steps, the
+    /// mean of a large tensor is rounded by less than half of what the agents differed, which saves three quarters of the bytes.
     /// </summary>
     /// <exception cref="PeerException">A neighbour has failed or is missing, in synchronous mode.</exception>
-    public void Finish()
+    public void Finish() => Finish(nearly: Options.TakesLocalSteps());
+
+    /// <summary>Returns the square of how far the parameters moved, if the mean was taken nearly.</summary>
+    internal double Finish(bool nearly)
     {
         ObjectDisposedException.ThrowIf(_disposed, this);
         _table.RequireSameParameters();
@@ -18,15 +22,24 @@ public sealed partial class CompressedAdmm
             try
             {
                 var gathering = AwaitEveryone();
-                _stepper.Around(() => new ModelState(_model).Average(gathering));
+                double moved = 0;
+                _stepper.Around(() =>
+                {
+                    if (nearly)
+                        moved = new ModelState(_model).AverageNearly(gathering);
+                    else
+                        new ModelState(_model).Average(gathering);
+                });
                 RememberBuffers();
-                return;
+                return moved;
             }
             catch (PeerException e) when (Agent.Session.IsTolerant)
             {
                 Agent.Session.Logger.GatheringFailed(Agent.Session.Rank, "average its model", e.Message);
             }
         }
+
+        return 0;
     }
 
     private Gathering AwaitEveryone()

@@ -4,7 +4,7 @@ namespace TorchAdmm;
 
 /// <summary>
 /// One agent's optimizer, which runs Compressed ADMM-Tracking Gradient (Carnevale and Bastianello) with its neighbours.
-/// Use it as any TorchSharp optimizer, then call <see cref="Finish"/>. With d neighbours j, gradient average u and compressor Q:
+/// Use it as any TorchSharp optimizer, then call <see cref="Finish()"/>. With d neighbours j, gradient average u and compressor Q:
 /// <code>
 /// [y; s] = ([x; u] + Σ z_j) / (1 + Rho · d)           c_j  = Q(2 · Rho · [y; s] − z_j − m_j), sent to j
 /// x'     = x + Gamma · (y − x) − LearningRate · s      m_j' = m_j + c_j

@@ -1,4 +1,5 @@
 using System.IO.Hashing;
+using System.Numerics.Tensors;
 
 namespace TorchAdmm;
 
@@ -103,8 +104,32 @@ internal sealed class ModelState
             Write(start, values);
         }
 
-        if (_counters.Length > 0)
-            FromBytes(gathering.Broadcast(() => ToBytes(_counters)), _counters);
+        ShareCounters(gathering);
+    }
+
+    /// <summary>As <see cref="Average"/>, by a <see cref="NearMean"/>. Returns the square of how far the parameters moved.</summary>
+    public double AverageNearly(Gathering gathering)
+    {
+        double moved = 0;
+        double[] piece = new double[Math.Min(Length, NearMean.Piece)];
+        for (int start = 0; start < Length; start += piece.Length)
+        {
+            var values = piece.AsSpan(0, Math.Min(piece.Length, Length - start));
+            Read(start, values);
+            int trained = Math.Clamp(TrainedLength - start, 0, values.Length);
+            double[] before = values[..trained].ToArray();
+
+            // A buffer such as a variance must not be rounded below zero.
+            new NearMean(gathering, IsNarrow).Replace(
+                values,
+                [.. Overlaps(start, values.Length).Select(part => new Stretch(part.Range, MayRound: part.Range.Start.Value < trained))]
+            );
+            moved += trained == 0 ? 0 : Math.Pow(TensorPrimitives.Distance<double>(before, values[..trained]), 2);
+            Write(start, values);
+        }
+
+        ShareCounters(gathering);
+        return moved;
     }
 
     /// <summary>Gives every agent rank 0's model. Nothing large is sent if they have it already.</summary>
@@ -139,6 +164,12 @@ internal sealed class ModelState
             throw new PeerException("A peer sent a model of the wrong size.");
         using var stream = new MemoryStream(bytes);
         Array.ForEach(tensors, tensor => tensor.Persist(new(stream, restoring: true)));
+    }
+
+    private void ShareCounters(Gathering gathering)
+    {
+        if (_counters.Length > 0)
+            FromBytes(gathering.Broadcast(() => ToBytes(_counters)), _counters);
     }
 
     private IEnumerable<(Tensor Tensor, long First, Range Range)> Overlaps(int start, int count)

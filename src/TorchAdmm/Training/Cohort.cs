@@ -22,6 +22,9 @@ internal abstract class Cohort : IDisposable
 
     public virtual IReadOnlyList<Learner> Living => Learners;
 
+    /// <summary>Whether the last average is rounded. A run that may stop at a tolerance keeps the very model that met it.</summary>
+    public bool AveragesNearly => Options.TakesLocalSteps() && Options is { Tolerance: 0, Faults: null };
+
     protected ModelSource Models { get; set; } = null!;
 
     public abstract void RunRound();
@@ -34,8 +37,16 @@ internal abstract class Cohort : IDisposable
     public virtual TResult? Together<TResult>(int round, Func<Gathering?, TResult> task)
         where TResult : class => task(null);
 
-    /// <summary>Averages the models and hands the result over.</summary>
-    public abstract Model Finish();
+    /// <summary>Gives every agent the same model. Returns these agents' squared distance from it, if the mean is taken nearly.</summary>
+    public abstract double Average();
+
+    /// <summary>Hands over the model. Once the agents have averaged, the first one's will do.</summary>
+    public virtual Model ReleaseModel()
+    {
+        new ModelState(Evaluator.MeanModel).CopyFrom(new(Learners[0].Model));
+        Evaluator.MeanModel.zero_grad();
+        return Models.Release(Evaluator.MeanModel);
+    }
 
     /// <summary>The settings of the loop that a checkpoint, or a peer, must share.</summary>
     public Description Describe() =>
@@ -69,13 +80,6 @@ internal abstract class Cohort : IDisposable
             Dispose();
             throw;
         }
-    }
-
-    /// <summary>Once the optimizers have finished, every agent holds the same model, so the first one's will do.</summary>
-    protected Model ReleaseAgreedModel()
-    {
-        new ModelState(Evaluator.MeanModel).CopyFrom(new(Learners[0].Model));
-        return Models.Release(Evaluator.MeanModel);
     }
 
     protected void ApplySchedule(Learner learner)

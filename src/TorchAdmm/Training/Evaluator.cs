@@ -31,10 +31,13 @@ internal sealed class Evaluator : IDisposable
     /// <summary>The mean model of the last measurement.</summary>
     public Model MeanModel => _probes[0].Model;
 
-    public Measurement Measure(IReadOnlyList<Learner> living, Gathering? others)
+    /// <param name="living">The agents in this process.</param>
+    /// <param name="others">Those elsewhere, if any.</param>
+    /// <param name="spreadBeforeAveraging">If all hold the same model already, how far these had been from it, squared.</param>
+    public Measurement Measure(IReadOnlyList<Learner> living, Gathering? others, double? spreadBeforeAveraging = null)
     {
         var state = _probes[0].State;
-        double spread = LoadMean(living, others);
+        double spread = LoadMean(living, spreadBeforeAveraging is null ? others : null);
         var tally = SumOverAgents(living);
         if (_test is not null)
             Score(MeanModel, living[0].Objective, tally);
@@ -43,7 +46,7 @@ internal sealed class Evaluator : IDisposable
         [
             living.Count,
             tally.Loss,
-            spread,
+            spreadBeforeAveraging ?? spread,
             tally.Train.Sum,
             tally.Train.Rows,
             tally.TestLoss.Sum,

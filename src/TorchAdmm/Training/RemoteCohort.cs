@@ -72,11 +72,7 @@ internal sealed class RemoteCohort : Cohort
         }
     }
 
-    public override Model Finish()
-    {
-        Learner.Optimizer.Finish();
-        return ReleaseAgreedModel();
-    }
+    public override double Average() => Learner.Optimizer.Finish(AveragesNearly);
 
     private void SetUp(PeerGroup peers, Func<Model> createModel, LocalLoss loss, Dataset shard, TrainingOptions options)
     {

@@ -50,15 +50,16 @@ internal sealed class SimulatedCohort : Cohort
             _team.For(_squads.Length, _continueRound);
     }
 
-    public override Model Finish()
+    // With faults, the survivors may be cut off from each other, so the model is the mean that was last measured.
+    public override double Average()
     {
-        // With faults, the survivors may be cut off from each other, so the model is the mean that was last measured.
-        if (Options.Faults is not null)
-            return Models.Release(Evaluator.MeanModel);
-        InProcessPeers.RunOnThreads(_network, rank => Learners[rank].Optimizer.Finish());
-        Evaluator.MeanModel.zero_grad();
-        return ReleaseAgreedModel();
+        double[] moved = new double[Learners.Count];
+        if (Options.Faults is null)
+            InProcessPeers.RunOnThreads(_network, rank => moved[rank] = Learners[rank].Optimizer.Finish(AveragesNearly));
+        return moved.Sum();
     }
+
+    public override Model ReleaseModel() => Options.Faults is null ? base.ReleaseModel() : Models.Release(Evaluator.MeanModel);
 
     private void SetUp(Func<Model> createModel, IReadOnlyList<LocalLoss> losses, IReadOnlyList<Dataset> shards, TrainingOptions options)
     {

@@ -51,7 +51,7 @@ internal sealed class TrainingLoop(Cohort cohort)
             }
 
             cohort.RunRound();
-            if (cohort.Round % _options.MeasureEvery == 0)
+            if (cohort.Round % _options.MeasureEvery == 0 && !(cohort.AveragesNearly && IsDone))
                 Measure();
             else if (_clock.Elapsed - _lastReport > ProgressInterval)
                 Report();
@@ -64,27 +64,46 @@ internal sealed class TrainingLoop(Cohort cohort)
 
     private TrainingRun Finish()
     {
-        // If tolerant agents cannot measure together, this one reports what it can see alone.
-        if (_history is not [.., var last] || last.Round != cohort.Round)
-            _ = Measure() || Measure() || Record(Take(others: null));
-
+        // A rounded mean is measured once it is known, so that the figures are those of the model that is handed over.
+        if (!cohort.AveragesNearly && (_history is not [.., var last] || last.Round != cohort.Round))
+            MeasureLast(cohort.Round, spread: null);
         double seconds = Seconds,
-            worst = cohort.Evaluator.WorstAccuracy(cohort.Living);
+            worst = cohort.Evaluator.WorstAccuracy(cohort.Living),
+            spread = cohort.Average();
+        if (cohort.AveragesNearly)
+        {
+            _history.RemoveAll(measurement => measurement.Round == cohort.Round);
+            MeasureLast(Collectives.AfterTraining, spread);
+            seconds = Seconds;
+        }
+
         int parameters = cohort.Learners[0].Optimizer.parameters().Sum(parameter => (int)parameter.numel());
-        var model = cohort.Finish();
+        var model = cohort.ReleaseModel();
         double[] Totals(Gathering? others) => [BytesPerAgent(others), others?.Reduce<double>([worst], Math.Min)[0] ?? worst];
         double[] totals = cohort.Together(Collectives.AfterTraining, Totals) ?? Totals(null);
         _history[^1] = _history[^1] with { BytesPerAgent = totals[0], Seconds = seconds };
         return new(model, _options, _history, parameters, double.IsFinite(totals[1]) ? totals[1] : null);
     }
 
-    private bool Measure() => cohort.Together(cohort.Round, Take) is { } measurement && Record(measurement);
+    private void Measure() => TryMeasure(cohort.Round, spread: null);
 
-    private Measurement Take(Gathering? others)
+    // If tolerant agents cannot measure together, this one reports what it can see alone.
+    private void MeasureLast(int gathering, double? spread) =>
+        _ = TryMeasure(gathering, spread) || TryMeasure(gathering, spread) || Record(Take(others: null, spread));
+
+    private bool TryMeasure(int gathering, double? spread) =>
+        cohort.Together(gathering, others => Take(others, spread)) is { } measurement && Record(measurement);
+
+    private Measurement Take(Gathering? others, double? spread)
     {
         double seconds = Seconds,
             bytes = BytesPerAgent(others);
-        return cohort.Evaluator.Measure(cohort.Living, others) with { Round = cohort.Round, Seconds = seconds, BytesPerAgent = bytes };
+        return cohort.Evaluator.Measure(cohort.Living, others, spread) with
+        {
+            Round = cohort.Round,
+            Seconds = seconds,
+            BytesPerAgent = bytes,
+        };
     }
 
     private bool Record(Measurement measurement)
