@@ -58,13 +58,17 @@ internal sealed unsafe class Damper<T>
     }
 
     /// <summary>Shortens a step of the whole matrix, in place.</summary>
-    public void Shorten(Span<T> step) => MultiplyRows(step, shorten: true);
+    public void Shorten(Span<T> step) => MultiplyRows(step, observed: []);
 
     /// <summary>Shows <see cref="Learn"/> a whole matrix, whose largest directions are the ones to be damped.</summary>
-    public void Observe(Span<T> matrix) => MultiplyRows(matrix, shorten: false);
+    /// <param name="matrix">Its rows.</param>
+    /// <param name="along">Receives each row's part along each direction.</param>
+    public void Observe(Span<T> matrix, Span<T> along) => MultiplyRows(matrix, along);
 
     /// <summary>One step of power iteration, once every row has been seen.</summary>
-    public void Learn(int round)
+    /// <param name="round">It acts only in every <see cref="Interval"/>-th.</param>
+    /// <param name="leastKept">If given, the least share of its step that each direction keeps.</param>
+    public void Learn(int round, ReadOnlySpan<double> leastKept = default)
     {
         if (round % Interval != 0)
             return;
@@ -84,7 +88,7 @@ internal sealed unsafe class Damper<T>
         _isTransposed = false;
         double least = _energies.Min();
         for (int k = 0; k < _energies.Length; k++)
-            _undone[k] = T.CreateTruncating(1 - Math.Max(Floor, least / _energies[k]));
+            _undone[k] = T.CreateTruncating(1 - Math.Max(Math.Max(Floor, leastKept.IsEmpty ? 0 : leastKept[k]), least / _energies[k]));
     }
 
     public void Persist(StateArchive archive)
@@ -105,7 +109,7 @@ internal sealed unsafe class Damper<T>
     }
 
     [MethodImpl(Kernel.Hot)]
-    private void MultiplyRows(Span<T> matrix, bool shorten)
+    private void MultiplyRows(Span<T> matrix, Span<T> observed)
     {
         int count = _energies.Length;
         for (int k = 0; k < count && !_isTransposed; k++)
@@ -128,8 +132,9 @@ internal sealed unsafe class Damper<T>
                 int rows = Math.Min(RowsAtOnce, (matrix.Length - start) / _columns);
                 new Span<T>(along, rows * count).Clear();
                 MatrixMath.AddProduct(along, new(first + start, _columns, 1), transposed, rows, _columns, count);
-                if (!shorten)
+                if (!observed.IsEmpty)
                 {
+                    new Span<T>(along, rows * count).CopyTo(observed[(start / _columns * count)..]);
                     MatrixMath.AddProduct(products, new(along, 1, count), first + start, count, rows, _columns);
                     continue;
                 }

@@ -3,8 +3,8 @@ using System.Numerics;
 namespace TorchAdmm;
 
 /// <summary>
-/// Damps an agent's local steps along the directions in which the shared weights have lately moved most. Those are where the delay
-/// makes them swing. The agent's own steps would show mainly its own noise and its own data, and damping that does harm.
+/// Damps an agent's local steps along the directions in which the shared weights have lately moved most, as far as
+/// that was swinging and not progress. The agent's own steps would show mainly its own noise and its own data, and damping that does harm.
 /// </summary>
 internal sealed class StepDamping<T>
     where T : unmanaged, IFloatingPointIeee754<T>
@@ -14,6 +14,8 @@ internal sealed class StepDamping<T>
 
     private readonly Segment[] _segments;
     private readonly Damper<T>?[] _dampers;
+    private readonly Steadiness<T>[] _steadiness;
+    private readonly double[] _leastKept;
     private readonly AlignedVector<T>? _movement;
 
     public StepDamping(RuleSetup setup)
@@ -28,6 +30,8 @@ internal sealed class StepDamping<T>
                         : null
             ),
         ];
+        _steadiness = [.. setup.Layout.Matrices.Select(matrix => new Steadiness<T>(matrix.Rows, Count(setup.DampedDirections, matrix)))];
+        _leastKept = new double[setup.DampedDirections];
         _movement = Array.Exists(_dampers, damper => damper is not null) ? new(setup.Layout.Length) : null;
     }
 
@@ -45,8 +49,11 @@ internal sealed class StepDamping<T>
     {
         for (int index = 0; index < _dampers.Length && exchange % Damper<T>.Interval == 0; index++)
         {
-            _dampers[index]?.Observe(_segments[index].Of(_movement!.Span));
-            _dampers[index]?.Learn(exchange);
+            if (_dampers[index] is not { } damper)
+                continue;
+            damper.Observe(_segments[index].Of(_movement!.Span), _steadiness[index].Latest);
+            _steadiness[index].Update(_leastKept);
+            damper.Learn(exchange, _leastKept);
         }
     }
 
@@ -56,5 +63,7 @@ internal sealed class StepDamping<T>
             archive.Values(_movement.Span);
         foreach (var damper in _dampers)
             damper?.Persist(archive);
+        foreach (var steadiness in _steadiness)
+            steadiness.Persist(archive);
     }
 }

@@ -26,6 +26,9 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
 
     public bool IsOpen { get; set; } = true;
 
+    /// <summary>The exchanges since a message last came.</summary>
+    public int Silence { get; set; }
+
     public Standing Offered { get; set; }
 
     public long MaxMessageBytes => StiffnessBytes + _channel.Codec.MaxBytes;

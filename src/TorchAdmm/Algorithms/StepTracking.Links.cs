@@ -8,7 +8,11 @@ internal sealed partial class StepTracking<T, TState>
     /// <summary>Over so many exchanges an agent that has been away moves to the others' weights.</summary>
     private const int GlideExchanges = 16;
 
-    private StepLink<T, TState>[] _open;
+    /// <summary>After so many exchanges without news a link stops counting, or a dead neighbour would hold the weights in place.</summary>
+    private const int MaxSilence = 8;
+
+    private StepLink<T, TState>[] _open,
+        _heard;
     private int _exchanges,
         _glideLeft;
 
@@ -78,8 +82,14 @@ internal sealed partial class StepTracking<T, TState>
 
     private void SetOpen(int link, bool isOpen)
     {
-        _links[link].IsOpen = isOpen;
-        _open = Array.FindAll(_links, candidate => candidate.IsOpen);
+        (_links[link].IsOpen, _links[link].Silence) = (isOpen, 0);
+        ListLinks();
+    }
+
+    private void ListLinks()
+    {
+        _open = Array.FindAll(_links, link => link.IsOpen);
+        _heard = Array.FindAll(_open, link => link.Silence < MaxSilence);
     }
 
     private void StartGlide(ReadOnlySpan<ushort> goal)

@@ -43,20 +43,20 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
         _pending = NewVector();
         _steps = new(Enumerable.Range(0, setup.Segments.Length).Max(BlockOf));
         var whole = new Lazy<AlignedVector<T>>(NewVector);
-        _open = _links = [.. setup.Neighbours.Select(neighbour => new StepLink<T, TState>(setup, neighbour, whole))];
+        _heard = _open = _links = [.. setup.Neighbours.Select(neighbour => new StepLink<T, TState>(setup, neighbour, whole))];
     }
 
     public override bool SurvivesAbsence => true;
 
-    public override bool CorrectsGradients => _open.Length > 0;
+    public override bool CorrectsGradients => _heard.Length > 0;
 
     public override long MaxMessageBytes => _links is [var link, ..] ? link.MaxMessageBytes : 0;
 
-    /// <summary>1 / (1 + ρ d), for the d links now open.</summary>
-    private double Share => 1 / (1 + Setup.Rho * _open.Length);
+    /// <summary>1 / (1 + ρ d), for the d links that count.</summary>
+    private double Share => 1 / (1 + Setup.Rho * _heard.Length);
 
     /// <summary>κ. An agent that is cut off trains as its optimizer would alone.</summary>
-    private double Stretch => _open.Length > 0 ? Setup.OuterLearningRate : 1;
+    private double Stretch => _heard.Length > 0 ? Setup.OuterLearningRate : 1;
 
     public override bool Step(int round, int stage, ByteBuffer[] messages)
     {
@@ -65,6 +65,12 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
             ReadWeights(Anchor);
             RequireBounded(Anchor);
             return false;
+        }
+
+        foreach (var link in _open)
+        {
+            if (++link.Silence == MaxSilence)
+                ListLinks();
         }
 
         bool bounded = true;
@@ -85,14 +91,20 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
         return true;
     }
 
-    public override bool TryReceive(int link, ReadOnlyMemory<byte> message) =>
-        message.IsEmpty || _links[link].TryReceive(message, _pending, Share * Setup.Rho);
+    public override bool TryReceive(int link, ReadOnlyMemory<byte> message)
+    {
+        bool wasSilent = _links[link].Silence >= MaxSilence;
+        _links[link].Silence = 0;
+        if (wasSilent)
+            ListLinks();
+        return message.IsEmpty || _links[link].TryReceive(message, _pending, Share * Setup.Rho);
+    }
 
     /// <summary>Line 6.</summary>
     public override void CorrectGradient(int segment, void* gradient, double sign)
     {
         ref readonly var stretch = ref Setup.Segments[segment];
-        foreach (var link in _open)
+        foreach (var link in _heard)
         {
             double scale = sign * Setup.Gamma * Setup.Rho / (Stretch * Interval) * link.Stiffness(segment);
             link.AddGap(stretch.Offset, new(gradient, stretch.Length), Number(scale));
@@ -106,7 +118,7 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
         var work = Work[index];
 
         // An optimizer's momentum delays its answer to a gradient, as the network does again. Looking ahead takes one delay out.
-        double kept = _open.Length > 0 ? Math.Pow(work.Momentum, Interval) : 0,
+        double kept = _heard.Length > 0 ? Math.Pow(work.Momentum, Interval) : 0,
             lookAhead = Math.Min(MaxLookAhead, kept / (1 - kept));
         T now = Number(Share * Stretch * (1 + lookAhead)),
             later = Number(-Share * Stretch * lookAhead);
@@ -119,7 +131,7 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
 
             // Weight decay is the same on every agent, so averaging does not shorten it, and κ must not stretch it.
             ReadSteps(index, start, steps, undoneDecay: (1 - 1 / Stretch) * work.Decay);
-            foreach (var link in work.Steps == 0 ? _open : [])
+            foreach (var link in work.Steps == 0 ? _heard : [])
                 link.AddGap(at, _pending.Span.Slice(at, steps.Length), Number(-Relay * Share * Setup.Rho));
 
             T* weights = (T*)segment.Weights + start;

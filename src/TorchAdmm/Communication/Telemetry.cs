@@ -56,4 +56,12 @@ internal static partial class Telemetry
         "Agent {Agent} discarded a malformed message from agent {Neighbour} in round {Round}. Only tolerant mode repairs that."
     )]
     public static partial void MessageDiscarded(this ILogger logger, int agent, int neighbour, int round);
+
+    [LoggerMessage(
+        11,
+        LogLevel.Warning,
+        "The model has BatchNorm, and the agents' labels differ. Each agent will normalise by its own classes, and the shared model "
+            + "may do badly. Use GroupNorm or LayerNorm, as the built-in model cnn:group does."
+    )]
+    public static partial void BatchNormMeetsSkew(this ILogger logger);
 }

@@ -99,6 +99,8 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
 
     internal Agent Agent { get; }
 
+    internal ParameterTable Table => _table;
+
     /// <summary>
     /// Makes an optimizer that you already have this agent's <see cref="AdmmOptions.LocalOptimizer"/>. From then on, call
     /// <see cref="step"/> on the result. Schedulers may stay attached to the first, which remains yours to dispose.

@@ -90,7 +90,12 @@ internal sealed class RemoteCohort : Cohort
 
         // The length of a run, each agent's weight and the automatic learning rate depend on everyone's rows.
         var own = new ShardFacts(shard.Rows, Learner.Mass(shard), Curvature.Of(loss, shard, options));
-        var census = Own(new Census(peers, options, agreed, MemoryMarshal.AsBytes([own]).ToArray()));
+        byte[] ownEntry = [.. MemoryMarshal.AsBytes([own]), .. MemoryMarshal.AsBytes<double>(LabelSkew.Counts(Models.First, shard))];
+        var census = Own(new Census(peers, options, agreed, ownEntry));
+        LabelSkew.Warn(
+            options.Logger,
+            census.Entries.Select(entry => MemoryMarshal.Cast<byte, double>(entry.AsSpan(Marshal.SizeOf<ShardFacts>())).ToArray())
+        );
         var everyone = census.Entries.Select(entry => MemoryMarshal.Read<ShardFacts>(entry)).ToList();
         double meanRows = everyone.Average(facts => facts.Rows);
         int rounds = options.RoundsFor(meanRows);

@@ -83,6 +83,7 @@ internal sealed class SimulatedCohort : Cohort
             .Sum(degree => degree.Value * (2 * modelBytes + MemoryEstimate.OfAgent(Options, table, degree.Key)));
         MemoryEstimate.RequireFit(estimatedBytes, $"A simulation of {agents} agents");
         Options.Logger?.MemoryEstimated(agents, estimatedBytes / 1e6);
+        LabelSkew.Warn(Options.Logger, shards.Select(shard => LabelSkew.Counts(Models.First, shard)));
 
         for (int rank = 0; rank < agents; rank++)
             Learners.Add(Own(new Learner(rank, rank == 0 ? Models.First : Models.Copy(), losses[rank], shards[rank], Options)));

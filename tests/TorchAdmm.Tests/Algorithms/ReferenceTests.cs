@@ -14,6 +14,12 @@ public class ReferenceTests
             .EnumerateArray(),
     ];
 
+    private static readonly Dictionary<string, double[]> WithLocalSteps = JsonSerializer.Deserialize<Dictionary<string, double[]>>(
+        File.ReadAllText(Repository.Fixture("reference/local_steps.json"))
+    )!;
+
+    public static TheoryData<string> LocalCases => [.. WithLocalSteps.Keys];
+
     public static TheoryData<int> Indices => [.. Enumerable.Range(0, Cases.Length)];
 
     [Theory]
@@ -59,13 +65,46 @@ public class ReferenceTests
         Assert.Equal(expected.GetProperty("consensus_error").GetDouble(), result["consensus_error"], 1e-10);
     }
 
-    private static double[] RunAgents(Partition shards, AdmmOptions options, int rounds) =>
+    [Theory]
+    [MemberData(nameof(LocalCases))]
+    public void Every_agent_matches_under_local_steps(string name)
+    {
+        string[] words = name.Split(' ');
+        var options = new AdmmOptions
+        {
+            Algorithm = Enum.Parse<Algorithm>(words[0], ignoreCase: true),
+            LocalOptimizer =
+                words[1] == "Sgd"
+                    ? model => torch.optim.SGD(model.parameters(), 0.05, momentum: 0.8)
+                    : model => torch.optim.AdamW(model.parameters(), 0.02, beta2: 0.99, weight_decay: 0.1),
+            LocalSteps = int.Parse(words[2], CultureInfo.InvariantCulture),
+            Topology = Topology.Load(Repository.Fixture("reference/small.edges")),
+            DampedDirections = 0,
+            Gamma = 0.1,
+            Rho = 1.5,
+            Alpha = 0.9,
+        };
+        options = options.Algorithm switch
+        {
+            Algorithm.FedAvg => options,
+            Algorithm.DiLoCo => options with { OuterLearningRate = 0.7, OuterMomentum = 0.6 },
+            Algorithm.SparseLoCo => options with { OuterLearningRate = 0.8, OuterMomentum = 0.95, Compressor = Compressor.TopK(2) },
+            _ => options with { OuterLearningRate = 1.5, Compressor = options.Algorithm == Algorithm.Catg ? Compressor.TopK(2) : null },
+        };
+        using var shards = SmallShards();
+        double[] start = [.. Enumerable.Range(0, 6).Select(i => i / 16.0 - 0.125)];
+
+        foreach (bool off in new[] { false, true })
+            Toys.WithoutSimd(off, () => Toys.Near(WithLocalSteps[name], RunAgents(shards, options, 36, start), 1e-10));
+    }
+
+    private static double[] RunAgents(Partition shards, AdmmOptions options, int rounds, double[]? start = null) =>
         [
             .. InProcessPeers
                 .Run(shards.Count, peers =>
                 {
                     using var model = torch.nn.Linear(6, 1, hasBias: false, dtype: ScalarType.Float64);
-                    torch.nn.init.zeros_(model.weight);
+                    model.weight.Write(0, start ?? new double[6]);
                     using var optimizer = new CompressedAdmm(model, peers, options);
                     foreach (var batch in shards[peers.Rank].Batches(TrainingOptions.FullBatch, rounds))
                     {

@@ -30,8 +30,10 @@ public sealed class TrainerTests(Xunit.Abstractions.ITestOutputHelper log)
         Assert.InRange(ours, theirs - 0.01, 1);
     }
 
-    [Fact]
-    public void Multiclass_accuracy_is_within_two_points_of_lbfgs()
+    [Theory]
+    [InlineData(false)]
+    [InlineData(true)]
+    public void Multiclass_accuracy_is_within_two_points_of_lbfgs(bool withAdam)
     {
         var split = _context.Data.TrainTestSplit(Pipelines.Table(_context, Repository.Digits, 64), 0.25);
         var prepare = _context.Transforms.Conversion.MapValueToKey("Label", "Name");
@@ -40,7 +42,16 @@ public sealed class TrainerTests(Xunit.Abstractions.ITestOutputHelper log)
 
         var (theirs, ours) = (
             Accuracy(_context.MulticlassClassification.Trainers.LbfgsMaximumEntropy()),
-            Accuracy(_context.MulticlassClassification.Trainers.CompressedAdmm(agents: 8))
+            Accuracy(
+                _context.MulticlassClassification.Trainers.CompressedAdmm(
+                    new AdmmTrainerOptions
+                    {
+                        Training = withAdam
+                            ? new() { LocalOptimizer = model => torch.optim.Adam(model.parameters(), 0.003), Rounds = 500 }
+                            : null,
+                    }
+                )
+            )
         );
 
         log.WriteLine($"Accuracy: L-BFGS {theirs}, ours {ours}");

@@ -31,6 +31,30 @@ public sealed class SavedStateTests : IDisposable
             Compressor = Cli.Specs.ParseCompressor(compressor, ValuePrecision.Bits8),
             InnerOptimizer = adam ? model => torch.optim.Adam(model.parameters(), 0.01, amsgrad: true) : null,
         };
+        RestoresToTheBit(options);
+    }
+
+    [Theory]
+    [InlineData(Algorithm.Catg, "top:10%", 1)]
+    [InlineData(Algorithm.Catg, "top:10%", 4)]
+    [InlineData(Algorithm.Catg, "lowrank:1", 3)]
+    [InlineData(Algorithm.FedAvg, "none", 4)]
+    [InlineData(Algorithm.DiLoCo, "none", 3)]
+    [InlineData(Algorithm.SparseLoCo, "top:10%", 4)]
+    public void An_agent_restored_amid_its_local_steps_ends_with_the_same_bits(Algorithm algorithm, string compressor, int steps) =>
+        RestoresToTheBit(
+            new()
+            {
+                Algorithm = algorithm,
+                Compressor = Cli.Specs.ParseCompressor(compressor, ValuePrecision.Bits2),
+                LocalOptimizer =
+                    algorithm == Algorithm.FedAvg ? null : model => torch.optim.AdamW(model.parameters(), 0.01, weight_decay: 0.1),
+                LocalSteps = steps,
+            }
+        );
+
+    private void RestoresToTheBit(AdmmOptions options)
+    {
         double[] unbroken = Run(options, atRoundTen: (optimizer, model, path) =>
         {
             optimizer.SaveCheckpoint(path);

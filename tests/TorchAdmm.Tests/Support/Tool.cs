@@ -26,6 +26,10 @@ internal sealed record ToolResult(int Status, string Output, string Error)
 /// <summary>Runs the command line in this process.</summary>
 internal static class Tool
 {
+    /// <summary>Each way of sharing local steps, with an ending that falls between two exchanges.</summary>
+    public static TheoryData<string> LocalStepFlags =>
+        [.. from rule in new[] { "catg", "diloco", "sparseloco" } select $"--algorithm {rule} --local-optimizer adamw --local-steps 7"];
+
     public static ToolResult Run(FormattableString command, CancellationToken cancellationToken = default)
     {
         using StringWriter output = new(),

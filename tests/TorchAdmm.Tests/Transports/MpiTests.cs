@@ -15,6 +15,10 @@ public sealed class MpiTests : IDisposable
     [FactNeeding(Mpich)]
     public void Four_ranks_of_mpich_end_with_the_simulators_bits() => MatchesTheSimulator(Mpich);
 
+    [TheoryNeeding(OpenMpi)]
+    [MemberData(nameof(Tool.LocalStepFlags), MemberType = typeof(Tool))]
+    public void Local_steps_end_with_the_simulators_bits(string flags) => MatchesTheSimulator(OpenMpi, flags);
+
     [FactNeeding(OpenMpi)]
     public void One_ranks_failure_ends_the_job()
     {
@@ -44,12 +48,12 @@ public sealed class MpiTests : IDisposable
         return job.WaitForExit();
     }
 
-    private void MatchesTheSimulator(string launcher)
+    private void MatchesTheSimulator(string launcher, string rule = "--compressor top:60% --values exact")
     {
-        const string Flags = "--rounds 60 --partition by-label --compressor top:60% --values exact --json";
-        var simulated = Tool.Run($"train --data {Repository.Digits} {Flags} --agents 4 --no-batch-agents --out {_folder["simulated"]}");
+        string flags = $"--rounds 60 --partition by-label {rule} --json";
+        var simulated = Tool.Run($"train --data {Repository.Digits} {flags} --agents 4 --no-batch-agents --out {_folder["simulated"]}");
 
-        var real = Launch(launcher, 4, $"train --data {Repository.Digits} {Flags} --transport mpi --out {_folder["real"]}");
+        var real = Launch(launcher, 4, $"train --data {Repository.Digits} {flags} --transport mpi --out {_folder["real"]}");
 
         Assert.Equal(simulated["test_accuracy"], real["test_accuracy"]);
         Assert.Equal(simulated["gradient_norm"], real["gradient_norm"], 1e-4);

@@ -42,6 +42,21 @@ public sealed class NatsTests : IDisposable
         );
     }
 
+    [TheoryNeeding(Server)]
+    [MemberData(nameof(Tool.LocalStepFlags), MemberType = typeof(Tool))]
+    public void Local_steps_end_with_the_simulators_bits(string rule)
+    {
+        string flags = $"{rule} --rounds 60 --agents 3";
+        Tool.Run($"train --data {Repository.Digits} {flags} --no-batch-agents --out {_folder["simulated"]}").Succeeded();
+        using var server = new NatsServer();
+        using var agents = new Fleet(
+            Enumerable.Range(0, 3).Select(rank => Agent(server.Url, rank, $"--data {Repository.Digits} {flags} --out {_folder["real"]}"))
+        );
+
+        Assert.All(agents.WaitForExit(), result => result.Succeeded());
+        Assert.Equal(File.ReadAllBytes(_folder["simulated/weights.dat"]), File.ReadAllBytes(_folder["real/weights.dat"]));
+    }
+
     [FactNeeding(Server)]
     public void Survivors_reach_their_own_optimum_and_with_the_restarted_agent_the_common_one()
     {
