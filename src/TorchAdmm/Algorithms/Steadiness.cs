@@ -10,8 +10,9 @@ namespace TorchAdmm;
 internal sealed class Steadiness<T>(int rows, int directions)
     where T : unmanaged, IFloatingPointIeee754<T>
 {
-    private static readonly double Memory = double.Parse(Environment.GetEnvironmentVariable("SM") ?? "0.8", null),
-        Power = double.Parse(Environment.GetEnvironmentVariable("SP") ?? "4", null);
+    /// <summary>The weight of the past in the averages, and the power of the agreement that a direction keeps of its step.</summary>
+    private const double Memory = 0.8;
+    private const int Power = 12;
 
     private readonly T[] _earlier = new T[rows * directions];
     private readonly double[] _agreements = [.. Enumerable.Repeat(1.0, directions)];
@@ -34,8 +35,9 @@ internal sealed class Steadiness<T>(int rows, int directions)
 
             if (latest * earlier > 0)
                 _agreements[k] = Memory * _agreements[k] + (1 - Memory) * product / Math.Sqrt(latest * earlier);
-            double steady = Math.Max(0, _agreements[k]);
-            kept[k] = Math.Pow(steady, Power);
+            kept[k] = 1;
+            for (int factor = 0; factor < Power; factor++)
+                kept[k] *= Math.Clamp(_agreements[k], 0, 1);
         }
 
         _earlier.AsSpan().Approach(Memory, Latest);

@@ -7,7 +7,7 @@ namespace TorchAdmm;
 /// Compressed ADMM that tracks the mean of the steps which the agents' own optimizers take. With Δ an agent's damped steps since
 /// the last exchange, d neighbours j, and the compressor Q:
 /// <code>
-/// (1) v'   = v + κ (Δ + λ (Δ − the previous Δ))
+/// (1) v'   = x⁰ + κ (the sum of every Δ so far + λ Δ)
 /// (2) x'   = (v' + Σ z_j) / (1 + ρ d)
 /// (3) c_j  = Q(2 x' − (z_j + m_j) / ρ),  sent to j
 /// (4) m_j' = m_j + α ρ c_j
@@ -34,7 +34,7 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
     private readonly StepLink<T, TState>[] _links;
     private readonly AlignedVector<T> _steps;
 
-    /// <summary>The part of the weights' next move that is known already: the arrivals of line 5, and the previous Δ of line 1.</summary>
+    /// <summary>The part of the weights' next move that is known already: the arrivals of line 5, and taking back line 1's last λ Δ.</summary>
     private readonly AlignedVector<T> _pending;
 
     public StepTracking(RuleSetup setup)
@@ -73,13 +73,13 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
                 ListLinks();
         }
 
+        _exchanges++;
         bool bounded = true;
         for (int index = 0; index < Work.Length; index++)
             bounded &= MoveSegment(index);
         if (!bounded)
             throw new OverflowException();
 
-        _exchanges++;
         Glide();
         Damping.Learn(round / Interval);
         for (int link = 0; link < _links.Length; link++)
@@ -118,8 +118,9 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
         var work = Work[index];
 
         // An optimizer's momentum delays its answer to a gradient, as the network does again. Looking ahead takes one delay out.
+        // It sets in as the momentum builds up, since Adam's first steps are at full length already.
         double kept = _heard.Length > 0 ? Math.Pow(work.Momentum, Interval) : 0,
-            lookAhead = Math.Min(MaxLookAhead, kept / (1 - kept));
+            lookAhead = Math.Min(MaxLookAhead, kept / (1 - kept)) * (1 - Math.Pow(kept, _exchanges));
         T now = Number(Share * Stretch * (1 + lookAhead)),
             later = Number(-Share * Stretch * lookAhead);
         bool bounded = true;

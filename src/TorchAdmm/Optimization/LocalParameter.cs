@@ -42,6 +42,7 @@ internal sealed unsafe class LocalParameter(BoundParameter bound, int segment, O
         if (!HasGradient || group is null)
             return;
         _tally.Gradients++;
+        _tally.AllGradients++;
         _tally.Squares += _squares;
         _tally.Steps += group.LearningRate > 0 ? 1 : 0;
         _tally.PeakRate = Math.Max(_tally.PeakRate, group.LearningRate);
@@ -64,13 +65,15 @@ internal sealed unsafe class LocalParameter(BoundParameter bound, int segment, O
             weight = kept * _tally.WeightOfAverage + (1 - kept);
 
         // By the highest rate, so that the correction's effect on the weights fades as the schedule does.
-        double stiffness = _tally.PeakRate > 0 ? group!.GradientOfUnitStep(Math.Sqrt(average / weight)) / _tally.PeakRate : 0;
+        double stiffness =
+            _tally.PeakRate > 0 ? group!.GradientOfUnitStep(Math.Sqrt(average / weight), _tally.AllGradients) / _tally.PeakRate : 0;
         rule.Work[segment] = new(_tally.Steps, group?.Momentum ?? 0, stiffness, _tally.Decay);
         _tally = new()
         {
             AverageSquare = average,
             WeightOfAverage = weight,
             PeakRate = _tally.PeakRate,
+            AllGradients = _tally.AllGradients,
         };
         Dispose();
         return true;
@@ -148,5 +151,6 @@ internal sealed unsafe class LocalParameter(BoundParameter bound, int segment, O
             AverageSquare,
             WeightOfAverage,
             PeakRate;
+        public long AllGradients;
     }
 }

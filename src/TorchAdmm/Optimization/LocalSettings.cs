@@ -33,9 +33,9 @@ internal static class LocalSettings
         options with
         {
             LocalSteps = steps,
-            Compressor = options.CompressorOr(share: Math.Min(0.5, 0.03 * Math.Pow(steps * Budget(agents), 1.2))),
+            Compressor = options.CompressorOr(share: Math.Min(0.5, 0.035 * Math.Pow(steps * Budget(agents), 1.2))),
             DampedDirections = options.GivenDampedDirections ?? 16,
-            Gamma = options.Gamma ?? Rounded(Math.Min(0.3, 0.08 * Math.Pow(steps, 0.6))),
+            Gamma = options.Gamma ?? Rounded(Math.Min(0.3, 0.06 * Math.Pow(steps, 0.7))),
             Rho = options.Rho ?? Rounded(4.3 / degree / Math.Sqrt(mixing) * Math.Pow(steps, -0.4)),
             Alpha = options.Alpha ?? 1,
         };

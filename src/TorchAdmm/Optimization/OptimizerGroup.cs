@@ -53,13 +53,14 @@ internal sealed class OptimizerGroup(OptimizerHelper optimizer, ParamGroup group
     /// The steady gradient that would move a weight by the learning rate in each step. For an unknown optimizer it is the smaller of
     /// the two kinds', since a correction that is too weak does less harm.
     /// </summary>
-    public double GradientOfUnitStep(double typicalGradient)
+    public double GradientOfUnitStep(double typicalGradient, long steps)
     {
         double averaging = group is torch.optim.IMomentum ? 1 - Momentum : 1;
         return optimizer switch
         {
             SGD => averaging / (Momentum > 0 ? Math.Max(0.01, 1 - ((SGD.Options)group.Options).dampening ?? 1) : 1),
             ASGD => 1,
+            Adagrad => typicalGradient * Math.Sqrt(steps),
             _ when Normalises(optimizer) => averaging * typicalGradient,
             _ => (1 - Momentum) * Math.Min(1, typicalGradient),
         };

@@ -47,7 +47,7 @@ public sealed class TrainerTests(Xunit.Abstractions.ITestOutputHelper log)
                     new AdmmTrainerOptions
                     {
                         Training = withAdam
-                            ? new() { LocalOptimizer = model => torch.optim.Adam(model.parameters(), 0.003), Rounds = 500 }
+                            ? new() { LocalOptimizer = model => torch.optim.Adam(model.parameters(), 0.01), Rounds = 500 }
                             : null,
                     }
                 )

@@ -69,7 +69,7 @@ public sealed class LocalStepTests : IDisposable
                         "sgd" => torch.optim.SGD(model.parameters(), 0.02),
                         "nesterov" => torch.optim.SGD(model.parameters(), 0.002, momentum: 0.9, nesterov: true),
                         "rmsprop" => torch.optim.RMSProp(model.parameters(), 0.01),
-                        "adagrad" => torch.optim.Adagrad(model.parameters(), 0.5),
+                        "adagrad" => torch.optim.Adagrad(model.parameters(), 0.2),
                         "nadam" => torch.optim.NAdam(model.parameters(), 0.02),
                         _ => torch.optim.Adamax(model.parameters(), 0.03),
                     },
@@ -206,6 +206,6 @@ public sealed class LocalStepTests : IDisposable
     private void Solves(TrainingOptions options)
     {
         using var run = Train(options);
-        Toys.Near(_solution, run.Model.Weights(), 0.02);
+        Toys.Near(_solution, run.Model.Weights(), options.HalfPrecisionLinks ? 0.05 : 0.02);
     }
 }

@@ -98,7 +98,7 @@ def sparseloco(optimizer, steps, eta, mu):
 
 
 def track(optimizer, steps, kappa, count, gamma=0.1, rho=1.5, alpha=0.9):
-    x, v, previous, square, weight = START, START, 0, 0, 0
+    x, total, square, weight = START, 0, 0, 0
     z, m = ({link: rho * START[0] for link in LINKS} for _ in "zm")
     c = {link: 0 for link in LINKS}
     own, heard = np.zeros(AGENTS), np.zeros(AGENTS)
@@ -109,11 +109,12 @@ def track(optimizer, steps, kappa, count, gamma=0.1, rho=1.5, alpha=0.9):
     def over_links(term):
         return np.array([sum(term(i, j) for i, j in LINKS if i == agent) for agent in range(AGENTS)])
 
-    for _ in range(ROUNDS // steps):
+    for exchange in range(1, ROUNDS // steps + 1):
         correction = gamma / (kappa * steps) * over_links(lambda i, j: (own[i] + heard[j]) / 2 * (rho * x[i] - z[i, j]))
         moved, squares = local_steps(optimizer, x, steps, correction)
         delta = moved - x + (1 - 1 / kappa) * decayed * x
-        v, previous = v + kappa * (delta + ahead * (delta - previous)), delta
+        total = total + delta
+        v = START + kappa * (total + ahead * (1 - optimizer.momentum ** (steps * exchange)) * delta)
         z = {(i, j): z[i, j] + alpha * rho * c[j, i] for i, j in LINKS}
         x = (v + over_links(lambda i, j: z[i, j])) / (1 + rho * degrees)
         c = {(i, j): top(2 * x[i] - (z[i, j] + m[i, j]) / rho, count) for i, j in LINKS}
