@@ -9,7 +9,8 @@ Dictionary<string, Action> samples = new()
     ["simulation"] = Simulating.Run,
     ["compressor"] = HalfPrecision.Run,
     ["mlnet"] = MLNet.Run,
-    ["languages"] = () => Languages.Run(steps: args is [_, var steps] ? int.Parse(steps, null) : 1000),
+    ["languages"] = () => Languages.Run(Steps()),
+    ["adapters"] = () => Adapters.Run(Steps()),
 };
 if (args.Length == 0 || !samples.TryGetValue(args[0], out var sample))
 {
@@ -21,3 +22,5 @@ if (args.Length == 0 || !samples.TryGetValue(args[0], out var sample))
 
 sample();
 return 0;
+
+int Steps() => args is [_, var steps] ? int.Parse(steps, null) : 1000;
