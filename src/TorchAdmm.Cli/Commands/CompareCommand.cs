@@ -104,7 +104,7 @@ internal sealed class CompareCommand : FlagSet
             from compressor in algorithm.Compresses() ? compressors : [null]
             select (
                 Name: $"{algorithm.Name()} {compressor}".TrimEnd(),
-                Options: WithoutForeignSettings(_training.Options(given, _problem.IsPaper(given), algorithm, compressor))
+                Options: WithoutForeignSettings(_training.Options(given, _problem, algorithm, compressor))
             )
         ).ToList();
         variants.ForEach(variant => variant.Options.ValidateLoop());

@@ -103,12 +103,7 @@ internal sealed class TrainCommand : FlagSet
 
     private TrainingOptions Options(ParseResult given, Terminal terminal)
     {
-        var options = _training.Options(
-            given,
-            _problem.IsPaper(given),
-            given.GetValue(_algorithm) ?? Algorithm.Catg,
-            given.GetValue(_compressor)
-        );
+        var options = _training.Options(given, _problem, given.GetValue(_algorithm) ?? Algorithm.Catg, given.GetValue(_compressor));
         options = _transport.Apply(given, options) with { Seed = _problem.Seed(given), Logger = terminal };
         _training.RequireValuesApply(given, options);
         if (!_transport.IsLocal(given) && (_training.Tunes(given) || options.Faults is not null))

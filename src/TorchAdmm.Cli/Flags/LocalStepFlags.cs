@@ -21,7 +21,7 @@ internal sealed class LocalStepFlags : FlagSet
     {
         _optimizer = Choice(
             "--local-optimizer",
-            "Each agent steps with this on its own gradient. --lr, --momentum and --weight-decay are then its settings.",
+            "Each agent steps with this on its own gradient. --lr, --momentum and --weight-decay are then its settings. [adam for cnn:group]",
             ("sgd", Kind.Sgd),
             ("adam", Kind.Adam),
             ("adamw", Kind.AdamW)
@@ -37,6 +37,8 @@ internal sealed class LocalStepFlags : FlagSet
         Adam,
         AdamW,
     }
+
+    public static OptimizerHelper DefaultAdam(torch.nn.Module model) => torch.optim.Adam(model.parameters(), AdamRate);
 
     public bool NamesOptimizer(ParseResult given) => given.GetValue(_optimizer) is not null;
 

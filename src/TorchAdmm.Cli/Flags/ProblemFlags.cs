@@ -58,6 +58,8 @@ internal sealed class ProblemFlags : FlagSet
 
     public bool IsPaper(ParseResult given) => given.Says(_paper) == true;
 
+    public string? Model(ParseResult given) => given.GetValue(_model);
+
     public int Seed(ParseResult given) => given.GetValue(_seed) ?? 0;
 
     public int? Agents(ParseResult given) => given.GetValue(_agents);

@@ -7,6 +7,9 @@ internal sealed class TrainingFlags : FlagSet
 {
     private const int NetworkDamping = 8;
 
+    /// <summary>Where sites hold different classes, a convolutional network needs them held closer together than others do.</summary>
+    private const double ConvolutionalRho = 3.5;
+
     private readonly Option<double?> _lr,
         _gamma,
         _rho,
@@ -99,8 +102,9 @@ internal sealed class TrainingFlags : FlagSet
         _faults = new(command);
     }
 
-    public TrainingOptions Options(ParseResult given, bool paper, Algorithm algorithm, string? compressor)
+    public TrainingOptions Options(ParseResult given, ProblemFlags problem, Algorithm algorithm, string? compressor)
     {
+        bool paper = problem.IsPaper(given);
         var start =
             !paper ? new()
             : Tunes(given) ? PaperTask.WithoutSteps(PaperTask.Options)
@@ -145,6 +149,8 @@ internal sealed class TrainingFlags : FlagSet
         };
         options = given.GetValue(_damping) is { } directions ? options with { DampedDirections = directions } : options;
         options = _local.Apply(given, options, rate, given.GetValue(_momentum), given.GetValue(_weightDecay));
+        if (!paper && PrefersLocalAdam(given, problem.Model(given), algorithm))
+            options = options with { LocalOptimizer = LocalStepFlags.DefaultAdam };
         return options with { Compressor = ChooseCompressor(given, paper, options, compressor) };
     }
 
@@ -170,6 +176,12 @@ internal sealed class TrainingFlags : FlagSet
             && options.BatchSize != TrainingOptions.FullBatch
         )
             options = options with { DampedDirections = NetworkDamping };
+        if (options.Rho is null && PrefersLocalAdam(given, problem.Recipe.Architecture.Kind, options.Algorithm))
+        {
+            double usual = (options with { Topology = problem.Topology }).Resolve(problem.Topology.Agents, VectorLayout.Flat(1)).Rho!.Value;
+            options = options with { Rho = AutomaticSettings.Rounded(ConvolutionalRho * usual) };
+        }
+
         if (!Tunes(given))
             return (options, 0);
 
@@ -186,6 +198,14 @@ internal sealed class TrainingFlags : FlagSet
                 $"--values applies to top and rand messages, not to {options.Compressor}. Leave it out, or use quantize:BITS."
             );
     }
+
+    /// <summary>cnn:group trains best under a local Adam, and gets one unless a flag speaks of another kind of descent.</summary>
+    private bool PrefersLocalAdam(ParseResult given, string? model, Algorithm algorithm) =>
+        model == "cnn:group"
+        && algorithm.IsAdmm()
+        && !_local.NamesOptimizer(given)
+        && Array.TrueForAll<Option>([_adam, _lr, _momentum, _weightDecay], flag => given.GetResult(flag) is null)
+        && !given.GetValue(_sendValues);
 
     private Compressor? ChooseCompressor(ParseResult given, bool paper, TrainingOptions options, string? text)
     {

@@ -7,6 +7,7 @@ namespace TorchAdmm;
 /// <code>
 /// e' = μ e + Δ − c     c = Q(μ e + Δ)     θ' = θ + η · mean(c)
 /// </code>
+/// As in its authors' code, each entry of a sparse c is averaged over the agents that sent it.
 /// Every c is passed around the ring, so an agent sends N − 1 of them.
 /// </summary>
 internal sealed class SparseLoCo<T>(RuleSetup setup) : LocalRule<T>(setup)
@@ -18,6 +19,8 @@ internal sealed class SparseLoCo<T>(RuleSetup setup) : LocalRule<T>(setup)
         _scratch = new(setup.Layout.Length);
     private readonly ByteBuffer[] _messageOf = [.. Enumerable.Range(0, setup.Topology.Agents).Select(_ => new ByteBuffer())];
     private int _lastStage;
+
+    private ushort[] Senders => field ??= new ushort[Setup.Layout.Length];
 
     public override int Stages => _ring.Agents;
 
@@ -34,16 +37,7 @@ internal sealed class SparseLoCo<T>(RuleSetup setup) : LocalRule<T>(setup)
             return true;
         }
 
-        // In order of rank, so that all agents round alike.
-        _scratch.Span.Clear();
-        foreach (var message in _messageOf)
-        {
-            if (_channel.Codec.TryRead(message.Memory))
-                _channel.Codec.AddTo(_scratch, T.One);
-            message.Clear();
-        }
-
-        MoveAnchor(Setup.OuterLearningRate / _ring.Agents, _scratch, round);
+        MoveAnchor(Setup.OuterLearningRate, Mean(), round);
         return false;
     }
 
@@ -62,6 +56,33 @@ internal sealed class SparseLoCo<T>(RuleSetup setup) : LocalRule<T>(setup)
         base.Persist(archive);
         archive.Values(_error.Span);
         _channel.Codec.Persist(archive);
+    }
+
+    // In order of rank, so that all agents round alike.
+    private Span<T> Mean()
+    {
+        var sparse = _channel.Codec as SparseCodec<T>;
+        var mean = _scratch.Span;
+        mean.Clear();
+        foreach (var message in _messageOf)
+        {
+            if (_channel.Codec.TryRead(message.Memory))
+            {
+                _channel.Codec.AddTo(mean, Number(sparse is null ? 1.0 / _ring.Agents : 1));
+                foreach (int index in sparse is null ? [] : sparse.Indices)
+                    Senders[index]++;
+            }
+
+            message.Clear();
+        }
+
+        if (sparse is null)
+            return mean;
+        ushort[] senders = Senders;
+        for (int i = 0; i < mean.Length; i++)
+            mean[i] /= T.CreateTruncating(Math.Max(1, (int)senders[i]));
+        Array.Clear(senders);
+        return mean;
     }
 
     private void Compress(int round)

@@ -61,6 +61,9 @@ internal sealed class SparseEntries<T>
 internal abstract class SparseCodec<T>(int length) : Codec<T>(length)
     where T : unmanaged, IFloatingPointIeee754<T>
 {
+    /// <summary>Where the current message's entries belong.</summary>
+    public ReadOnlySpan<int> Indices => Entries.Indices;
+
     protected SparseEntries<T> Entries { get; } = new();
 
     public sealed override void AddTo(Span<T> target, T scale) => AddToStored(target, scale);

@@ -6,7 +6,7 @@ namespace TorchAdmm;
 /// <summary>Fills in the settings that are left open under local steps. docs/method.md says where the numbers come from.</summary>
 internal static class LocalSettings
 {
-    public static AdmmOptions Resolve(AdmmOptions options, int agents, double degree, double mixing) =>
+    public static AdmmOptions Resolve(AdmmOptions options, int agents, int parameters, double degree, double mixing) =>
         options.Algorithm switch
         {
             Algorithm.FedAvg => options with { LocalSteps = options.LocalSteps ?? 50, OuterLearningRate = options.OuterLearningRate ?? 1 },
@@ -17,7 +17,7 @@ internal static class LocalSettings
                 OuterMomentum = options.OuterMomentum ?? 0.6,
             },
             Algorithm.SparseLoCo => ForSparseLoCo(options, agents, options.LocalSteps ?? 5),
-            _ => ForAdmm(options, agents, degree, mixing, options.LocalSteps ?? 1),
+            _ => ForAdmm(options, Share(agents, parameters, options.LocalSteps ?? 1), degree, mixing, options.LocalSteps ?? 1),
         };
 
     /// <summary>Fills in κ, which depends on the kind of optimizer, once that has been made.</summary>
@@ -29,26 +29,32 @@ internal static class LocalSettings
                 OuterLearningRate = OptimizerGroup.Normalises(optimizer!) ? Rounded(Math.Sqrt(resolved.Topology!.Agents)) : 1,
             };
 
-    private static AdmmOptions ForAdmm(AdmmOptions options, int agents, double degree, double mixing, int steps) =>
+    private static AdmmOptions ForAdmm(AdmmOptions options, double share, double degree, double mixing, int steps) =>
         options with
         {
             LocalSteps = steps,
-            Compressor = options.CompressorOr(share: Math.Min(0.5, 0.035 * Math.Pow(steps * Budget(agents), 1.2))),
+            Compressor = options.CompressorOr(share),
             DampedDirections = options.GivenDampedDirections ?? 16,
             Gamma = options.Gamma ?? Rounded(Math.Min(0.3, 0.06 * Math.Pow(steps, 0.7))),
             Rho = options.Rho ?? Rounded(4.3 / degree / Math.Sqrt(mixing) * Math.Pow(steps, -0.4)),
             Alpha = options.Alpha ?? 1,
         };
 
-    /// <summary>All-reduce's bytes as a share of those with eight agents. More agents get no more.</summary>
-    private static double Budget(int agents) => Math.Clamp((1 - 1.0 / agents) / 0.875, 0.5, 1);
+    /// <summary>What sends just under 1% of all-reduce's bytes on a ring. More than eight agents send no more than eight.</summary>
+    private static double Share(int agents, int parameters, int steps)
+    {
+        // Headers take the room of about 50 numbers, so in a tiny model sending fewer than 16 would save next to nothing.
+        double budget = Math.Clamp((1 - 1.0 / agents) / 0.875, 0.5, 1),
+            share = Math.Max(0.025, 0.035 - 50.0 / parameters) * Math.Pow(steps * budget, 1.2);
+        return Math.Min(1, Math.Max(16.0 / parameters, Math.Min(0.5, share)));
+    }
 
     private static AdmmOptions ForSparseLoCo(AdmmOptions options, int agents, int steps) =>
         options with
         {
             LocalSteps = steps,
             Compressor = options.CompressorOr(share: Math.Min(0.5, 0.07 * steps / agents)),
-            OuterLearningRate = options.OuterLearningRate ?? 1,
+            OuterLearningRate = options.OuterLearningRate ?? (options.Compressor is null or SparseCompressor ? 0.5 : 1),
             OuterMomentum = options.OuterMomentum ?? 0.95,
         };
 }

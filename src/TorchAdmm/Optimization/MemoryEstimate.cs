@@ -14,7 +14,8 @@ internal static class MemoryEstimate
                 + (resolved.HalfPrecisionLinks && compressor is not TopKCompressor ? 3 : 2)
                 + (resolved.FaultTolerance is null ? 0 : 1),
             Algorithm.FedAvg => 2,
-            Algorithm.DiLoCo or Algorithm.SparseLoCo => 3,
+            Algorithm.DiLoCo => 3,
+            Algorithm.SparseLoCo => 3.5,
             Algorithm.Catg or Algorithm.Atg => (resolved.HalfPrecisionLinks ? 3.0 : 6.0) * degree + (compressor is TopKCompressor ? 2 : 3),
             Algorithm.AllReduce => 3,
             Algorithm.Choco => 4,

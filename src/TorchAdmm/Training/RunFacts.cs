@@ -11,7 +11,7 @@ internal static class RunFacts
         yield return ("Network", Invariant($"{options.Topology}, {run.Parameters:N0} parameters"));
         yield return (
             "Method",
-            $"{options.Algorithm.Name()}, sending {(options.Compressor is NoCompressor ? "everything" : options.Compressor)}"
+            $"{options.Algorithm.Name()}{(options.LocalOptimizer is null ? "" : " with a local optimizer")}, sending {(options.Compressor is NoCompressor ? "everything" : options.Compressor)}"
                 + (options.Algorithm is Algorithm.FedAvg or Algorithm.DiLoCo ? " in 16 bits" : "")
         );
         yield return (

@@ -25,6 +25,9 @@ ROWS = {
     "catg-16-bit-by-label": f"--link-state 16 {BY_LABEL}",
     "cnn-catg": "--model cnn",
     "cnn-allreduce": "--model cnn --algorithm allreduce",
+    "cnn:group-catg-iid": "--model cnn:group",
+    "cnn:group-catg-by-label": f"--model cnn:group {BY_LABEL}",
+    "cnn:group-allreduce": f"--model cnn:group --algorithm allreduce {BY_LABEL}",
 }
 
 

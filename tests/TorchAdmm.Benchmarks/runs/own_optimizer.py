@@ -100,7 +100,7 @@ def ours(task):
 
 
 def sparseloco(task):
-    start = within({**all_reduce(task), "algorithm": "sparseloco", "outerLearningRate": 1.5}, 100, 5)
+    start = within({**all_reduce(task), "algorithm": "sparseloco", "outerLearningRate": 0.45}, 100, 5)
     return search(start, scale("outerLearningRate", 1.5), local_steps(100))
 
 

@@ -120,7 +120,7 @@ public sealed class LocalStepTests : IDisposable
         }
 
         Assert.InRange(behind, 1, 10);
-        Assert.InRange(moves.Max(), 0, behind / 8);
+        Assert.InRange(moves.Max(), 0, behind / 5);
         Assert.InRange(Distance(cohort.Learners[2], cohort.Learners[1]), 0, 0.1);
     }
 

@@ -35,7 +35,9 @@ internal static class Adapters
             optimizer.Finish();
             if (peers.Rank != 0)
                 return;
-            Console.WriteLine($"{optimizer.parameters().Sum(p => p.numel()):N0} of {model.parameters().Sum(p => p.numel()):N0} parameters trained.");
+            Console.WriteLine(
+                $"{optimizer.parameters().Sum(p => p.numel()):N0} of {model.parameters().Sum(p => p.numel()):N0} parameters trained."
+            );
             Console.WriteLine($"Bits a byte on the four languages: {before:0.00} before, and {Score():0.00} after.");
             Console.WriteLine($"Agent 0 sent {optimizer.BytesSent / steps:N0} bytes a step.");
         });
@@ -47,7 +49,12 @@ internal static class Adapters
     {
         using var model = Create();
         using var windows = Corpus.Windows([text.Train], 16 * steps, Languages.Context, seed: 0);
-        using var adamW = optim.AdamW(from entry in model.named_parameters() where !entry.name.Contains("adapter") select entry.parameter, 0.005);
+        using var adamW = optim.AdamW(
+            from entry in model.named_parameters()
+            where !entry.name.Contains("adapter")
+            select entry.parameter,
+            0.005
+        );
         Fit(adamW, model, windows.Batches(16, steps), steps);
         using var saved = new MemoryStream();
         model.save(saved);

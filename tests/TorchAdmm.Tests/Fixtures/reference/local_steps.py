@@ -93,7 +93,7 @@ def sparseloco(optimizer, steps, eta, mu):
     for _ in range(ROUNDS // steps):
         e = mu * e + x - local_steps(optimizer, x, steps)[0]
         c = np.array([top(own, 2) for own in e])
-        e, x = e - c, x - eta * c.mean(axis=0)
+        e, x = e - c, x - eta * c.sum(axis=0) / np.maximum(1, (c != 0).sum(axis=0))
     return x
 
 
