@@ -111,7 +111,7 @@ internal sealed record TextRun
     private (Model, double) TrainOnThreads(Partition shards)
     {
         using var source = new ModelSource(CreateModel, Seed);
-        Model[] models = [.. shards.Select(_ => source.Copy())];
+        Model[] models = [.. shards.Select(_ => (Model)source.Copy())];
         long[] sent = new long[Agents];
         InProcessPeers.Run(Agents, peers =>
             sent[peers.Rank] = Languages.Train(

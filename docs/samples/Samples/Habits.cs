@@ -26,13 +26,11 @@ internal static class Habits
         var biases = new ParameterGroup(model.parameters().Where(p => p.dim() == 1)) { Momentum = 0.8 };
         using var optimizer = new CompressedAdmm(model, peers, options, [biases]);
         var scheduler = torch.optim.lr_scheduler.OneCycleLR(optimizer, max_lr: 0.005, total_steps: 1001);
+        optimizer.Schedulers.Add(scheduler); // so that checkpoints hold its state
 
         string checkpoint = Path.Combine(folder, $"agent-{peers.Rank}");
         if (File.Exists(checkpoint))
-        {
             optimizer.LoadCheckpoint(checkpoint);
-            scheduler.step(optimizer.Round); // TorchSharp's schedulers save no state of their own
-        }
 
         foreach (var batch in shard.Batches(32, rounds: 1000, start: optimizer.Round))
         {

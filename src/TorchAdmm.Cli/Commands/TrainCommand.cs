@@ -82,7 +82,9 @@ internal sealed class TrainCommand : FlagSet
 
         string? folder = given.GetValue(_out),
             ownFolder = folder is null ? null : ProblemFlags.OwnPath(folder, sites);
-        options = options with { Checkpoints = Checkpoints(given, ownFolder) };
+        options = (options with { Checkpoints = Checkpoints(given, ownFolder) }).WithSavedSettings(
+            CheckpointStore.NameOf(sites?.Peers.Rank)
+        );
         using var problem = _problem.Load(given, options.Seed, terminal.Note, sites);
         (options, int tuningRounds) = _training.Settle(given, problem, options, terminal, cancellationToken);
         using var run = Train(problem, options, sites?.Peers, terminal, cancellationToken);

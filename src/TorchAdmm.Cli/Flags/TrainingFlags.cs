@@ -169,7 +169,7 @@ internal sealed class TrainingFlags : FlagSet
     {
         bool isClassifyingNetwork = problem.Recipe is { Architecture.Kind: "mlp" or "cnn" or "cnn:group", Loss: "cross-entropy" };
         if (
-            given.GetValue(_damping) is null
+            options.GivenDampedDirections is null
             && isClassifyingNetwork
             && !options.HasOptimizer()
             && !options.TakesLocalSteps()
@@ -182,7 +182,7 @@ internal sealed class TrainingFlags : FlagSet
             options = options with { Rho = AutomaticSettings.Rounded(ConvolutionalRho * usual) };
         }
 
-        if (!Tunes(given))
+        if (!Tunes(given) || options.Checkpoints is { Resume: true })
             return (options, 0);
 
         var tuning = problem.Tune(options, cancellationToken);
@@ -215,6 +215,9 @@ internal sealed class TrainingFlags : FlagSet
                 ? null
                 : throw new ArgumentException("With local steps the share that is sent suits the default --values. Give --compressor too.");
         }
+
+        if (text is null && !paper && given.GetValue(_values) is null)
+            return null;
 
         text ??=
             !options.Algorithm.Compresses() ? "none"

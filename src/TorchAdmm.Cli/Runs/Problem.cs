@@ -13,7 +13,7 @@ internal sealed record Problem(PreparedData Data, ModelRecipe Recipe, LocalLoss 
         // Values to predict are standardised for training, but their losses are reported in their own units.
         double squareUnit = Math.Pow(Recipe.Schema.Label.Scale, 2);
         var history = run.History.Select(m => m with { TrainLoss = m.TrainLoss * squareUnit, TestLoss = m.TestLoss * squareUnit });
-        return new(run.Model, run.Options, [.. history], run.Parameters, run.WorstAgentAccuracy);
+        return new(run.Result with { History = [.. history] });
     }
 
     public TuningResult Tune(TrainingOptions options, CancellationToken cancellationToken) =>

@@ -8,6 +8,7 @@ internal sealed class ModuleTransformer : ITransformer, IDisposable
 {
     private readonly ITransformer _mapping;
     private readonly ScalarType _type;
+    private readonly torch.Device _device;
 
     // A user's module may keep state in its fields, so concurrent prediction engines take turns.
     private readonly Lock _gate = new();
@@ -16,7 +17,8 @@ internal sealed class ModuleTransformer : ITransformer, IDisposable
     {
         (Module, Inputs, Outputs) = (module, inputs, outputs);
         module.eval();
-        _type = module.parameters().First(parameter => parameter.is_floating_point()).dtype;
+        var first = module.parameters().First(parameter => parameter.is_floating_point());
+        (_type, _device) = (first.dtype, first.device);
         var schema = new DataViewSchema.Builder();
         schema.AddColumn(nameof(NetworkInput.AdmmInput), new VectorDataViewType(NumberDataViewType.Single, inputs));
         _mapping = new MLContext()
@@ -49,8 +51,8 @@ internal sealed class ModuleTransformer : ITransformer, IDisposable
     {
         using var scope = torch.NewDisposeScope();
         using var notRecording = torch.no_grad();
-        var row = torch.tensor(input.Dense()).to(_type).unsqueeze(0);
+        var row = torch.tensor(input.Dense()).to(_type, _device).unsqueeze(0);
         lock (_gate)
-            output.Set(Module.call(row).to(ScalarType.Float32).contiguous().Elements<float>().ToArray());
+            output.Set(Module.call(row).cpu().to(ScalarType.Float32).contiguous().Elements<float>().ToArray());
     }
 }

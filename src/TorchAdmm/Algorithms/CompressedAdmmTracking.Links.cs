@@ -65,7 +65,10 @@ internal partial class CompressedAdmmTracking<T, TState>
         {
             link.Y.Persist(archive);
             link.S.Persist(archive);
+            link.IsOpen = archive.Version < 2 || archive.Exchange(link.IsOpen);
         }
+
+        ListOpenLinks();
     }
 
     protected virtual void StartSending(AdmmLink<T, TState> link, ReadOnlySpan<T> ownWeights) => SetAtRest(link.Y.M, link.S.M, ownWeights);

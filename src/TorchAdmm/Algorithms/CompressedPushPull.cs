@@ -43,4 +43,9 @@ internal sealed class CompressedPushPull<T>(RuleSetup setup) : GossipTracking<T>
         MixedTracker.Span.Clear();
         return false;
     }
+
+    public override void AcceptNewWeights() =>
+        throw new InvalidOperationException(
+            "The model's weights were replaced, and cpp would pull them back. Make a new optimizer on every agent after changing them."
+        );
 }

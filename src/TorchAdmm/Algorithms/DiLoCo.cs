@@ -9,43 +9,15 @@ namespace TorchAdmm;
 /// </code>
 /// With μ = 0 and η = 1 it is FedAvg (McMahan et al. 2017).
 /// </summary>
-internal sealed class DiLoCo<T>(RuleSetup setup) : LocalRule<T>(setup)
+internal sealed class DiLoCo<T>(RuleSetup setup) : PeriodicRule<T>(setup)
     where T : unmanaged, IFloatingPointIeee754<T>
 {
     private readonly RingSum<T> _mean = new(setup, inSixteenBits: true);
     private readonly AlignedVector<T>? _momentum = setup.OuterMomentum > 0 ? new(setup.Layout.Length) : null;
 
-    public override int Stages => _mean.Stages + 1;
+    protected override int SendingStages => _mean.Stages;
 
-    public override long MaxMessageBytes => _mean.MaxMessageBytes;
-
-    public override bool Step(int round, int stage, ByteBuffer[] messages)
-    {
-        var delta = _mean.Vector.Span;
-        if (stage == 0)
-        {
-            ReadSteps(delta);
-            RequireBounded(delta);
-            delta.Blend(Number(1.0 / Setup.Topology.Agents), T.Zero, delta);
-        }
-
-        if (stage < _mean.Stages)
-        {
-            _mean.Send(stage, messages);
-            return true;
-        }
-
-        if (_momentum is not null)
-        {
-            _momentum.Span.Blend(Number(Setup.OuterMomentum), T.One, delta);
-            delta.AddScaled(Number(Setup.OuterMomentum), _momentum);
-        }
-
-        MoveAnchor(Setup.OuterLearningRate, delta, round);
-        return false;
-    }
-
-    public override bool TryReceive(int link, ReadOnlyMemory<byte> message) => _mean.TryReceive(link, message.Span);
+    protected override long MaxOwnBytes => RingSum<T>.MaxBytes(Setup, inSixteenBits: true);
 
     public override void Persist(StateArchive archive)
     {
@@ -53,4 +25,28 @@ internal sealed class DiLoCo<T>(RuleSetup setup) : LocalRule<T>(setup)
         if (_momentum is not null)
             archive.Values(_momentum.Span);
     }
+
+    protected override void Prepare(int round)
+    {
+        var delta = _mean.Vector.Span;
+        ReadSteps(delta);
+        RequireBounded(delta);
+        delta.Blend(Number(1.0 / Ring.Agents), T.Zero, delta);
+    }
+
+    protected override void Send(int stage, ByteBuffer[] messages) => _mean.Send(stage, messages);
+
+    protected override bool TryReceive(ReadOnlyMemory<byte> message) => _mean.TryReceive(Ring.FromPrevious, message.Span);
+
+    protected override Span<T> Combine()
+    {
+        var delta = _mean.Vector.Span;
+        if (_momentum is null)
+            return delta;
+        _momentum.Span.Blend(Number(Setup.OuterMomentum), T.One, delta);
+        delta.AddScaled(Number(Setup.OuterMomentum), _momentum);
+        return delta;
+    }
+
+    protected override void Reset() => _momentum?.Span.Clear();
 }

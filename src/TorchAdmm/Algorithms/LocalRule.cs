@@ -21,6 +21,9 @@ internal interface ILocalRule
     /// <summary>Adds a correction, times the sign, to one segment's gradient. It stays the same from one exchange to the next.</summary>
     unsafe void CorrectGradient(int segment, void* gradient, double sign);
 
+    /// <summary>Learns how much of one segment's change since the last exchange was the user's own doing.</summary>
+    unsafe void AcceptEdits(int segment, void* edits);
+
     /// <summary>Takes note of the steps since the last exchange, because the weights are about to be averaged.</summary>
     void BeforeAveraging();
 
@@ -46,6 +49,8 @@ internal abstract class LocalRule<T>(RuleSetup setup) : Rule<T>(setup), ILocalRu
     public override void Start() => ReadWeights(Anchor);
 
     public virtual unsafe void CorrectGradient(int segment, void* gradient, double sign) { }
+
+    public virtual unsafe void AcceptEdits(int segment, void* edits) { }
 
     public virtual void BeforeAveraging() { }
 
@@ -77,16 +82,5 @@ internal abstract class LocalRule<T>(RuleSetup setup) : Rule<T>(setup), ILocalRu
     {
         for (int index = 0; index < Setup.Segments.Length; index++)
             ReadSteps(index, 0, Setup.Segments[index].Of(steps));
-    }
-
-    /// <summary>Ends an exchange: the anchor moves by scale · change, and the weights go there.</summary>
-    protected void MoveAnchor(double scale, Span<T> change, int round)
-    {
-        Anchor.Span.AddScaled(Number(scale), change);
-        foreach (ref readonly var segment in Setup.Segments.AsSpan())
-            segment.Of(Anchor.Span).CopyTo(segment.WeightsAs<T>());
-        RequireBounded(Anchor);
-        Damping.Follow(0, change);
-        Damping.Learn(round / Interval);
     }
 }

@@ -21,11 +21,12 @@ internal sealed class RingSum<T>(RuleSetup setup, bool inSixteenBits)
 
     public int Stages => 2 * _ring.Agents - 2;
 
-    public long MaxMessageBytes => (Vector.Length / _ring.Agents + 1L) * BytesANumber;
-
     private int BytesANumber => inSixteenBits ? sizeof(ushort) : Unsafe.SizeOf<T>();
 
     private T[] Widened => field ??= new T[Vector.Length / _ring.Agents + 1];
+
+    public static long MaxBytes(RuleSetup setup, bool inSixteenBits) =>
+        (setup.Layout.Length / setup.Topology.Agents + 1L) * (inSixteenBits ? sizeof(ushort) : Unsafe.SizeOf<T>());
 
     public void Send(int stage, ByteBuffer[] messages)
     {

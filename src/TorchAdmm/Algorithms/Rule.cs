@@ -18,7 +18,6 @@ internal abstract class Rule : ILinkState
 
     public abstract long MaxMessageBytes { get; }
 
-    /// <summary>Whether an agent can miss a round, or a neighbour, without harm. Such a rule takes an empty message as no news.</summary>
     public virtual bool SurvivesAbsence => false;
 
     public static Rule Create<T>(Algorithm algorithm, RuleSetup setup)
@@ -41,11 +40,14 @@ internal abstract class Rule : ILinkState
 
     public bool ExchangesIn(int round) => (round + 1) % Interval == 0;
 
-    /// <summary>A round without an exchange has one stage, which the rule does not see.</summary>
-    public int StagesOf(int round) => ExchangesIn(round) ? Stages : 1;
-
     /// <summary>Sets the state from the starting weights, which all agents share.</summary>
     public abstract void Start();
+
+    /// <summary>
+    /// Learns, before an exchange, that someone has replaced the weights. A rule that survives absence then has its links restarted.
+    /// One that conserves the mean of the weights need do nothing.
+    /// </summary>
+    public virtual void AcceptNewWeights() { }
 
     /// <summary>Runs a stage, and returns whether it ends in sending the messages, one a link, which start out empty.</summary>
     /// <exception cref="OverflowException">The state has grown beyond any use.</exception>

@@ -10,46 +10,20 @@ namespace TorchAdmm;
 /// As in its authors' code, each entry of a sparse c is averaged over the agents that sent it.
 /// Every c is passed around the ring, so an agent sends N − 1 of them.
 /// </summary>
-internal sealed class SparseLoCo<T>(RuleSetup setup) : LocalRule<T>(setup)
+internal sealed class SparseLoCo<T>(RuleSetup setup) : PeriodicRule<T>(setup)
     where T : unmanaged, IFloatingPointIeee754<T>
 {
-    private readonly Ring _ring = new(setup);
     private readonly CompressedChannel<T> _channel = new(setup, stream: 0);
     private readonly AlignedVector<T> _error = new(setup.Layout.Length),
         _scratch = new(setup.Layout.Length);
     private readonly ByteBuffer[] _messageOf = [.. Enumerable.Range(0, setup.Topology.Agents).Select(_ => new ByteBuffer())];
     private int _lastStage;
 
+    protected override int SendingStages => Ring.Agents - 1;
+
+    protected override long MaxOwnBytes => _channel.Codec.MaxBytes;
+
     private ushort[] Senders => field ??= new ushort[Setup.Layout.Length];
-
-    public override int Stages => _ring.Agents;
-
-    public override long MaxMessageBytes => _channel.Codec.MaxBytes;
-
-    public override bool Step(int round, int stage, ByteBuffer[] messages)
-    {
-        if (stage == 0)
-            Compress(round);
-        if (stage < Stages - 1)
-        {
-            _lastStage = stage;
-            messages[_ring.ToNext].Append(_messageOf[_ring.Before(stage)].Span);
-            return true;
-        }
-
-        MoveAnchor(Setup.OuterLearningRate, Mean(), round);
-        return false;
-    }
-
-    public override bool TryReceive(int link, ReadOnlyMemory<byte> message)
-    {
-        if (link != _ring.FromPrevious)
-            return message.IsEmpty;
-        if (!_channel.Codec.TryRead(message))
-            return false;
-        _messageOf[_ring.Before(1 + _lastStage)].Append(message.Span);
-        return true;
-    }
 
     public override void Persist(StateArchive archive)
     {
@@ -58,8 +32,32 @@ internal sealed class SparseLoCo<T>(RuleSetup setup) : LocalRule<T>(setup)
         _channel.Codec.Persist(archive);
     }
 
+    protected override void Prepare(int round)
+    {
+        ReadSteps(_scratch);
+        _error.Span.Blend(Number(Setup.OuterMomentum), T.One, _scratch);
+        RequireBounded(_error);
+        _channel.Encode(_error, round);
+        _channel.AddSent(_error, -T.One);
+        _messageOf[Setup.Rank].Append(_channel.Codec.Message.Span);
+    }
+
+    protected override void Send(int stage, ByteBuffer[] messages)
+    {
+        _lastStage = stage;
+        messages[Ring.ToNext].Append(_messageOf[Ring.Before(stage)].Span);
+    }
+
+    protected override bool TryReceive(ReadOnlyMemory<byte> message)
+    {
+        if (!_channel.Codec.TryRead(message))
+            return false;
+        _messageOf[Ring.Before(1 + _lastStage)].Append(message.Span);
+        return true;
+    }
+
     // In order of rank, so that all agents round alike.
-    private Span<T> Mean()
+    protected override Span<T> Combine()
     {
         var sparse = _channel.Codec as SparseCodec<T>;
         var mean = _scratch.Span;
@@ -68,7 +66,7 @@ internal sealed class SparseLoCo<T>(RuleSetup setup) : LocalRule<T>(setup)
         {
             if (_channel.Codec.TryRead(message.Memory))
             {
-                _channel.Codec.AddTo(mean, Number(sparse is null ? 1.0 / _ring.Agents : 1));
+                _channel.Codec.AddTo(mean, Number(sparse is null ? 1.0 / Ring.Agents : 1));
                 foreach (int index in sparse is null ? [] : sparse.Indices)
                     Senders[index]++;
             }
@@ -85,13 +83,5 @@ internal sealed class SparseLoCo<T>(RuleSetup setup) : LocalRule<T>(setup)
         return mean;
     }
 
-    private void Compress(int round)
-    {
-        ReadSteps(_scratch);
-        _error.Span.Blend(Number(Setup.OuterMomentum), T.One, _scratch);
-        RequireBounded(_error);
-        _channel.Encode(_error, round);
-        _channel.AddSent(_error, -T.One);
-        _messageOf[Setup.Rank].Append(_channel.Codec.Message.Span);
-    }
+    protected override void Reset() => _error.Span.Clear();
 }

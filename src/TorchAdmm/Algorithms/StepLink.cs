@@ -31,6 +31,9 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
 
     public Standing Offered { get; set; }
 
+    /// <summary>Empty unless this end awaits the other's offer.</summary>
+    public T[] OfferedWeights { get; set; } = [];
+
     public long MaxMessageBytes => StiffnessBytes + _channel.Codec.MaxBytes;
 
     private int StiffnessBytes => _ownStiffness.Length * sizeof(ushort);
@@ -80,24 +83,17 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
             Apply(setup.Alpha, -setup.Alpha / 2, received: false);
     }
 
-    /// <summary>While the link is closed, its dual holds the weights that this end offered.</summary>
-    public void RememberOffer(ReadOnlySpan<ushort> weights)
-    {
-        for (int i = 0; i < weights.Length; i++)
-            _dual.Span[i] = Stored.Round<T, TState>(Number(Bfloat16.Widen(weights[i])));
-    }
-
     /// <summary>Sets z and m to ρ times a point between the two offers, which both ends work out alike.</summary>
-    public void Restart(Func<int, T> weightAt, ReadOnlySpan<ushort> theirs, double weightOfTheirs)
+    public void Restart(Func<int, T> weightAt, ReadOnlySpan<T> theirs, double weightOfTheirs)
     {
         for (int i = 0; i < theirs.Length; i++)
         {
-            T offered = Stored.Load<T, TState>(_dual.Span[i]),
-                meeting = Number(1 - weightOfTheirs) * offered + Number(weightOfTheirs * Bfloat16.Widen(theirs[i]));
+            T meeting = Number(1 - weightOfTheirs) * OfferedWeights[i] + Number(weightOfTheirs) * theirs[i];
             _residual.Span[i] = Stored.Round<T, TState>(Number(2) * (weightAt(i) - meeting));
         }
 
         _dual.Span.Clear();
+        OfferedWeights = [];
     }
 
     public void Persist(StateArchive archive)
@@ -107,6 +103,10 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
         archive.Values(_ownStiffness.AsSpan());
         archive.Values(_theirStiffness.AsSpan());
         _channel.Codec.Persist(archive);
+        (IsOpen, Offered) = (archive.Exchange(IsOpen), archive.Exchange(Offered));
+        bool hasOffered = archive.Exchange(OfferedWeights.Length > 0);
+        OfferedWeights = archive.Restoring ? new T[hasOffered ? _dual.Length : 0] : OfferedWeights;
+        archive.Values(OfferedWeights.AsSpan());
     }
 
     private static T Number(double value) => T.CreateTruncating(value);

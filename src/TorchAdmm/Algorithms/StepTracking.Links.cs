@@ -23,46 +23,30 @@ internal sealed partial class StepTracking<T, TState>
 
     public override void Close(int link) => SetOpen(link, false);
 
-    // The ends no longer share any weights to start from, so each sends its own, once and in 16 bits.
+    // The ends no longer share any weights to start from, so each sends its own, once and whole.
     public override void Offer(int link, ByteBuffer offer)
     {
-        offer.AppendValue(_links[link].Offered = new(_open.Length, _exchanges));
-        var weights = MemoryMarshal.Cast<byte, ushort>(offer.GetSpan(Anchor.Length * sizeof(ushort)))[..Anchor.Length];
-        for (int i = 0; i < weights.Length; i++)
-            weights[i] = Bfloat16.Round(float.CreateTruncating(Position(i)));
-        offer.Advance(weights.Length * sizeof(ushort));
-        _links[link].RememberOffer(weights);
+        T[] weights = _links[link].OfferedWeights = [.. Enumerable.Range(0, Anchor.Length).Select(Position)];
+        offer.AppendValue(_links[link].Offered = new(_hasNewWeights ? 1 : _open.Length, _exchanges));
+        offer.Append(MemoryMarshal.AsBytes(weights.AsSpan()));
     }
 
     public override unsafe bool TryReopen(int link, ReadOnlySpan<byte> offer)
     {
-        if (offer.Length != sizeof(Standing) + (long)Anchor.Length * sizeof(ushort))
+        if (offer.Length != sizeof(Standing) + (long)Anchor.Length * sizeof(T))
             return false;
-        var theirs = MemoryMarshal.Cast<byte, ushort>(offer[sizeof(Standing)..]);
-        foreach (ushort weight in theirs)
-        {
-            if (!(Math.Abs(Bfloat16.Widen(weight)) <= double.CreateTruncating(Limit)))
-                return false;
-        }
+        var theirs = MemoryMarshal.Cast<byte, T>(offer[sizeof(Standing)..]);
+        if (!VectorMath.IsWithin(theirs, Limit))
+            return false;
 
         // An agent that has been away takes the other's weights, where a mean would undo part of everyone's progress.
         double weightOfTheirs = _links[link].Offered.WeightOf(MemoryMarshal.Read<Standing>(offer));
-        if (weightOfTheirs == 1 && _open.Length == 0)
+        if (weightOfTheirs == 1 && _open.Length == 0 && !_hasNewWeights)
             StartGlide(theirs);
         _links[link].Restart(Position, theirs, weightOfTheirs);
         SetOpen(link, true);
+        _hasNewWeights &= _open.Length < _links.Length;
         return true;
-    }
-
-    // Of the steps since the last exchange, the weights already hold more than their share.
-    public override void BeforeAveraging() => AcceptWeights(pendingShare: Share * Stretch - 1);
-
-    public override void AfterAveraging()
-    {
-        if (_glide is not null)
-            Anchor.Span.AddScaled(T.One, _glide);
-        (_glide, _glideLeft) = (null, 0);
-        AcceptWeights(pendingShare: 0);
     }
 
     public override void Persist(StateArchive archive)
@@ -71,14 +55,19 @@ internal sealed partial class StepTracking<T, TState>
         archive.Values(_pending.Span);
         archive.Value(ref _exchanges);
         archive.Value(ref _glideLeft);
+        archive.Value(ref _hasNewWeights);
         _glide = _glideLeft > 0 ? _glide ?? NewVector() : null;
         if (_glide is not null)
             archive.Values(_glide.Span);
+        _edits = archive.Exchange(_edits is not null) ? _edits ?? NewVector() : null;
+        if (_edits is not null)
+            archive.Values(_edits.Span);
         foreach (var link in _links)
             link.Persist(archive);
+        ListLinks();
     }
 
-    private T Position(int i) => Anchor.Span[i] + (_glide?.Span[i] ?? T.Zero);
+    private T Position(int i) => Anchor.Span[i] + (_glide?.Span[i] ?? T.Zero) - (_edits?.Span[i] ?? T.Zero);
 
     private void SetOpen(int link, bool isOpen)
     {
@@ -92,12 +81,13 @@ internal sealed partial class StepTracking<T, TState>
         _heard = Array.FindAll(_open, link => link.Silence < MaxSilence);
     }
 
-    private void StartGlide(ReadOnlySpan<ushort> goal)
+    private void StartGlide(ReadOnlySpan<T> goal)
     {
         (_glide, _glideLeft) = (_glide ?? NewVector(), GlideExchanges);
-        Bfloat16.Widen(goal, _glide.Span);
+        goal.CopyTo(_glide.Span);
         _glide.Span.AddScaled(-T.One, Anchor);
         _pending.Span.Clear();
+        _edits = null;
     }
 
     private void Glide()
@@ -110,24 +100,10 @@ internal sealed partial class StepTracking<T, TState>
         _glide.Span.Blend(Number(1 - share), T.Zero, _glide);
         _glide = _glideLeft > 0 ? _glide : null;
     }
-
-    /// <summary>Makes the weights the anchor, and tells the links how far that moved it.</summary>
-    private void AcceptWeights(double pendingShare)
-    {
-        foreach (ref readonly var segment in Setup.Segments.AsSpan())
-        {
-            var change = segment.Of(Anchor.Span);
-            change.Blend(-T.One, T.One, segment.WeightsAs<T>());
-            segment.Of(_pending.Span).AddScaled(Number(pendingShare), change);
-            foreach (var link in _open)
-                link.Follow(segment.Offset, change);
-            segment.WeightsAs<T>().CopyTo(change);
-        }
-    }
 }
 
 /// <summary>What an end of a link that starts afresh has to show for its weights.</summary>
-/// <param name="OpenLinks">How many other links it has.</param>
+/// <param name="OpenLinks">How many other links it has. New weights count as one.</param>
 /// <param name="Exchanges">How many exchanges it has run.</param>
 internal readonly record struct Standing(int OpenLinks, int Exchanges)
 {

@@ -74,6 +74,7 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
         }
 
         _exchanges++;
+        HandOverEdits();
         bool bounded = true;
         for (int index = 0; index < Work.Length; index++)
             bounded &= MoveSegment(index);

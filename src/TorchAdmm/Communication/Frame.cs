@@ -18,6 +18,7 @@ internal enum FrameKind : byte
     Probe = 11,
     Restart = 12,
     Pause = 13,
+    Call = 14,
 }
 
 /// <summary>The start of every frame. docs/formats.md describes the wire format.</summary>
@@ -30,7 +31,7 @@ internal enum FrameKind : byte
 [StructLayout(LayoutKind.Sequential, Pack = 1)]
 internal readonly record struct FrameHeader(byte Version, FrameKind Kind, ushort Sender, ushort Session, uint Run, int Length)
 {
-    public const byte CurrentVersion = 1;
+    public const byte CurrentVersion = 2;
     public const int Size = 14,
         MaxFrameBytes = 1 << 30;
 }

@@ -18,6 +18,9 @@ internal sealed class Gathering(Session session, long number, IReadOnlyDictionar
 
     public int Agents => parents.Count;
 
+    /// <summary>Those present, in order.</summary>
+    public int[] Ranks => [.. parents.Keys.Order()];
+
     /// <summary>How many of those present have a lower rank.</summary>
     public int Place { get; } = parents.Keys.Count(rank => rank < session.Rank);
 
@@ -51,27 +54,39 @@ internal sealed class Gathering(Session session, long number, IReadOnlyDictionar
         return Values(Reduce(Bytes(own), (left, right) => Bytes([.. Values(left).Zip(Values(right), combine)])));
     }
 
-    /// <summary>Gives everyone the bytes of the lowest rank.</summary>
-    public byte[] Broadcast(Func<byte[]> rootBytes) => Reduce(_parent is null ? rootBytes() : [], (byte[] left, byte[] _) => left);
+    /// <summary>Gives everyone the bytes of the first agent that has any.</summary>
+    public byte[] Broadcast(byte[] own) => Reduce(own, (byte[] left, byte[] right) => left.Length > 0 ? left : right);
 
     /// <summary>Replaces the values by their weighted mean over the agents. Where all agree, the value is kept to the bit.</summary>
     /// <param name="values">This agent's numbers.</param>
     /// <param name="weight">Its weight. With 0 it sends nothing.</param>
     /// <param name="narrow">Whether the numbers travel as floats.</param>
-    public void Mean(Span<double> values, double weight, bool narrow)
+    /// <param name="finiteOnly">Whether to leave out an agent's number that is not finite, if another agent's is.</param>
+    public void Mean(Span<double> values, double weight, bool narrow, bool finiteOnly = false)
     {
         for (int start = 0; start < values.Length; start += Piece)
         {
             var piece = values.Slice(start, Math.Min(Piece, values.Length - start));
             if (narrow)
-                Mean<float>(piece, weight);
+                Mean<float>(piece, weight, finiteOnly);
             else
-                Mean<double>(piece, weight);
+                Mean<double>(piece, weight, finiteOnly);
         }
     }
 
+    /// <summary>The point that lies a share of the way from one number to another, or the finite one if only one is.</summary>
+    public static T BetweenFinite<T>(T from, T to, T share)
+        where T : unmanaged, IFloatingPointIeee754<T> =>
+        T.IsFinite(to - from) ? Between(from, to, share)
+        : T.IsFinite(from) && T.IsFinite(to) ? from * (T.One - share) + to * share
+        : T.IsFinite(to) || T.IsNaN(from) ? to
+        : from;
+
+    private static T Between<T>(T from, T to, T share)
+        where T : unmanaged, IFloatingPointIeee754<T> => from == to ? from : from + (to - from) * share;
+
     [MethodImpl(Kernel.Hot)]
-    private static byte[] Pool<T>(byte[] left, byte[] right)
+    private static byte[] Pool<T>(byte[] left, byte[] right, bool finiteOnly)
         where T : unmanaged, IFloatingPointIeee754<T>
     {
         if (left.Length == 0 || left.Length != right.Length)
@@ -84,7 +99,7 @@ internal sealed class Gathering(Session session, long number, IReadOnlyDictionar
         mean[0] += other[0];
         T share = other[0] / mean[0];
         for (int i = 1; i < mean.Length; i++)
-            mean[i] = mean[i] == other[i] ? mean[i] : mean[i] + (other[i] - mean[i]) * share;
+            mean[i] = finiteOnly ? BetweenFinite(mean[i], other[i], share) : Between(mean[i], other[i], share);
         return left;
     }
 
@@ -92,7 +107,7 @@ internal sealed class Gathering(Session session, long number, IReadOnlyDictionar
         new("An agent sent a result of the wrong length. All agents must make the same calls in the same order.");
 
     // The message is the weight, then the mean so far.
-    private void Mean<T>(Span<double> values, double weight)
+    private void Mean<T>(Span<double> values, double weight, bool finiteOnly)
         where T : unmanaged, IFloatingPointIeee754<T>
     {
         int length = (1 + values.Length) * Unsafe.SizeOf<T>();
@@ -104,7 +119,7 @@ internal sealed class Gathering(Session session, long number, IReadOnlyDictionar
             TensorPrimitives.ConvertTruncating<double, T>(values, own[1..]);
         }
 
-        bytes = Reduce(bytes, Pool<T>);
+        bytes = Reduce(bytes, (byte[] left, byte[] right) => Pool<T>(left, right, finiteOnly));
         if (bytes.Length != length)
             throw WrongLength();
         TensorPrimitives.ConvertTruncating<T, double>(MemoryMarshal.Cast<byte, T>(bytes.AsSpan())[1..], values);
@@ -123,7 +138,7 @@ internal sealed class Gathering(Session session, long number, IReadOnlyDictionar
                 return bytes;
             }
 
-            if (session.Collectives.WhileWaiting?.Invoke() == true)
+            if (session.Collectives.TryKeepCompany())
                 since = Stopwatch.GetTimestamp();
             else if (!session.IsTolerant)
                 session.WaitFor(from, since);

@@ -11,6 +11,9 @@ internal interface ILinkState
 
     long MaxMessageBytes { get; }
 
+    /// <summary>Whether an agent can miss a round, or a neighbour, without harm. Such a rule takes an empty message as no news.</summary>
+    bool SurvivesAbsence { get; }
+
     /// <summary>Whether <see cref="TryReceive"/> touches only its own link's state, so that links may be served at once.</summary>
     bool ReceivesInParallel { get; }
 

@@ -3,6 +3,9 @@ namespace TorchAdmm;
 /// <summary>Carries a rule's messages to the neighbours, and theirs to the rule.</summary>
 internal abstract class Links
 {
+    /// <summary>How many messages a synchronous agent has sent on each link.</summary>
+    public virtual long Sent => long.MaxValue;
+
     /// <summary>Whether a neighbour has sent for a round that this agent has yet to run.</summary>
     public abstract bool IsBehind(int round);
 
@@ -20,6 +23,12 @@ internal abstract class Links
 
     /// <summary>Learns that a neighbour has restarted.</summary>
     public virtual void Forget(Neighbour neighbour) { }
+
+    /// <summary>Starts every link afresh, from the weights that its two ends then have.</summary>
+    public abstract void RestartAll();
+
+    /// <summary>Waits until the neighbours have sent as much as this agent, as they must have before <see cref="Persist"/>.</summary>
+    public virtual void AwaitInFlight(string call, int round) { }
 
     /// <summary>Saves or restores the numbering and the messages in flight.</summary>
     public abstract void Persist(StateArchive archive);

@@ -14,6 +14,13 @@ internal sealed class Mailbox(PeerGroup peers)
     private readonly ByteBuffer _outgoing = new();
     private long _earlyBytes;
 
+    public int Rank => peers.Rank;
+
+    /// <summary>In the order of opening, with null for those that have closed.</summary>
+    public IReadOnlyList<Session?> Sessions => _sessions;
+
+    public CallBoard Calls => field ??= new(this);
+
     public long BytesSent { get; set; }
 
     public long FramesRejected { get; private set; }
@@ -35,6 +42,17 @@ internal sealed class Mailbox(PeerGroup peers)
             _earlyBytes -= frame.Bytes.Length;
             _sessions[session]!.Accept(frame);
         }
+    }
+
+    public bool HasEarlyGreetingFrom(int rank)
+    {
+        foreach (var frame in _early)
+        {
+            if (frame.Kind == FrameKind.Hello && frame.Header.Sender == rank)
+                return true;
+        }
+
+        return false;
     }
 
     /// <summary>For an agent that is leaving: tells those who wait for it to join that it will not.</summary>
@@ -111,7 +129,7 @@ internal sealed class Mailbox(PeerGroup peers)
         // Greetings and refusals keep their layout in every version, so that a difference in version can be named.
         var header = frame.Header;
         return (header.Version == FrameHeader.CurrentVersion || header.Kind is FrameKind.Hello or FrameKind.Abort)
-            && header.Kind is >= FrameKind.Hello and <= FrameKind.Pause
+            && header.Kind is >= FrameKind.Hello and <= FrameKind.Call
             && header.Sender == sender
             && sender != peers.Rank
             && header.Length == frame.Payload.Length;

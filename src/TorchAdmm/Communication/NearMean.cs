@@ -4,11 +4,6 @@ using System.Runtime.InteropServices;
 
 namespace TorchAdmm;
 
-/// <summary>Numbers of one kind, such as a tensor's.</summary>
-/// <param name="Range">Where they are.</param>
-/// <param name="MayRound">Whether their mean may be off by less than the agents differ.</param>
-internal readonly record struct Stretch(Range Range, bool MayRound);
-
 /// <summary>
 /// The mean of vectors that nearly agree, in about four bits a number each way. Every agent ends with the same bits.
 /// <para>
@@ -34,18 +29,20 @@ internal sealed class NearMean(Gathering gathering, bool narrow)
     /// <summary>Enough to reach about 5 σ to either side.</summary>
     private int Width => (int)Math.Round(Math.Log2(10 / _gridInSigmas));
 
-    public void Replace(Span<double> values, IReadOnlyList<Stretch> stretches)
+    /// <param name="values">This agent's numbers.</param>
+    /// <param name="stretches">Runs of numbers of one kind, such as a tensor's, which cover them.</param>
+    public void Replace(Span<double> values, IReadOnlyList<Range> stretches)
     {
-        var differing = Differing(values, stretches).ToLookup(stretch => stretch.MayRound && Length(stretch.Range) >= MinRounded);
-        List<Range> exact = [.. differing[false].Select(stretch => stretch.Range)];
+        var differing = Differing(values, stretches).ToLookup(stretch => Length(stretch) >= MinRounded);
+        List<Range> exact = [.. differing[false]];
         var rounded = differing[true].ToList();
         List<GridBlock> all = [];
         foreach (var (stretch, grid) in rounded.Zip(Grids(values, rounded)))
         {
             if (double.IsFinite(grid) && grid > 0)
-                all.AddRange(GridBlock.Cover(stretch.Range, grid));
+                all.AddRange(GridBlock.Cover(stretch, grid));
             else
-                exact.Add(stretch.Range);
+                exact.Add(stretch);
         }
 
         double[] result = values.ToArray();
@@ -55,7 +52,7 @@ internal sealed class NearMean(Gathering gathering, bool narrow)
         ExactMean(values, [.. exact, .. left.Select(block => block.Range)], result);
 
         // One wrong guess in 65,000 passes its check.
-        if (all.Count > 0 && Differing(result, [new(0..result.Length, MayRound: false)]).Count > 0)
+        if (all.Count > 0 && Differing(result, [0..result.Length]).Count > 0)
             ExactMean(values, [.. all.Select(block => block.Range)], result);
         result.CopyTo(values);
     }
@@ -79,28 +76,28 @@ internal sealed class NearMean(Gathering gathering, bool narrow)
             sketch[^2] += sum * sum;
     }
 
-    private List<Stretch> Differing(ReadOnlySpan<double> values, IReadOnlyList<Stretch> stretches)
+    private List<Range> Differing(ReadOnlySpan<double> values, IReadOnlyList<Range> stretches)
     {
         ulong[] hashes = new ulong[2 * stretches.Count];
         for (int i = 0; i < stretches.Count; i++)
-            hashes[2 * i + 1] = ~(hashes[2 * i] = XxHash3.HashToUInt64(MemoryMarshal.AsBytes(values[stretches[i].Range])));
+            hashes[2 * i + 1] = ~(hashes[2 * i] = XxHash3.HashToUInt64(MemoryMarshal.AsBytes(values[stretches[i]])));
         ulong[] extremes = gathering.Reduce(hashes, Math.Max);
         return [.. stretches.Where((_, i) => extremes[2 * i] != ~extremes[2 * i + 1])];
     }
 
     // The variance of the agents' signed sums estimates the sum of the variances of their numbers.
-    private IEnumerable<double> Grids(ReadOnlySpan<double> values, List<Stretch> stretches)
+    private IEnumerable<double> Grids(ReadOnlySpan<double> values, List<Range> stretches)
     {
         const int Size = Buckets + 2;
         double[] sketches = new double[Size * stretches.Count];
         for (int i = 0; i < stretches.Count; i++)
-            Sketch(values[stretches[i].Range], sketches.AsSpan(i * Size, Size));
+            Sketch(values[stretches[i]], sketches.AsSpan(i * Size, Size));
         int agents = gathering.Agents;
         return (stretches.Count == 0 ? [] : gathering.Reduce(sketches, (left, right) => left + right))
             .Chunk(Size)
             .Zip(stretches, (sums, stretch) =>
             {
-                double variance = (sums[^2] - sums[..Buckets].Sum(sum => sum * sum) / agents) / agents / Length(stretch.Range);
+                double variance = (sums[^2] - sums[..Buckets].Sum(sum => sum * sum) / agents) / agents / Length(stretch);
                 return Math.Max(_gridInSigmas * Math.Sqrt(Math.Max(0, variance)), sums[^1] / agents / GridBlock.MaxSteps);
             });
     }

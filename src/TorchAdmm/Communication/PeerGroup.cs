@@ -27,6 +27,8 @@ public abstract class PeerGroup : IDisposable
 
     internal Mailbox Mailbox { get; }
 
+    internal bool HasLeft { get; private set; }
+
     /// <summary>Copies a message of at most 1 GiB and starts sending it, without waiting for the receiver.</summary>
     /// <param name="receiver">The other agent's rank.</param>
     /// <param name="message">The bytes.</param>
@@ -43,6 +45,7 @@ public abstract class PeerGroup : IDisposable
     /// <summary>Finishes sending and leaves the group.</summary>
     public void Dispose()
     {
+        HasLeft = true;
         Dispose(true);
         GC.SuppressFinalize(this);
     }

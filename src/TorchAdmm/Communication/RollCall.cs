@@ -20,7 +20,7 @@ internal sealed class RollCall(Session session, long gathering, int round)
         long since = Stopwatch.GetTimestamp();
         while (!IsComplete() && Stopwatch.GetElapsedTime(since) < session.Settings.Timeout)
         {
-            if (session.Collectives.WhileWaiting?.Invoke() == true)
+            if (session.Collectives.TryKeepCompany())
                 since = Stopwatch.GetTimestamp();
             else
                 session.Wait(session.Settings.Timeout);

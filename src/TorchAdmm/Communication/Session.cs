@@ -26,7 +26,6 @@ internal sealed class Session : IDisposable
     private readonly ushort _number;
     private readonly uint _run;
     private string? _failure;
-    private bool _closed;
 
     public Session(PeerGroup peers, SessionSettings settings, Description description)
     {
@@ -54,6 +53,14 @@ internal sealed class Session : IDisposable
     public Collectives Collectives { get; }
 
     public Links? Links { get; set; }
+
+    /// <summary>The optimizer that this session serves, once it has joined.</summary>
+    public ICompanion? Companion { get; set; }
+
+    public bool IsClosed { get; private set; }
+
+    /// <summary>Tells an agent's optimizers apart in an error.</summary>
+    public string Title => $"optimizer {Mailbox.Sessions.Take(_number + 1).Count(session => session?.Companion is not null)}";
 
     public int Rank => _peers.Rank;
 
@@ -89,9 +96,14 @@ internal sealed class Session : IDisposable
     /// <summary>Handles every frame that has arrived.</summary>
     public void Poll()
     {
-        while (Mailbox.Pump(TimeSpan.Zero))
-            ThrowIfFailed();
+        while (TryHandleFrame()) { }
+    }
+
+    public bool TryHandleFrame()
+    {
+        bool handled = Mailbox.Pump(TimeSpan.Zero);
         ThrowIfFailed();
+        return handled;
     }
 
     /// <summary>Handles what has arrived, and gives a sign of life to each neighbour that has had none for this long.</summary>
@@ -121,18 +133,18 @@ internal sealed class Session : IDisposable
     /// <summary>One turn of waiting for a neighbour without whom this agent cannot go on.</summary>
     /// <param name="neighbour">Whose frame is awaited.</param>
     /// <param name="since">When this wait began.</param>
-    public void WaitFor(Neighbour neighbour, long since)
+    /// <param name="step">The call, unless it is a gathering.</param>
+    public void WaitFor(Neighbour neighbour, long since, Call? step = null)
     {
         if (neighbour.Farewell is { } farewell)
             throw Abort($"Agent {neighbour.Rank} {farewell}");
 
         // Frames that queued up while this agent was busy must be looked at before anyone is blamed.
-        if (Mailbox.Pump(TimeSpan.Zero))
-        {
-            ThrowIfFailed();
+        if (TryHandleFrame())
             return;
-        }
 
+        if (!IsTolerant)
+            Mailbox.Calls.RequireHope(neighbour, step);
         var (waited, timeout) = (Stopwatch.GetElapsedTime(since), Settings.Timeout);
         if (waited > timeout && neighbour.Silence > timeout)
         {
@@ -190,9 +202,9 @@ internal sealed class Session : IDisposable
 
     public void Close(string farewell)
     {
-        if (_closed)
+        if (IsClosed)
             return;
-        _closed = true;
+        IsClosed = true;
         if (_failure is null)
             TellEveryone(FrameKind.Goodbye, farewell);
         Mailbox.Unregister(_number);
@@ -222,6 +234,9 @@ internal sealed class Session : IDisposable
                 return true;
             case FrameKind.Pause when frame.Holds<int>():
                 RequestPause(frame.Prefix<int>());
+                return true;
+            case FrameKind.Call when frame.Holds<CallHeader>():
+                Mailbox.Calls.Accept(this, frame, from);
                 return true;
             case FrameKind.Waiting:
                 return true;
@@ -273,7 +288,7 @@ internal sealed class Session : IDisposable
         }
     }
 
-    private void ThrowIfFailed()
+    public void ThrowIfFailed()
     {
         if (_failure is not null)
             throw new PeerException(_failure);

@@ -2,11 +2,17 @@ using System.Diagnostics;
 
 namespace TorchAdmm;
 
-/// <summary>Applies every message exactly when it is due, however early it came, so that timing cannot change a result.</summary>
+/// <summary>
+/// Applies every message exactly when it is due, however early it came, so that timing cannot change a result.
+/// A link starts afresh when each end has sent an offer in place of a message, and does not count meanwhile.
+/// </summary>
 internal sealed class SynchronousLinks : Links
 {
     /// <summary>A neighbour waits for this agent too, so it is never further ahead than this.</summary>
     private const int MaxQueued = 8;
+
+    /// <summary>After so long a wait, the neighbour is told of it.</summary>
+    private static readonly TimeSpan LongWait = TimeSpan.FromSeconds(0.5);
 
     private readonly Session _session;
     private readonly ILinkState _rule;
@@ -22,13 +28,30 @@ internal sealed class SynchronousLinks : Links
         _links = [.. session.Neighbours.Select(neighbour => new Link(neighbour))];
     }
 
-    public override bool IsBehind(int round) => _links.Any(link => _applied + link.Queued.Count > _sent);
+    private enum Phase : byte
+    {
+        Up,
+        AboutToOffer,
+        Offered,
+
+        /// <summary>The offer is out of date, and another must follow.</summary>
+        OfferedInVain,
+    }
+
+    public override long Sent => _sent;
+
+    // The step must not have to wait, since another optimizer may need this agent meanwhile.
+    public override bool IsBehind(int round) =>
+        _links.Any(link => _applied + link.Queued.Count > _sent) && _links.All(link => _applied + link.Queued.Count > _sent - _rule.Lag);
 
     public override bool TryAccept(Frame frame, Neighbour from)
     {
         var queued = _links[from.Link].Queued;
-        bool isNext = frame.Kind == FrameKind.Step && frame.Holds<uint>() && frame.Prefix<uint>() == (uint)(_applied + queued.Count);
-        if (!isNext || queued.Count == MaxQueued || frame.After<uint>().Length > _rule.MaxMessageBytes)
+        bool isNext =
+            frame.Kind is FrameKind.Step or FrameKind.Restart
+            && frame.Holds<uint>()
+            && frame.Prefix<uint>() == (uint)(_applied + queued.Count);
+        if (!isNext || queued.Count == MaxQueued || (frame.Kind == FrameKind.Step && frame.After<uint>().Length > _rule.MaxMessageBytes))
             return false;
         queued.Enqueue(frame);
         return true;
@@ -38,7 +61,7 @@ internal sealed class SynchronousLinks : Links
     {
         for (; _applied <= _sent - _rule.Lag; _applied++)
         {
-            AwaitMessages(_applied + 1);
+            AwaitMessages(_applied + 1, "step", round);
             if (_rule.ReceivesInParallel)
                 _team.For(_links.Length, _applyDue);
             foreach (var link in _links)
@@ -46,33 +69,52 @@ internal sealed class SynchronousLinks : Links
                 if (!_rule.ReceivesInParallel)
                     ApplyDue(link.Neighbour.Link);
                 var frame = link.Queued.Dequeue();
-                if (link.DueWasValid)
+                if (frame.Kind == FrameKind.Restart)
+                {
+                    TakeOffer(link, frame);
+                }
+                else if (link.DueWasValid)
                 {
                     frame.Release();
-                    continue;
                 }
-
-                _session.Logger.MessageDiscarded(_session.Rank, link.Neighbour.Rank, round);
-                _session.Mailbox.Reject(frame);
+                else
+                {
+                    _session.Logger.MessageDiscarded(_session.Rank, link.Neighbour.Rank, round);
+                    _session.Mailbox.Reject(frame);
+                }
             }
         }
     }
 
     public override void Post(int round, ByteBuffer[] messages)
     {
-        foreach (var neighbour in _session.Neighbours)
-            _session.Send(neighbour.Rank, FrameKind.Step, (uint)_sent, messages[neighbour.Link].Span);
+        foreach (var link in _links)
+        {
+            var message = messages[link.Neighbour.Link];
+            bool offers = link.Phase == Phase.AboutToOffer;
+            if (offers)
+                _rule.Offer(link.Neighbour.Link, message = new());
+            _session.Send(link.Neighbour.Rank, offers ? FrameKind.Restart : FrameKind.Step, (uint)_sent, message.Span);
+            link.Phase = offers ? Phase.Offered : link.Phase;
+            if (offers && link.TheirOffer is { } theirs)
+                TakeOffer(link, theirs);
+        }
+
         _sent++;
     }
 
+    public override void RestartAll() => Array.ForEach(_links, Restart);
+
+    public override void AwaitInFlight(string call, int round) => AwaitMessages(_sent, call, round);
+
+    // What is in flight becomes part of the state, or, on restoring, is got out of the way.
     public override void Persist(StateArchive archive)
     {
-        // What is in flight becomes part of the state, or, on restoring, is got out of the way.
-        AwaitMessages(_sent);
         archive.Value(ref _sent);
         archive.Value(ref _applied);
         foreach (var link in _links)
         {
+            link.Phase = archive.Version < 2 ? Phase.Up : archive.Exchange(link.Phase);
             var queued = link.Queued.ToArray();
             var inFlight = Enumerable
                 .Range(0, (int)(_sent - _applied))
@@ -85,22 +127,66 @@ internal sealed class SynchronousLinks : Links
         }
     }
 
-    private void AwaitMessages(long count)
+    private void Restart(Link link)
+    {
+        if (link.Phase == Phase.Up)
+            _rule.Close(link.Neighbour.Link);
+        link.Phase = link.Phase is Phase.Up or Phase.AboutToOffer ? Phase.AboutToOffer : Phase.OfferedInVain;
+    }
+
+    private void TakeOffer(Link link, Frame offer)
+    {
+        if (!_rule.SurvivesAbsence)
+            throw _session.Abort($"Agent {link.Neighbour.Rank} asked to restart a link, which this algorithm cannot.");
+        if (link.Phase is Phase.Up or Phase.AboutToOffer)
+        {
+            Restart(link);
+            link.TheirOffer = offer;
+            return;
+        }
+
+        if (!_rule.TryReopen(link.Neighbour.Link, offer.After<uint>().Span))
+            throw _session.Abort($"Agent {link.Neighbour.Rank} sent weights that are malformed or not finite.");
+        bool again = link.Phase == Phase.OfferedInVain;
+        (link.Phase, link.TheirOffer) = (Phase.Up, null);
+        offer.Release();
+        if (again)
+            Restart(link);
+    }
+
+    private void AwaitMessages(long count, string call, int round)
     {
         long since = Stopwatch.GetTimestamp();
         foreach (var link in _links)
         {
-            while (_applied + link.Queued.Count < count)
-                _session.WaitFor(link.Neighbour, since);
+            for (bool told = _session.Mailbox.Calls.KeepsCompany; _applied + link.Queued.Count < count; )
+            {
+                if (_session.TryHandleFrame())
+                    continue;
+                var wait = new Call(_session, call, new(Gathering: -1, count, round, KeepsCompany: 0));
+                if (!told && (told = Stopwatch.GetElapsedTime(since) > LongWait))
+                    CallBoard.Announce(wait, link.Neighbour);
+                _session.WaitFor(link.Neighbour, since, wait);
+            }
         }
     }
 
-    private void ApplyDue(int link) => _links[link].DueWasValid = _rule.TryReceive(link, _links[link].Queued.Peek().After<uint>());
+    // What a closed link brings is from before the restart.
+    private void ApplyDue(int index)
+    {
+        var (link, frame) = (_links[index], _links[index].Queued.Peek());
+        link.DueWasValid = link.Phase != Phase.Up || frame.Kind == FrameKind.Restart || _rule.TryReceive(index, frame.After<uint>());
+    }
 
     private sealed record Link(Neighbour Neighbour)
     {
         public Queue<Frame> Queued { get; } = new(MaxQueued);
 
         public bool DueWasValid { get; set; }
+
+        public Phase Phase { get; set; }
+
+        /// <summary>Held from its arrival until this end has made its own, in the same round.</summary>
+        public Frame? TheirOffer { get; set; }
     }
 }

@@ -5,7 +5,7 @@ namespace TorchAdmm;
 /// <summary>The start of a tolerant link's frames.</summary>
 /// <param name="Epoch">How often the link has started afresh.</param>
 /// <param name="Round">The sender's round.</param>
-/// <param name="Sequence">The message's number in this epoch, from 1.</param>
+/// <param name="Sequence">The message's number in this epoch, from 1. In a probe, the round in which the link went down.</param>
 /// <param name="Acknowledged">The highest number that the sender has applied.</param>
 /// <param name="Received">Bit i is set if message <paramref name="Acknowledged"/> − i was applied. The others never will be.</param>
 [StructLayout(LayoutKind.Sequential, Pack = 1)]
@@ -27,7 +27,8 @@ internal sealed class TolerantLink(Session session, Neighbour neighbour, ILinkSt
     private int _epoch,
         _sent,
         _applied,
-        _probesSinceOffer;
+        _probesSinceOffer,
+        _downSince;
     private ulong _received;
 
     private enum State
@@ -102,6 +103,7 @@ internal sealed class TolerantLink(Session session, Neighbour neighbour, ILinkSt
     {
         if (IsUp)
         {
+            _downSince = round + rule.Interval;
             var header = new LinkHeader(_epoch, round, ++_sent, _applied, _received);
             session.Send(neighbour.Rank, FrameKind.AcknowledgedStep, header, message, reliable: false);
             var copy = _spare.TryPop(out var spare) ? spare : new();
@@ -115,7 +117,7 @@ internal sealed class TolerantLink(Session session, Neighbour neighbour, ILinkSt
             session.Send(
                 neighbour.Rank,
                 FrameKind.Probe,
-                new LinkHeader(_state == State.Offered ? _epoch - 1 : _epoch, round),
+                new LinkHeader(_state == State.Offered ? _epoch - 1 : _epoch, round, _downSince),
                 [],
                 reliable: false
             );
@@ -162,6 +164,10 @@ internal sealed class TolerantLink(Session session, Neighbour neighbour, ILinkSt
 
     private bool OnProbe(LinkHeader header, int round)
     {
+        // A neighbour that is a little ahead may have loaded weights which this agent is about to load too.
+        if (IsUp && header.Sequence > round && header.Sequence <= round + 4L * rule.Interval)
+            return true;
+
         // Old probes are normally still in flight. A long run of them means that the offer was lost with the neighbour's process.
         bool offerWasLost = _state == State.Offered && ++_probesSinceOffer > 16 * Window;
         if (header.Epoch >= _epoch || _state == State.Down || offerWasLost)

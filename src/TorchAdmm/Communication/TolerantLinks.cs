@@ -46,19 +46,17 @@ internal sealed class TolerantLinks(Session session, ILinkState rule, FaultToler
 
     public override void Forget(Neighbour neighbour) => _links[neighbour.Link].Drop("it restarted");
 
-    /// <summary>Starts every link afresh, as an agent must that has been away.</summary>
-    public void DropAll()
+    public override void RestartAll()
     {
         foreach (var link in _links)
+        {
             link.Drop(reason: null);
+            rule.Close(link.Neighbour.Link);
+        }
     }
 
     // Agents save at different moments, so what one end remembers of a link need not match the other's.
-    public override void Persist(StateArchive archive)
-    {
-        if (archive.Restoring)
-            DropAll();
-    }
+    public override void Persist(StateArchive archive) { }
 
     private bool ShouldWait(int round)
     {

@@ -9,6 +9,9 @@ internal sealed class Description
     private const int DifferencesShown = 3;
     private readonly OrderedDictionary<string, string> _settings = [];
 
+    /// <summary>The value of a setting, or null if it is absent or none.</summary>
+    public string? this[string name] => _settings.GetValueOrDefault(name) is { } value and not "none" ? value : null;
+
     public static Description FromBytes(ReadOnlySpan<byte> bytes)
     {
         var description = new Description();
@@ -33,6 +36,10 @@ internal sealed class Description
         return this;
     }
 
+    /// <summary>The value of a setting, or null unless it is one number.</summary>
+    public double? Number(string name) =>
+        double.TryParse(this[name], NumberStyles.Float, CultureInfo.InvariantCulture, out double value) ? value : null;
+
     public byte[] ToBytes() => Encoding.UTF8.GetBytes(string.Join('\n', _settings.Select(pair => $"{pair.Key}={pair.Value}")));
 
     /// <summary>Says how the two differ, or returns null if they do not.</summary>
@@ -51,9 +58,11 @@ internal sealed class Description
     }
 
     /// <summary>Saves these settings, or refuses saved state that was made with others.</summary>
-    public void Persist(StateArchive archive, string source)
+    public void Persist(StateArchive archive, string source) => RequireSaved(FromBytes(archive.Block(ToBytes())), source);
+
+    public void RequireSaved(Description saved, string source)
     {
-        if (Difference(FromBytes(archive.Block(ToBytes())), "now", "in the saved state") is { } difference)
+        if (Difference(saved, "now", "in the saved state") is { } difference)
             throw new InvalidDataException($"{source} belongs to another run: {difference}. Use the settings it was saved with.");
     }
 }

@@ -14,6 +14,7 @@ internal enum Purpose
     Holdout = 9,
     Damping = 10,
     Averaging = 11,
+    Model = 12,
 }
 
 /// <summary>SplitMix64. A stream is a pure function of its keys, so neither threads nor checkpoints need to carry its state.</summary>

@@ -33,11 +33,19 @@ internal sealed record SealedFormat(string Magic, int Version, string Kind)
         if (Damage(stream, name) is { } damage)
             throw new InvalidDataException($"{damage} Use another copy, or an earlier one.");
 
-        var archive = new StateArchive(stream, restoring: true);
+        restore(Open(stream, name));
+    }
+
+    /// <summary>Starts reading the body of a stream that is known to be whole.</summary>
+    public StateArchive Open(Stream stream, string name)
+    {
         stream.Position = Magic.Length;
-        if (archive.Exchange(0) is var version && version != Version)
-            throw new InvalidDataException($"{name} has format version {version}, and this release reads {Version}. Upgrade TorchAdmm.");
-        restore(archive);
+        int version = new StateArchive(stream, restoring: true).Exchange(0);
+        return version >= 1 && version <= Version
+            ? new(stream, restoring: true, version)
+            : throw new InvalidDataException(
+                $"{name} has format version {version}, and this release reads up to {Version}. Upgrade TorchAdmm."
+            );
     }
 
     /// <summary>What is wrong with the file, or null if it is whole.</summary>

@@ -3,8 +3,11 @@ using System.Runtime.InteropServices;
 namespace TorchAdmm;
 
 /// <summary>Saves or restores state through the same calls, so that the two directions cannot drift apart.</summary>
-internal sealed class StateArchive(Stream stream, bool restoring)
+internal sealed class StateArchive(Stream stream, bool restoring, int version = int.MaxValue)
 {
+    /// <summary>The version of the format, which is an earlier one only when restoring.</summary>
+    public int Version => version;
+
     public bool Restoring => restoring;
 
     public void Value<T>(ref T value)
@@ -30,6 +33,16 @@ internal sealed class StateArchive(Stream stream, bool restoring)
         where T : unmanaged
     {
         Value(ref value);
+        return value;
+    }
+
+    /// <summary>Returns the next saved value without passing it.</summary>
+    public T Peek<T>()
+        where T : unmanaged
+    {
+        long position = stream.Position;
+        T value = Exchange<T>(default);
+        stream.Position = position;
         return value;
     }
 

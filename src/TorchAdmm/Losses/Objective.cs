@@ -14,6 +14,11 @@ internal sealed record Objective(LocalLoss Fit, RowLoss? Rows, Penalty[] Penalti
         return loss.Target as Objective ?? new(loss, null, []);
     }
 
+    public static Tensor RequireSingle(Tensor? loss) =>
+        loss?.numel() == 1
+            ? loss
+            : throw new InvalidOperationException($"A loss must be a single number, but this one has {loss?.numel() ?? 0}. Take its mean.");
+
     public Objective With(Penalty penalty)
     {
         Require.AtLeast(penalty.Weight, 0, "The penalty's weight");
@@ -23,9 +28,7 @@ internal sealed record Objective(LocalLoss Fit, RowLoss? Rows, Penalty[] Penalti
     public Tensor Evaluate(Model model, Batch batch)
     {
         using var scope = torch.NewDisposeScope();
-        var loss = Fit(model, batch);
-        if (loss is null || loss.numel() != 1)
-            throw new InvalidOperationException($"A loss must be a single number, but this one has {loss?.numel() ?? 0}. Take its mean.");
+        var loss = RequireSingle(Fit(model, batch));
         foreach (var penalty in Penalties)
         {
             foreach (var parameter in model.parameters().Where(parameter => parameter.requires_grad))

@@ -87,6 +87,12 @@ public record AdmmOptions
     /// </summary>
     public Func<torch.nn.Module, OptimizerHelper>? InnerOptimizer { get; init; }
 
+    /// <summary>
+    /// Picks, by their names in the model, the parameters and buffers that stay with each agent, such as its own head or BatchNorm.
+    /// They train on the agent's own gradient, are never sent, averaged or overwritten, and may differ in shape between agents.
+    /// </summary>
+    public Func<string, bool>? IsPersonal { get; init; }
+
     /// <summary>If true, an agent whose gradient holds NaN or infinity skips the round. By default that is an error.</summary>
     public bool SkipNonFiniteGradients { get; init; }
 

@@ -5,23 +5,20 @@ namespace TorchAdmm;
 /// </summary>
 internal sealed class Agent : IDisposable
 {
+    /// <summary>The weight of the past in <see cref="RecentSteps"/>. It is BatchNorm's default.</summary>
+    private const double Memory = 0.9;
+
+    private readonly ParameterTable _table;
     private readonly WorkerTeam _team;
     private readonly ByteBuffer[] _messages;
+    private int? _stages;
 
     public Agent(PeerGroup peers, AdmmOptions resolved, ParameterTable table, Description description)
     {
-        if (resolved.HalfPrecisionLinks && table.IsDouble)
-            throw new ArgumentException("16-bit link state would waste a float64 model's precision. Use float32, or leave it out.");
-        Options = resolved;
-        _team = new(resolved.Threads ?? 1);
+        (_table, Options, _team) = (table, resolved, new(resolved.Threads ?? 1));
         try
         {
-            var setup = Setup(peers.Rank, resolved, table, _team);
-            Rule = table.IsDouble ? Rule.Create<double>(resolved.Algorithm, setup) : Rule.Create<float>(resolved.Algorithm, setup);
-            if (Rule.MaxMessageBytes > FrameHeader.MaxFrameBytes - 1024)
-                throw new ArgumentException(
-                    $"A message could reach {ByteSize.Format(Rule.MaxMessageBytes)}, and the limit is 1 GiB. Compress more."
-                );
+            Rule = CreateRule(peers.Rank);
         }
         catch
         {
@@ -30,19 +27,23 @@ internal sealed class Agent : IDisposable
         }
 
         Session = new(peers, new(resolved.Topology!, resolved.Timeout, resolved.FaultTolerance, resolved.Logger), description);
-        Session.Links = Links = resolved.FaultTolerance is { } tolerance
-            ? new TolerantLinks(Session, Rule, tolerance)
-            : new SynchronousLinks(Session, Rule, _team);
+        Session.Links = CreateLinks();
         _messages = [.. Session.Neighbours.Select(_ => new ByteBuffer())];
     }
 
-    public AdmmOptions Options { get; }
+    public AdmmOptions Options { get; private set; }
 
-    public Rule Rule { get; }
+    public Rule Rule { get; private set; }
 
     public Session Session { get; }
 
-    public Links Links { get; }
+    public Links Links => Session.Links!;
+
+    /// <summary>The stages of the current round. One without an exchange has a single stage, which the rule does not see.</summary>
+    public int Stages => _stages ??= Rule.ExchangesIn(Round) ? Rule.Stages : 1;
+
+    /// <summary>The rounds in which this agent had a gradient, with older ones counting less.</summary>
+    public double RecentSteps { get; private set; }
 
     public int Round { get; private set; }
 
@@ -52,32 +53,48 @@ internal sealed class Agent : IDisposable
     public string? Trouble { get; set; }
 
     /// <summary>Shakes hands, and starts from rank 0's model, or from a neighbour's if the run is already under way.</summary>
-    public void Join(torch.nn.Module model, ParameterTable table)
+    public void Join()
     {
         if (Session.Handshake.Greet() is { } welcome)
         {
             if (welcome.Length < sizeof(int))
                 throw new PeerException("A peer sent a welcome that is cut short.");
-            new ModelState(model).FromBytes(welcome[sizeof(int)..]);
+            ModelState.FromBytes(welcome[sizeof(int)..], _table.State.Changing);
             (Round, HasRejoined) = (BitConverter.ToInt32(welcome), true);
             DropLinks();
         }
         else
         {
-            new ModelState(model).Align(Session.Collectives.Convene(Round), Session.Rank);
+            new ModelMean(_table.State, Session.Collectives.Convene(Round, "the constructor")).Align(Session.Rank);
         }
 
-        table.BindWeights();
+        _table.BindWeights();
+        _table.AfterRound();
         Rule.Start();
-        Session.Handshake.Complete(() => [.. BitConverter.GetBytes(Round), .. new ModelState(model).ToBytes()]);
+        Session.Handshake.Complete(() => [.. BitConverter.GetBytes(Round), .. ModelState.ToBytes(_table.State.Changing)]);
         if (HasRejoined)
             Session.Logger.Rejoined(Session.Rank, Round);
         else
             Session.Logger.Joined(Session.Rank, Session.Settings.Topology.Agents);
     }
 
+    /// <summary>Takes other settings. The state must then be restored.</summary>
+    public void Rebuild(AdmmOptions resolved)
+    {
+        Options = resolved;
+        Rule = CreateRule(Session.Rank);
+        Session.Links = CreateLinks();
+    }
+
     public void RunStage(int stage)
     {
+        if (stage == 0 && _table.TakeNewsOfWeights())
+        {
+            Rule.AcceptNewWeights();
+            if (Rule.SurvivesAbsence)
+                Links.RestartAll();
+        }
+
         Links.Deliver(Round);
         ClearMessages();
         try
@@ -109,15 +126,22 @@ internal sealed class Agent : IDisposable
             Links.Post(Round, _messages);
     }
 
-    public void EndRound() => Round++;
+    public void EndRound(bool hadGradient)
+    {
+        (Round, _stages) = (Round + 1, null);
+        RecentSteps = Memory * RecentSteps + (hadGradient ? 1 : 0);
+    }
 
-    public void DropLinks() => (Links as TolerantLinks)?.DropAll();
+    public void DropLinks() => (Links as TolerantLinks)?.RestartAll();
 
     public void Persist(StateArchive archive)
     {
-        Round = archive.Exchange(Round);
+        (Round, _stages) = (archive.Exchange(Round), null);
+        RecentSteps = archive.Version < 2 ? 1 / (1 - Memory) : archive.Exchange(RecentSteps);
         Links.Persist(archive);
         Rule.Persist(archive);
+        if (archive.Restoring)
+            DropLinks();
     }
 
     public void Dispose()
@@ -153,6 +177,22 @@ internal sealed class Agent : IDisposable
             OuterLearningRate = resolved.OuterLearningRate ?? 1,
             OuterMomentum = resolved.OuterMomentum ?? 0,
         };
+
+    private Rule CreateRule(int rank)
+    {
+        if (Options.HalfPrecisionLinks && _table.IsDouble)
+            throw new ArgumentException("16-bit link state would waste a float64 model's precision. Use float32, or leave it out.");
+        var setup = Setup(rank, Options, _table, _team);
+        var rule = _table.IsDouble ? Rule.Create<double>(Options.Algorithm, setup) : Rule.Create<float>(Options.Algorithm, setup);
+        return rule.MaxMessageBytes <= FrameHeader.MaxFrameBytes - 1024
+            ? rule
+            : throw new ArgumentException(
+                $"A message could reach {ByteSize.Format(rule.MaxMessageBytes)}, and the limit is 1 GiB. Compress more."
+            );
+    }
+
+    private Links CreateLinks() =>
+        Options.FaultTolerance is { } tolerance ? new TolerantLinks(Session, Rule, tolerance) : new SynchronousLinks(Session, Rule, _team);
 
     private void ClearMessages()
     {

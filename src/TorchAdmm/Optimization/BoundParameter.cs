@@ -8,7 +8,7 @@ namespace TorchAdmm;
 /// </summary>
 internal sealed unsafe class BoundParameter(string name, Parameter parameter, ScalarType workingType) : IDisposable
 {
-    private readonly bool _isStaged = !parameter.IsArrayOf(workingType);
+    private readonly long[] _shape = parameter.shape;
     private Tensor? _weights,
         _gradient;
     private bool _gradientIsStaged;
@@ -16,6 +16,8 @@ internal sealed unsafe class BoundParameter(string name, Parameter parameter, Sc
     public string Name => name;
 
     public Parameter Parameter => parameter;
+
+    public bool IsStaged { get; } = !parameter.IsArrayOf(workingType);
 
     public ScalarType WorkingType => workingType;
 
@@ -25,7 +27,7 @@ internal sealed unsafe class BoundParameter(string name, Parameter parameter, Sc
     public List<(string Name, Parameter Parameter)> Aliases { get; } = [];
 
     public bool IsIntact =>
-        !parameter.IsInvalid && parameter.requires_grad && parameter.numel() == Length && (_isStaged || parameter.IsArrayOf(workingType));
+        !parameter.IsInvalid && parameter.requires_grad && parameter.numel() == Length && (IsStaged || parameter.IsArrayOf(workingType));
 
     /// <summary>What a table holds for this parameter, under any of its objects.</summary>
     public TValue? FindIn<TValue>(Dictionary<Parameter, TValue> table)
@@ -37,18 +39,21 @@ internal sealed unsafe class BoundParameter(string name, Parameter parameter, Sc
     /// <param name="afterLocalSteps">Whether a change to the parameter is a step, and not a new value.</param>
     public void BindWeights(ref Segment segment, bool afterLocalSteps)
     {
-        if (_isStaged)
+        if (IsStaged)
             RefreshStagedWeights(afterLocalSteps);
-        segment.Weights = (_isStaged ? _weights! : parameter).Address();
+        segment.Weights = (IsStaged ? _weights! : parameter).Address();
     }
 
     /// <summary>Whether there is a gradient, and its address if it is a plain host array of the working type.</summary>
     public bool TryFindGradient(out void* address)
     {
-        bool exists = parameter.TryFindGradient(workingType, out address);
+        bool exists = parameter.TryFindGradient(workingType, name, _shape, out address);
         foreach (var alias in Aliases)
         {
-            if (alias.Parameter.TryFindGradient(workingType, out void* other) && (!exists || other != address))
+            if (
+                alias.Parameter.TryFindGradient(workingType, alias.Name, alias.Parameter.shape, out void* other)
+                && (!exists || other != address)
+            )
             {
                 throw new InvalidOperationException(
                     $"{name} and {alias.Name} share memory but have separate gradients. To tie them, assign one Parameter object to both."
@@ -77,13 +82,20 @@ internal sealed unsafe class BoundParameter(string name, Parameter parameter, Sc
         segment.Gradient = _gradient.Address();
     }
 
+    /// <summary>Makes what the rule wrote the parameter's, and lets autograd know.</summary>
     public void WriteBack(bool gradientToo)
     {
-        if (!_isStaged && !(gradientToo && _gradientIsStaged))
+        if (!IsStaged)
+            parameter.MarkChanged();
+        foreach (var alias in Aliases)
+            alias.Parameter.MarkChanged();
+        if (gradientToo && !_gradientIsStaged)
+            parameter.MarkGradientChanged();
+        if (!IsStaged && !(gradientToo && _gradientIsStaged))
             return;
 
         using var scope = torch.NewDisposeScope();
-        if (_isStaged)
+        if (IsStaged)
             parameter.detach().copy_(_weights!);
         if (gradientToo && _gradientIsStaged)
             parameter.grad = _gradient!.to(parameter.dtype, parameter.device, copy: true);
@@ -91,20 +103,30 @@ internal sealed unsafe class BoundParameter(string name, Parameter parameter, Sc
 
     public void ZeroGradient()
     {
-        if (!parameter.TryFindGradient(workingType, out void* address))
+        if (!parameter.TryFindGradient(workingType, name, _shape, out void* address))
             return;
         if (address is not null)
         {
             new Span<byte>(address, Length * (workingType == ScalarType.Float64 ? sizeof(double) : sizeof(float))).Clear();
+            parameter.MarkGradientChanged();
             return;
         }
 
         parameter.grad = null;
     }
 
+    public bool HasFiniteGradient()
+    {
+        if (!TryFindGradient(out _))
+            return true;
+        using var scope = torch.NewDisposeScope();
+        var gradient = parameter.grad!;
+        return (gradient.is_sparse ? gradient.to_dense() : gradient).isfinite().all().item<bool>();
+    }
+
     public void Persist(StateArchive archive)
     {
-        if (_isStaged)
+        if (IsStaged)
             _weights!.Persist(archive);
     }
 

@@ -1,11 +1,18 @@
+using System.IO.Hashing;
 using TorchSharp.Modules;
 
 namespace TorchAdmm;
 
 public sealed partial class CompressedAdmm
 {
-    private static readonly SealedFormat CheckpointFormat = new("TADMMAGT", 1, "agent checkpoint");
-    private static readonly SealedFormat StateFormat = new("TADMMOPT", 1, "optimizer state");
+    private static readonly SealedFormat CheckpointFormat = new("TADMMAGT", 2, "agent checkpoint");
+    private static readonly SealedFormat StateFormat = new("TADMMOPT", 2, "optimizer state");
+
+    /// <summary>
+    /// The schedulers whose state is saved and restored with this optimizer's. Add yours before saving or loading, and a resumed run
+    /// follows the same rates to the bit.
+    /// </summary>
+    public IList<torch.optim.lr_scheduler.LRScheduler> Schedulers { get; } = [];
 
     /// <summary>
     /// Saves this agent's model and all the optimizer's state, messages in flight included, for which it waits until the neighbours
@@ -14,7 +21,8 @@ public sealed partial class CompressedAdmm
     /// <param name="path">A file of this agent's own.</param>
     public void SaveCheckpoint(string path)
     {
-        ObjectDisposedException.ThrowIf(_disposed, this);
+        RequireOwnModel();
+        Agent.Links.AwaitInFlight(nameof(SaveCheckpoint), Round);
         if (File.Exists(path) && CheckpointFormat.Damage(path) is null)
         {
             using var current = File.OpenRead(path);
@@ -24,16 +32,16 @@ public sealed partial class CompressedAdmm
         CheckpointFormat.Write(path, archive => Persist(archive, path, withModel: true));
     }
 
-    /// <summary>Restores the model and the optimizer. Every agent must call it, each with its own file of the same round.</summary>
+    /// <summary>Restores the model and the optimizer. Every agent must call it, each with its own file of the same round. Settings that
+    /// the options leave open become those of the checkpoint.</summary>
     /// <exception cref="InvalidDataException">
     /// The file is damaged, or is of another agent, model or settings. Nothing has changed.
     /// </exception>
-    /// <exception cref="PeerException">The agents restored different rounds.</exception>
+    /// <exception cref="PeerException">The agents restored different rounds, or one is in another call.</exception>
     public void LoadCheckpoint(string path)
     {
-        ObjectDisposedException.ThrowIf(_disposed, this);
-        CheckpointFormat.Read(path, archive => Persist(archive, path, withModel: true));
-        RequireCommonRound();
+        RequireOwnModel();
+        CheckpointFormat.Read(path, archive => Load(archive, path, nameof(LoadCheckpoint), withModel: true));
     }
 
     /// <summary>
@@ -47,24 +55,76 @@ public sealed partial class CompressedAdmm
         return dictionary;
     }
 
+    /// <summary>Saves the state, or restores that of the same settings. No message may be in flight towards this agent.</summary>
     internal void Persist(StateArchive archive, string source, bool withModel)
     {
-        new Description().Add("the agent", Agent.Session.Rank).Add(_description).Persist(archive, source);
+        DescribeSaved(Options).Persist(archive, source);
+        PersistBody(archive, withModel);
+    }
+
+    private Description DescribeSaved(AdmmOptions resolved) =>
+        new Description()
+            .Add("the agent", Agent.Session.Rank)
+            .Add(Describe(resolved))
+            .Add(_table.State.DescribePersonalShapes())
+            .Add(SchedulerState.Describe(Schedulers));
+
+    private void PersistBody(StateArchive archive, bool withModel)
+    {
         Agent.Persist(archive);
         _table.Persist(archive);
+        _held?.Persist(archive, withModel);
         _stepper.Persist(archive);
+        SchedulerState.Persist(Schedulers, archive);
         if (withModel)
-            new ModelState(_model).Persist(archive);
+            _table.State.Persist(archive);
         RememberBuffers();
     }
 
-    internal void RequireCommonRound()
+    private void Load(StateArchive archive, string source, string call, bool withModel)
     {
-        if (Agent.Session.IsTolerant)
-            return;
-        int[] extremes = Agent.Session.Collectives.Convene(Round).Reduce<int>([Round, -Round], Math.Max);
+        var session = Agent.Session;
+        var saved = Description.FromBytes(archive.Block([]));
+        var resolved = Resolve(_given.WithOpenSettingsFrom(saved), Options.Topology!.Agents);
+        DescribeSaved(resolved).RequireSaved(saved, source);
+
+        if (!session.IsTolerant)
+            RequireCommonState(call, archive.Peek<int>(), resolved);
+        Agent.Links.AwaitInFlight(call, Round);
+        if (Describe(resolved).Difference(Describe(Options), "", "") is not null)
+        {
+            Agent.Rebuild(resolved);
+            _stepper.Dispose();
+            _stepper = CreateStepper();
+        }
+
+        _table.RequireSameParameters();
+        _table.BeforeRound();
+        _table.BindWeights();
+        PersistBody(archive, withModel);
+        _lastSeeded = default;
+        Options = resolved.HasOptimizer()
+            ? resolved
+            : resolved with
+            {
+                LearningRate = _given.LearningRate ?? _table.Groups[^1].InitialLearningRate,
+            };
+
+        // Nobody may send the next round's messages to an agent that has yet to restore its links.
+        if (!session.IsTolerant)
+            session.Collectives.Convene(Round, call).Reduce<int>([0], Math.Max);
+    }
+
+    // It keeps nobody company, or an agent that has no file to load would be taken for one that is still training.
+    private void RequireCommonState(string call, int round, AdmmOptions resolved)
+    {
+        long settings = XxHash32.HashToUInt32(resolved.Describe(_held?.Optimizer).ToBytes());
+        var gathering = Agent.Session.Collectives.Meet(Round, call, keepsCompany: false);
+        long[] extremes = gathering.Reduce<long>([round, -round, settings, -settings], Math.Max);
         if (extremes[0] != -extremes[1])
             throw new PeerException($"The agents restored rounds from {-extremes[1]} to {extremes[0]}. Restore the same round on all.");
+        if (extremes[2] != -extremes[3])
+            throw new PeerException("The agents restored state with different settings. Restore files of the same run on all.");
     }
 
     private sealed class WholeState(CompressedAdmm owner) : OptimizerState(null)
@@ -101,9 +161,10 @@ public sealed partial class CompressedAdmm
 
         private byte[] Save()
         {
-            ObjectDisposedException.ThrowIf(owner._disposed, owner);
+            owner.RequireOwnModel();
             if (MemoryEstimate.OfAgent(owner.Options, owner._table, owner.Agent.Session.Neighbours.Length) > Array.MaxLength)
                 throw new NotSupportedException("A state dictionary holds at most 2 GB. Use SaveCheckpoint.");
+            owner.Agent.Links.AwaitInFlight("save_state_dict", owner.Round);
             using var stream = new MemoryStream();
             StateFormat.Write(stream, archive => owner.Persist(archive, Source, withModel: false));
             return stream.ToArray();
@@ -112,8 +173,8 @@ public sealed partial class CompressedAdmm
         private void Load(MemoryStream stream)
         {
             stream.Position = 0;
-            StateFormat.Read(stream, Source, archive => owner.Persist(archive, Source, withModel: false));
-            owner.RequireCommonRound();
+            owner.RequireOwnModel();
+            StateFormat.Read(stream, Source, archive => owner.Load(archive, Source, "load_state_dict", withModel: false));
         }
     }
 }

@@ -16,11 +16,16 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
 {
     private readonly torch.nn.Module _model;
     private readonly ParameterTable _table;
-    private readonly Stepper _stepper;
-    private readonly OptimizerHelper? _owned;
-    private readonly Description _description;
+    private readonly AdmmOptions _given;
+    private readonly ParameterClaim _claim;
+
+    /// <summary>The user's local or inner optimizer, or else plain descent if anything needs that.</summary>
+    private readonly HeldOptimizer? _held;
+    private Stepper _stepper;
     private Tensor[] _lastGoodBuffers = [];
-    private bool _disposed;
+    private (int Round, int Turn) _lastSeeded;
+    private bool _hasGradient,
+        _disposed;
 
     /// <summary>Joins the other agents, and waits until all have joined. Agents whose weights differ take rank 0's.</summary>
     /// <param name="model">This agent's model, already on its final device and type. Frozen parameters must be equal on all agents.</param>
@@ -45,25 +50,25 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
         ArgumentNullException.ThrowIfNull(peers);
         options.Validate(peers.Agents);
         _parameter_groups = [];
-        _model = model;
-        _table = new(model);
+        (_model, _given, _table) = (model, options, new(model, options.IsPersonal));
         try
         {
+            _claim = new(peers, _table);
             OptimizerHelper? optimizer = null;
             Scopes.Outside(() => optimizer = (options.LocalOptimizer ?? options.InnerOptimizer)?.Invoke(model));
-            _owned = ownsOptimizer ? optimizer : null;
+            _held = optimizer is null ? null : new(optimizer, _table, ownsOptimizer);
             if (options.LocalOptimizer is not null)
                 _table.RequireSteppedBy(optimizer);
-            Options = options.Resolve(peers.Agents, _table.Layout).ResolveFor(optimizer);
+            Options = Resolve(options, peers.Agents);
             _table.AssignGroups(Options, groups);
+            if (optimizer is null && (Options.TakesLocalSteps() ? _table.Parameters : _table.Personal).ToList() is [_, ..] stepped)
+                _held = new(PlainDescent.Of(_table, stepped), _table, isOwned: true);
+
             MemoryEstimate.RequireFit(MemoryEstimate.OfAgent(Options, _table, Options.Topology!.Degree(peers.Rank)), "This agent's state");
-            _description = _table.Describe().Add(new ModelState(model).DescribeShapes()).Add(Options.Describe(optimizer));
-            Agent = new(peers, Options, _table, DescribeForPeers(optimizer).Add(alsoCompared));
-            _stepper =
-                Agent.Rule is not ILocalRule ? new GradientStepper(Agent, _table, optimizer)
-                : optimizer is null ? new LocalDescent(Agent, _table)
-                : new LocalStepper(Agent, _table, optimizer);
-            Agent.Join(model, _table);
+            Agent = new(peers, Options, _table, DescribeForPeers().Add(alsoCompared));
+            _stepper = CreateStepper();
+            Agent.Join();
+            Agent.Session.Companion = this;
             RememberBuffers();
         }
         catch
@@ -74,7 +79,7 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
     }
 
     /// <summary>The options in force, with every automatic setting filled in.</summary>
-    public AdmmOptions Options { get; }
+    public AdmmOptions Options { get; private set; }
 
     /// <summary>The number of steps taken. An agent that restores a checkpoint or rejoins a run starts where that left off.</summary>
     public int Round => Agent.Round;
@@ -82,20 +87,20 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
     /// <summary>All the bytes that this agent has sent through its peer group, with headers and handshake.</summary>
     public long BytesSent => Agent.Session.Mailbox.BytesSent;
 
-    /// <summary>The last group's momentum. Setting it sets every group's.</summary>
+    /// <summary>The last group's momentum. Setting it sets every group's. With a local optimizer, it is that one's momentum or β₁.</summary>
     public double Momentum
     {
-        get => _table.Groups[^1].Momentum;
+        get => Options.LocalOptimizer is null ? _table.Groups[^1].Momentum : OptimizerGroup.MomentumOf(ParamGroups.Last());
         set
         {
             Require.FromZeroBelowOne(value, nameof(Momentum));
-            foreach (var group in _table.Groups)
-                group.Momentum = value;
+            foreach (var group in Options.LocalOptimizer is null ? _table.Groups : ParamGroups)
+                OptimizerGroup.SetMomentum(group, value);
         }
     }
 
     /// <summary>What schedulers adjust: our groups, or the local or inner optimizer's if there is one.</summary>
-    public override IEnumerable<torch.optim.ILearningRateController> ParamGroups => _stepper.Groups;
+    public override IEnumerable<torch.optim.ILearningRateController> ParamGroups => _held?.Groups ?? _table.Groups;
 
     internal Agent Agent { get; }
 
@@ -133,17 +138,27 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
             loss = closure();
         }
 
-        for (int stage = 0, stages = Agent.Rule.StagesOf(Round); stage < stages; stage++)
+        for (int stage = 0, stages = Agent.Stages; stage < stages; stage++)
             RunStage(stage);
         return loss!;
     }
 
-    /// <summary>Sets the gradients to zero.</summary>
+    /// <summary>Sets the gradients to zero, those of any parameters that a local or inner optimizer holds beyond the model's too.</summary>
     public override void zero_grad()
     {
         ObjectDisposedException.ThrowIf(_disposed, this);
         _table.RequireSameParameters();
-        _table.ZeroGradients();
+        ZeroGradientsUnchecked();
+    }
+
+    /// <summary>
+    /// Makes dropout and other draws from torch's generator repeat, whatever the threads, until the result is disposed. It seeds the
+    /// generator from the seed, rank and round, and agents in this process take turns. Put only the forward pass inside it.
+    /// </summary>
+    public IDisposable SeedRandomness()
+    {
+        _lastSeeded = (Round, _lastSeeded.Round == Round ? _lastSeeded.Turn + 1 : 1);
+        return SeededRandomness.For(Options.Seed, Agent.Session.Rank, Round, _lastSeeded.Turn);
     }
 
     /// <summary>The trainable parameters, each once.</summary>
@@ -164,20 +179,26 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
     internal void SitOut()
     {
         _stepper.SitOut();
-        Agent.EndRound();
+        Agent.EndRound(hadGradient: false);
     }
 
-    internal void ZeroGradientsUnchecked() => _table.ZeroGradients();
+    internal void ZeroGradientsUnchecked()
+    {
+        _table.ZeroGradients();
+        _held?.ZeroOtherGradients();
+    }
 
     /// <inheritdoc/>
     protected override void Dispose(bool disposing)
     {
         if (disposing && !_disposed)
         {
+            _meanInUse?.Dispose();
             _disposed = true;
             Agent?.Dispose();
             _stepper?.Dispose();
-            _owned?.Dispose();
+            _held?.Dispose();
+            _claim?.Dispose();
             _table?.Dispose();
             Array.ForEach(_lastGoodBuffers, buffer => buffer.Dispose());
         }
@@ -185,20 +206,29 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
         base.Dispose(disposing);
     }
 
-    private Description DescribeForPeers(OptimizerHelper? optimizer) =>
-        new Description()
-            .Add(_description)
-            .Add(new ModelState(_model).DescribeFrozenValues())
-            .Add("the learning rate", Description.List((optimizer?.ParamGroups ?? _table.Groups).Select(group => group.LearningRate)))
+    private AdmmOptions Resolve(AdmmOptions options, int agents) => options.Resolve(agents, _table.Layout).ResolveFor(_held?.Optimizer);
+
+    private Stepper CreateStepper() =>
+        Agent.Rule is ILocalRule ? new LocalStepper(Agent, _table, _held!) : new GradientStepper(Agent, _table, _held);
+
+    private Description Describe(AdmmOptions resolved) =>
+        _table.Describe().Add(_table.State.DescribeShapes()).Add(resolved.Describe(_held?.Optimizer));
+
+    private Description DescribeForPeers() =>
+        Describe(Options)
+            .Add(_table.State.DescribeFrozenValues())
+            .Add("the learning rate", Description.List(ParamGroups.Select(group => group.LearningRate)))
             .Add("the momentum", Description.List(_table.Groups.Select(group => group.Momentum)))
             .Add("the weight decay", Description.List(_table.Groups.Select(group => group.WeightDecay)));
 
     private void BeginRound()
     {
-        ObjectDisposedException.ThrowIf(_disposed, this);
+        RequireOwnModel();
         Agent.Trouble = null;
+        _stepper.BeforeChanges();
         if (_stepper.TryBegin() is not { } name)
         {
+            _hasGradient = true;
             RememberBuffers();
             return;
         }
@@ -210,15 +240,19 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
         // The forward pass that led here may have spoilt BatchNorm's statistics too.
         Agent.Session.Logger.RoundSkipped(rank, Round, name);
         ModelState.Copy(_lastGoodBuffers, new ModelState(_model).Buffers);
-        _table.ZeroGradients();
+        ZeroGradientsUnchecked();
         _stepper.BeginIdle(skipping: true);
     }
 
     private void ContinueRound(int stage)
     {
+        bool isLast = stage == Agent.Stages - 1;
         _stepper.RunStage(stage);
-        if (stage == Agent.Rule.StagesOf(Round) - 1)
-            Agent.EndRound();
+        if (!isLast)
+            return;
+        _stepper.AfterChanges();
+        Agent.EndRound(_hasGradient);
+        _hasGradient = false;
     }
 
     private void RememberBuffers()

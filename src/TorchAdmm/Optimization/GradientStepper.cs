@@ -1,22 +1,27 @@
-using TorchSharp.Modules;
-
 namespace TorchAdmm;
 
-/// <summary>Gives the gradients to the rule in every round. An inner optimizer then steps along the direction that the rule left.</summary>
-internal sealed class GradientStepper(Agent agent, ParameterTable table, OptimizerHelper? inner) : Stepper(agent, table, inner)
+/// <summary>
+/// Gives the gradients to the rule in every round. An inner optimizer then steps along the direction that the rule left, or else plain
+/// descent steps any personal parameters.
+/// </summary>
+internal sealed class GradientStepper(Agent agent, ParameterTable table, HeldOptimizer? optimizer) : Stepper(agent, table, optimizer)
 {
+    private readonly bool _handsOver = agent.Options.HasOptimizer();
     private bool _sitsOut;
 
     public override string? TryBegin()
     {
         _sitsOut = false;
         Table.BindWeights();
-        return Table.BindGradients(writable: Optimizer is not null);
+        if (_handsOver)
+            Table.RequireSeparateGradients();
+        return Table.BindGradients(writable: _handsOver);
     }
 
     public override void BeginIdle(bool skipping)
     {
         Table.ZeroGradients();
+        Optimizer?.ZeroOtherGradients();
         TryBegin();
         _sitsOut = skipping && Agent.Rule.SurvivesAbsence;
     }
@@ -30,10 +35,10 @@ internal sealed class GradientStepper(Agent agent, ParameterTable table, Optimiz
         }
 
         Agent.RunStage(stage);
-        if (stage < Agent.Rule.Stages - 1)
+        if (stage < Agent.Stages - 1)
             return;
-        Table.WriteBack(gradientsToo: Optimizer is not null);
-        StepOptimizer();
+        Table.WriteBack(gradientsToo: _handsOver);
+        Optimizer?.Step();
     }
 
     public override void SitOut()

@@ -6,9 +6,8 @@ namespace TorchAdmm;
 /// </summary>
 /// <param name="bound">The parameter.</param>
 /// <param name="segment">Its place among the rule's segments.</param>
-/// <param name="group">Its group in the optimizer, or null if the optimizer does not hold it.</param>
 /// <param name="rule">The rule.</param>
-internal sealed unsafe class LocalParameter(BoundParameter bound, int segment, OptimizerGroup? group, ILocalRule rule) : IDisposable
+internal sealed unsafe class LocalParameter(BoundParameter bound, int segment, ILocalRule rule) : IDisposable
 {
     /// <summary>The weight of the past, for each step, in the running average of the gradient's square.</summary>
     private const double Memory = 0.99;
@@ -20,6 +19,9 @@ internal sealed unsafe class LocalParameter(BoundParameter bound, int segment, O
         _correctionOnDevice;
 
     public string Name => bound.Name;
+
+    /// <summary>Null if the optimizer does not hold it.</summary>
+    public OptimizerGroup? Group { get; set; }
 
     public bool HasGradient { get; private set; }
 
@@ -39,18 +41,24 @@ internal sealed unsafe class LocalParameter(BoundParameter bound, int segment, O
     /// <summary>Notes the step that the optimizer is about to take, and corrects its gradient.</summary>
     public void PrepareStep()
     {
-        if (!HasGradient || group is null)
+        if (!HasGradient || Group is null)
             return;
         _tally.Gradients++;
         _tally.AllGradients++;
         _tally.Squares += _squares;
-        _tally.Steps += group.LearningRate > 0 ? 1 : 0;
-        _tally.PeakRate = Math.Max(_tally.PeakRate, group.LearningRate);
-        _tally.Decay += (1 - _tally.Decay) * group.DecoupledDecay;
-        if (rule.CorrectsGradients && _gradient is not null)
-            rule.CorrectGradient(segment, _gradient, Sign);
-        else if (rule.CorrectsGradients)
+        _tally.Steps += Group.LearningRate > 0 ? 1 : 0;
+        _tally.PeakRate = Math.Max(_tally.PeakRate, Group.LearningRate);
+        _tally.Decay += (1 - _tally.Decay) * Group.DecoupledDecay;
+        if (!rule.CorrectsGradients)
+            return;
+        if (_gradient is null)
+        {
             CorrectByTensors();
+            return;
+        }
+
+        rule.CorrectGradient(segment, _gradient, Sign);
+        bound.Parameter.MarkGradientChanged();
     }
 
     /// <summary>Tells the rule of the steps since the last exchange. Returns false if a gradient among them was not finite.</summary>
@@ -66,8 +74,8 @@ internal sealed unsafe class LocalParameter(BoundParameter bound, int segment, O
 
         // By the highest rate, so that the correction's effect on the weights fades as the schedule does.
         double stiffness =
-            _tally.PeakRate > 0 ? group!.GradientOfUnitStep(Math.Sqrt(average / weight), _tally.AllGradients) / _tally.PeakRate : 0;
-        rule.Work[segment] = new(_tally.Steps, group?.Momentum ?? 0, stiffness, _tally.Decay);
+            _tally.PeakRate > 0 ? Group!.GradientOfUnitStep(Math.Sqrt(average / weight), _tally.AllGradients) / _tally.PeakRate : 0;
+        rule.Work[segment] = new(_tally.Steps, Group?.Momentum ?? 0, stiffness, _tally.Decay);
         _tally = new()
         {
             AverageSquare = average,
@@ -103,7 +111,7 @@ internal sealed unsafe class LocalParameter(BoundParameter bound, int segment, O
         _squaresOnDevice = null;
     }
 
-    private double Sign => group!.Maximizes ? -1 : 1;
+    private double Sign => Group!.Maximizes ? -1 : 1;
 
     private double Squares<T>()
         where T : unmanaged, System.Numerics.IFloatingPointIeee754<T>

@@ -3,22 +3,44 @@ using TorchSharp.Modules;
 namespace TorchAdmm;
 
 /// <summary>Lets the agent's own optimizer step in every round, and shows the rule the weights only when an exchange is due.</summary>
-internal class LocalStepper : Stepper
+internal sealed class LocalStepper : Stepper
 {
     private readonly ILocalRule _rule;
     private readonly LocalParameter[] _parameters;
+    private readonly EditTally?[] _edits;
+    private Dictionary<Parameter, OptimizerGroup>? _groups;
 
-    public LocalStepper(Agent agent, ParameterTable table, OptimizerHelper optimizer)
+    public LocalStepper(Agent agent, ParameterTable table, HeldOptimizer optimizer)
         : base(agent, table, optimizer)
     {
         _rule = (ILocalRule)agent.Rule;
-        var groups = OptimizerGroup.ByParameter(optimizer);
-        _parameters = [.. table.Trained.Select((bound, index) => new LocalParameter(bound, index, bound.FindIn(groups), _rule))];
+        _parameters = [.. table.Trained.Select((bound, index) => new LocalParameter(bound, index, _rule))];
+        _edits = new EditTally?[_parameters.Length];
+        FindGroups();
+    }
+
+    public override void BeforeChanges()
+    {
+        base.BeforeChanges();
+        foreach (var edits in _edits)
+            edits?.BeforeRound();
+    }
+
+    public override void AfterChanges()
+    {
+        base.AfterChanges();
+        for (int index = 0; index < _edits.Length; index++)
+        {
+            _edits[index]?.AfterRound();
+            if (_edits[index] is null && Table.Watches[index].WasEdited && Agent.Options.TracksSteps())
+                _edits[index] = new(Table.Trained[index]);
+        }
     }
 
     public override string? TryBegin()
     {
-        Table.RequireIntact();
+        FindGroups();
+        Table.RequireSeparateGradients();
         bool checkedModel = false;
         foreach (var parameter in _parameters)
         {
@@ -31,9 +53,11 @@ internal class LocalStepper : Stepper
             checkedModel |= !parameter.HasGradient;
         }
 
+        if (Table.FindNonFinitePersonalGradient() is { } name)
+            return name;
         foreach (var parameter in _parameters)
             parameter.PrepareStep();
-        StepOptimizer();
+        Optimizer!.Step();
         return null;
     }
 
@@ -50,6 +74,7 @@ internal class LocalStepper : Stepper
         if (stage == 0)
         {
             Table.BindWeights();
+            ReportEdits();
             foreach (var parameter in _parameters)
             {
                 if (!parameter.TryReportWork())
@@ -58,7 +83,7 @@ internal class LocalStepper : Stepper
         }
 
         Agent.RunStage(stage);
-        if (stage == Agent.Rule.Stages - 1)
+        if (stage == Agent.Stages - 1)
             Table.WriteBack(gradientsToo: false);
     }
 
@@ -71,6 +96,7 @@ internal class LocalStepper : Stepper
     public override void Around(Action averaging)
     {
         Table.BindWeights();
+        ReportEdits();
         _rule.BeforeAveraging();
         try
         {
@@ -86,14 +112,38 @@ internal class LocalStepper : Stepper
 
     public override void Persist(StateArchive archive)
     {
-        base.Persist(archive);
         foreach (var parameter in _parameters)
             parameter.Persist(archive);
+        for (int index = 0; index < _edits.Length; index++)
+        {
+            bool isKept = archive.Exchange(_edits[index] is not null);
+            if (!isKept)
+                _edits[index]?.Dispose();
+            _edits[index] = isKept ? _edits[index] ?? new(Table.Trained[index]) : null;
+            _edits[index]?.Persist(archive);
+        }
     }
 
     public override void Dispose()
     {
         base.Dispose();
         Array.ForEach(_parameters, parameter => parameter.Dispose());
+        Array.ForEach(_edits, edits => edits?.Dispose());
+    }
+
+    private void ReportEdits()
+    {
+        for (int index = 0; index < _edits.Length; index++)
+            _edits[index]?.Report(_rule, index);
+    }
+
+    private void FindGroups()
+    {
+        Optimizer!.Refresh();
+        if (_groups == Optimizer.GroupOf)
+            return;
+        _groups = Optimizer.GroupOf;
+        for (int index = 0; index < _parameters.Length; index++)
+            _parameters[index].Group = Table.Trained[index].FindIn(_groups);
     }
 }

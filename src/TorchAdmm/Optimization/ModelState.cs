@@ -1,25 +1,33 @@
 using System.IO.Hashing;
-using System.Numerics.Tensors;
 
 namespace TorchAdmm;
 
-/// <summary>Everything in a model that training changes: the trainable parameters, then buffers such as BatchNorm's statistics.</summary>
+/// <summary>
+/// A model's tensors by their part in training. Agents share the trainable parameters and the buffers, such as BatchNorm's statistics.
+/// Frozen parameters and personal tensors stay where they are.
+/// </summary>
 internal sealed class ModelState
 {
     private readonly (string Name, Tensor Tensor)[] _frozen,
-        _buffers;
+        _buffers,
+        _personal;
     private readonly Tensor[] _trained,
-        _averaged,
-        _counters;
+        _averaged;
 
-    public ModelState(torch.nn.Module model)
+    public ModelState(torch.nn.Module model, Func<string, bool>? isPersonal = null)
     {
-        var parameters = model.named_parameters().ToList();
-        _trained = [.. parameters.Where(entry => entry.parameter.requires_grad).Select(entry => entry.parameter)];
-        _frozen = [.. parameters.Where(entry => !entry.parameter.requires_grad)];
-        _buffers = [.. model.named_buffers()];
+        isPersonal ??= _ => false;
+        var parameters = model
+            .named_parameters()
+            .Select(entry => (entry.name, tensor: (Tensor)entry.parameter))
+            .ToLookup(entry => isPersonal(entry.name));
+        var buffers = model.named_buffers().ToLookup(entry => isPersonal(entry.name));
+        _trained = [.. parameters[false].Where(entry => entry.tensor.requires_grad).Select(entry => entry.tensor)];
+        _frozen = [.. parameters[false].Where(entry => !entry.tensor.requires_grad)];
+        _buffers = [.. buffers[false]];
+        _personal = [.. parameters[true], .. buffers[true]];
         _averaged = [.. _trained, .. Buffers.Where(buffer => buffer.is_floating_point())];
-        _counters = [.. Buffers.Where(buffer => !buffer.is_floating_point())];
+        Counters = [.. Buffers.Where(buffer => !buffer.is_floating_point())];
         TrainedLength = (int)_trained.Sum(tensor => tensor.numel());
         Length = checked((int)_averaged.Sum(tensor => tensor.numel()));
         IsNarrow = Array.TrueForAll(_averaged, tensor => tensor.dtype != ScalarType.Float64);
@@ -37,7 +45,15 @@ internal sealed class ModelState
 
     public IEnumerable<Tensor> Buffers => _buffers.Select(entry => entry.Tensor);
 
-    private IEnumerable<Tensor> Everything => [.. _trained, .. Buffers, .. _frozen.Select(entry => entry.Tensor)];
+    /// <summary>The buffers that hold integers.</summary>
+    public IReadOnlyList<Tensor> Counters { get; }
+
+    public IEnumerable<Tensor> Personal => _personal.Select(entry => entry.Tensor);
+
+    /// <summary>What an averaging overwrites.</summary>
+    public IReadOnlyList<Tensor> Changing => [.. _trained, .. Buffers];
+
+    private IEnumerable<Tensor> Everything => [.. Changing, .. _frozen.Select(entry => entry.Tensor), .. Personal];
 
     public static string Shape(Tensor tensor) => $"[{string.Join(',', tensor.shape)}] {tensor.dtype}";
 
@@ -61,11 +77,37 @@ internal sealed class ModelState
             target.detach().copy_(source.detach());
     }
 
+    public static byte[] ToBytes(IReadOnlyList<Tensor> tensors)
+    {
+        using var stream = new MemoryStream();
+        foreach (var tensor in tensors)
+            tensor.Persist(new(stream, restoring: false));
+        return stream.ToArray();
+    }
+
+    public static void FromBytes(byte[] bytes, IReadOnlyList<Tensor> tensors)
+    {
+        if (bytes.Length != tensors.Sum(tensor => tensor.numel() * tensor.element_size()))
+            throw new PeerException("A peer sent a model of the wrong size.");
+        using var stream = new MemoryStream(bytes);
+        foreach (var tensor in tensors)
+            tensor.Persist(new(stream, restoring: true));
+    }
+
     public Description DescribeShapes()
     {
         var description = new Description();
         foreach (var (name, tensor) in _buffers.Concat(_frozen))
             description.Add(name, Shape(tensor));
+        return description;
+    }
+
+    /// <summary>These may differ from agent to agent, but not from those of the agent's own checkpoint.</summary>
+    public Description DescribePersonalShapes()
+    {
+        var description = new Description();
+        foreach (var (name, tensor) in _personal)
+            description.Add($"the personal {name}", Shape(tensor));
         return description;
     }
 
@@ -92,84 +134,19 @@ internal sealed class ModelState
 
     public void CopyFrom(ModelState source) => Copy(source.Everything, Everything);
 
-    /// <summary>Gives every agent the mean model, with the lowest rank's integer buffers.</summary>
-    public void Average(Gathering gathering, double weight = 1)
+    public Tensor[] CopyChanging()
     {
-        double[] piece = new double[Math.Min(Length, Gathering.Piece)];
-        for (int start = 0; start < Length; start += piece.Length)
-        {
-            var values = piece.AsSpan(0, Math.Min(piece.Length, Length - start));
-            Read(start, values);
-            gathering.Mean(values, weight, IsNarrow);
-            Write(start, values);
-        }
-
-        ShareCounters(gathering);
+        using var scope = torch.NewDisposeScope();
+        return [.. Changing.Select(tensor => tensor.detach().to(torch.CPU, copy: true).DetachFromDisposeScope())];
     }
 
-    /// <summary>As <see cref="Average"/>, by a <see cref="NearMean"/>. Returns the square of how far the parameters moved.</summary>
-    public double AverageNearly(Gathering gathering)
-    {
-        double moved = 0;
-        double[] piece = new double[Math.Min(Length, NearMean.Piece)];
-        for (int start = 0; start < Length; start += piece.Length)
-        {
-            var values = piece.AsSpan(0, Math.Min(piece.Length, Length - start));
-            Read(start, values);
-            int trained = Math.Clamp(TrainedLength - start, 0, values.Length);
-            double[] before = values[..trained].ToArray();
-
-            // A buffer such as a variance must not be rounded below zero.
-            new NearMean(gathering, IsNarrow).Replace(
-                values,
-                [.. Overlaps(start, values.Length).Select(part => new Stretch(part.Range, MayRound: part.Range.Start.Value < trained))]
-            );
-            moved += trained == 0 ? 0 : Math.Pow(TensorPrimitives.Distance<double>(before, values[..trained]), 2);
-            Write(start, values);
-        }
-
-        ShareCounters(gathering);
-        return moved;
-    }
-
-    /// <summary>Gives every agent rank 0's model. Nothing large is sent if they have it already.</summary>
-    public void Align(Gathering gathering, int rank)
-    {
-        ulong hash = Hash([.. _trained, .. Buffers]);
-        ulong[] extremes = gathering.Reduce<ulong>([hash, ~hash], Math.Max);
-        if (extremes[0] != ~extremes[1])
-            Average(gathering, weight: rank == 0 ? 1 : 0);
-    }
-
-    public byte[] ToBytes() => ToBytes([.. _trained, .. Buffers]);
-
-    public void FromBytes(byte[] bytes) => FromBytes(bytes, [.. _trained, .. Buffers]);
+    /// <summary>Where each tensor lies within a piece of the flat vector.</summary>
+    public IEnumerable<Range> Stretches(int start, int count) => Overlaps(start, count).Select(part => part.Range);
 
     public void Persist(StateArchive archive)
     {
         foreach (var tensor in Everything)
             tensor.Persist(archive);
-    }
-
-    private static byte[] ToBytes(Tensor[] tensors)
-    {
-        using var stream = new MemoryStream();
-        Array.ForEach(tensors, tensor => tensor.Persist(new(stream, restoring: false)));
-        return stream.ToArray();
-    }
-
-    private static void FromBytes(byte[] bytes, Tensor[] tensors)
-    {
-        if (bytes.Length != tensors.Sum(tensor => tensor.numel() * tensor.element_size()))
-            throw new PeerException("A peer sent a model of the wrong size.");
-        using var stream = new MemoryStream(bytes);
-        Array.ForEach(tensors, tensor => tensor.Persist(new(stream, restoring: true)));
-    }
-
-    private void ShareCounters(Gathering gathering)
-    {
-        if (_counters.Length > 0)
-            FromBytes(gathering.Broadcast(() => ToBytes(_counters)), _counters);
     }
 
     private IEnumerable<(Tensor Tensor, long First, Range Range)> Overlaps(int start, int count)

@@ -7,17 +7,7 @@ internal sealed class OptimizerGroup(OptimizerHelper optimizer, ParamGroup group
 {
     public double LearningRate => group.LearningRate;
 
-    public double Momentum =>
-        Math.Clamp(
-            group switch
-            {
-                torch.optim.IBetas adam => adam.Betas.Item1,
-                torch.optim.IMomentum heavy => heavy.Momentum,
-                _ => 0,
-            },
-            0,
-            0.999
-        );
+    public double Momentum => Math.Clamp(MomentumOf(group), 0, 0.999);
 
     /// <summary>The share of the weights that a step takes away, apart from the gradient.</summary>
     public double DecoupledDecay => group.Options is AdamW.Options { weight_decay: { } decay } ? decay * LearningRate : 0;
@@ -31,6 +21,17 @@ internal sealed class OptimizerGroup(OptimizerHelper optimizer, ParamGroup group
                 or Adadelta.Options { maximize: true }
                 or RMSProp.Options { maximize: true }
                 or Rprop.Options { maximize: true };
+
+    public static double MomentumOf(torch.optim.ILearningRateController group) =>
+        (group as torch.optim.IBetas)?.Betas.Item1 ?? (group as torch.optim.IMomentum)?.Momentum ?? 0;
+
+    public static void SetMomentum(torch.optim.ILearningRateController group, double momentum)
+    {
+        if (group is torch.optim.IBetas adam)
+            adam.Betas = (momentum, adam.Betas.Item2);
+        else if (group is torch.optim.IMomentum heavy)
+            heavy.Momentum = momentum;
+    }
 
     /// <summary>Whether an optimizer is known to divide a gradient by its typical size.</summary>
     public static bool Normalises(OptimizerHelper optimizer) =>

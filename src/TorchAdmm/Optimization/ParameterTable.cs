@@ -2,19 +2,26 @@ using TorchSharp.Modules;
 
 namespace TorchAdmm;
 
-/// <summary>A model's trainable parameters, each once, as the flat vector that rules work on.</summary>
+/// <summary>A model's trainable parameters, each once. Those that are not personal form the flat vector that rules work on.</summary>
 internal sealed unsafe class ParameterTable : IDisposable
 {
     private readonly torch.nn.Module _model;
     private readonly (string Name, Parameter Parameter)[] _all,
         _frozen;
-    private readonly BoundParameter[] _trained;
+    private readonly Func<string, bool>? _isPersonal;
+    private readonly BoundParameter[] _trained,
+        _personal,
+        _trainable;
+    private readonly WeightWatch[] _watches;
+    private readonly HashSet<nint> _gradientAddresses = [];
+
+    /// <summary>In the order of the trainable parameters, of which the personal ones come last.</summary>
     private GroupSettings[] _groupOf = [];
     private bool _takesLocalSteps;
 
-    public ParameterTable(torch.nn.Module model)
+    public ParameterTable(torch.nn.Module model, Func<string, bool>? isPersonal = null)
     {
-        _model = model;
+        (_model, _isPersonal) = (model, isPersonal);
         _all = [.. model.named_parameters()];
         _frozen = [.. _all.Where(entry => !entry.Parameter.requires_grad)];
         var trainable = _all.Where(entry => entry.Parameter.requires_grad && entry.Parameter.numel() > 0).ToList();
@@ -27,7 +34,7 @@ internal sealed unsafe class ParameterTable : IDisposable
         Require.Between(trainable.Sum(entry => entry.Parameter.numel()), 1, VectorLayout.MaxLength, "The number of trainable parameters");
 
         IsDouble = trainable.Exists(entry => entry.Parameter.dtype == ScalarType.Float64);
-        _trained =
+        _trainable =
         [
             .. trainable
                 .GroupBy(entry => ((nint)entry.Parameter.Address(), entry.Parameter.numel()))
@@ -42,6 +49,16 @@ internal sealed unsafe class ParameterTable : IDisposable
                     return bound;
                 }),
         ];
+        var byPersonal = _trainable.ToLookup(bound => isPersonal?.Invoke(bound.Name) == true);
+        (_trained, _personal, _trainable) = ([.. byPersonal[false]], [.. byPersonal[true]], [.. byPersonal[false], .. byPersonal[true]]);
+        _watches = [.. _trained.Select(bound => new WeightWatch(bound))];
+        if (isPersonal is not null && (_trained.Length == 0 || !State.Personal.Any()))
+        {
+            throw new ArgumentException(
+                $"IsPersonal holds for {(_trained.Length == 0 ? "every trainable parameter" : "no parameter or buffer")}. "
+                    + $"It is given names such as {string.Join(", ", _all.TakeLast(3).Select(entry => entry.Name))}."
+            );
+        }
 
         static MatrixShape Shape(BoundParameter bound) =>
             bound.Parameter.shape is [var rows, _, ..] ? new((int)rows, bound.Length / (int)rows) : new(1, bound.Length, IsVector: true);
@@ -59,7 +76,15 @@ internal sealed unsafe class ParameterTable : IDisposable
 
     public IReadOnlyList<BoundParameter> Trained => _trained;
 
-    public IEnumerable<Parameter> Parameters => _trained.Select(bound => bound.Parameter);
+    public IEnumerable<Parameter> Parameters => _trainable.Select(bound => bound.Parameter);
+
+    /// <summary>One for each shared parameter.</summary>
+    public IReadOnlyList<WeightWatch> Watches => _watches;
+
+    public IEnumerable<Parameter> Personal => _personal.Select(bound => bound.Parameter);
+
+    /// <summary>Made afresh, since a module may replace its buffers.</summary>
+    public ModelState State => new(_model, _isPersonal);
 
     /// <summary>The user's groups in order, then one for all other parameters if there are any.</summary>
     public IReadOnlyList<GroupSettings> Groups { get; private set; } = [];
@@ -108,10 +133,13 @@ internal sealed unsafe class ParameterTable : IDisposable
         var description = new Description().Add("the number of parameters", Layout.Length);
         foreach (var (i, bound) in _trained.Index())
             description.Add($"parameter {i}", $"{bound.Name} {ModelState.Shape(bound.Parameter)}");
-        return description.Add("the grouping", string.Join(' ', _groupOf.Select(group => Groups.ToList().IndexOf(group))));
+        return description.Add(
+            "the grouping",
+            string.Join(' ', _groupOf.Take(_trained.Length).Select(group => Groups.ToList().IndexOf(group)))
+        );
     }
 
-    public void RequireIntact()
+    private void RequireIntact()
     {
         foreach (var (name, parameter) in _frozen)
         {
@@ -119,7 +147,7 @@ internal sealed unsafe class ParameterTable : IDisposable
                 throw Changed(name);
         }
 
-        foreach (var bound in _trained)
+        foreach (var bound in _trainable)
         {
             if (!bound.IsIntact)
                 throw Changed(bound.Name);
@@ -129,7 +157,6 @@ internal sealed unsafe class ParameterTable : IDisposable
     /// <summary>Refreshes the addresses of the weights, and the settings.</summary>
     public void BindWeights()
     {
-        RequireIntact();
         for (int i = 0; i < _trained.Length; i++)
         {
             ref var segment = ref Segments[i];
@@ -168,7 +195,49 @@ internal sealed unsafe class ParameterTable : IDisposable
                 return _trained[i].Name;
         }
 
-        return null;
+        return FindNonFinitePersonalGradient();
+    }
+
+    /// <summary>Two parameters that were given one gradient would each get the other's correction or direction in it.</summary>
+    public void RequireSeparateGradients()
+    {
+        _gradientAddresses.Clear();
+        foreach (var bound in _trained)
+        {
+            if (bound.TryFindGradient(out void* address) && address is not null && !_gradientAddresses.Add((nint)address))
+                throw new InvalidOperationException($"{bound.Name} shares its gradient with another parameter. Assign each a clone.");
+        }
+    }
+
+    public string? FindNonFinitePersonalGradient() => Array.Find(_personal, bound => !bound.HasFiniteGradient())?.Name;
+
+    public void BeforeRound()
+    {
+        RequireIntact();
+        foreach (var watch in _watches)
+            watch.BeforeRound();
+    }
+
+    public void AfterRound()
+    {
+        foreach (var watch in _watches)
+            watch.AfterRound();
+    }
+
+    /// <summary>Whether the next round would find any weights replaced. It changes nothing.</summary>
+    public bool WouldBeReplaced()
+    {
+        RequireIntact();
+        return Array.Exists(_watches, watch => watch.WouldBeReplaced());
+    }
+
+    /// <summary>Whether any weights have been replaced since the last call.</summary>
+    public bool TakeNewsOfWeights()
+    {
+        bool replaced = false;
+        foreach (var watch in _watches)
+            replaced |= watch.TakeNews();
+        return replaced;
     }
 
     public void WriteBack(bool gradientsToo)
@@ -179,7 +248,7 @@ internal sealed unsafe class ParameterTable : IDisposable
 
     public void ZeroGradients()
     {
-        foreach (var bound in _trained)
+        foreach (var bound in _trainable)
         {
             if (!bound.IsIntact)
                 throw Changed(bound.Name);
@@ -206,12 +275,16 @@ internal sealed unsafe class ParameterTable : IDisposable
             group.Persist(archive);
         foreach (var bound in _trained)
             bound.Persist(archive);
+        foreach (var watch in _watches)
+            watch.Persist(archive);
     }
 
     public void Dispose()
     {
         foreach (var bound in _trained)
             bound.Dispose();
+        foreach (var watch in _watches)
+            watch.Dispose();
     }
 
     private static InvalidOperationException Changed(string name) =>

@@ -1,21 +1,21 @@
-using TorchSharp.Modules;
-
 namespace TorchAdmm;
 
 /// <summary>
 /// Runs the rounds of one agent: it stands between the parameters, the rule and any TorchSharp optimizer.
 /// A round is <see cref="TryBegin"/> or <see cref="BeginIdle"/>, then <see cref="RunStage"/> for each stage.
 /// </summary>
-internal abstract class Stepper(Agent agent, ParameterTable table, OptimizerHelper? optimizer) : IDisposable
+internal abstract class Stepper(Agent agent, ParameterTable table, HeldOptimizer? optimizer) : IDisposable
 {
-    /// <summary>What schedulers adjust.</summary>
-    public virtual IEnumerable<torch.optim.ILearningRateController> Groups => optimizer?.ParamGroups ?? table.Groups;
-
     protected Agent Agent => agent;
 
     protected ParameterTable Table => table;
 
-    protected OptimizerHelper? Optimizer => optimizer;
+    protected HeldOptimizer? Optimizer => optimizer;
+
+    /// <summary>Looks at the weights before we change them, to see whether someone else has.</summary>
+    public virtual void BeforeChanges() => table.BeforeRound();
+
+    public virtual void AfterChanges() => table.AfterRound();
 
     /// <summary>Takes in the gradients. If one is not finite, it changes nothing and returns that parameter's name.</summary>
     public abstract string? TryBegin();
@@ -32,25 +32,7 @@ internal abstract class Stepper(Agent agent, ParameterTable table, OptimizerHelp
     /// <summary>Runs an averaging of the model, after which training may go on.</summary>
     public virtual void Around(Action averaging) => averaging();
 
-    public virtual void Persist(StateArchive archive)
-    {
-        if (optimizer is null)
-            return;
-        using var saved = new MemoryStream();
-        if (!archive.Restoring)
-            optimizer.save_state_dict(new BinaryWriter(saved));
-        byte[] bytes = archive.Block(saved.ToArray());
-        if (archive.Restoring)
-            Scopes.Outside(() => optimizer.load_state_dict(new BinaryReader(new MemoryStream(bytes))));
-    }
+    public virtual void Persist(StateArchive archive) { }
 
     public virtual void Dispose() { }
-
-    protected void StepOptimizer()
-    {
-        if (optimizer is null)
-            return;
-        using var section = FinalizerGate.Enter();
-        optimizer.step();
-    }
 }

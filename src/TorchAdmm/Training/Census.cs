@@ -15,7 +15,7 @@ internal sealed class Census : IDisposable
         {
             byte[] own = [.. BitConverter.GetBytes(peers.Rank), .. BitConverter.GetBytes(entry.Length), .. entry];
             byte[] all = _session.Handshake.Greet()
-                ?? _session.Collectives.Convene(0).Reduce(own, (byte[] left, byte[] right) => [.. left, .. right]);
+                ?? _session.Collectives.Convene(0, "the start of training").Reduce(own, (byte[] left, byte[] right) => [.. left, .. right]);
             Entries = Parse(all, peers.Agents);
             _session.Handshake.Complete(() => all);
         }

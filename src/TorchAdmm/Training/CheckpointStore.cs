@@ -10,12 +10,30 @@ internal sealed class CheckpointStore(Cohort cohort, CheckpointOptions options, 
     private const int Kept = 3;
     private const string Prefix = "round-",
         SetAside = ".replaced";
-    private static readonly SealedFormat Format = new("TADMMRUN", 1, "checkpoint");
+    private static readonly SealedFormat Format = new("TADMMRUN", 2, "checkpoint");
 
     private readonly string _suffix = $".{cohort.CheckpointName}.checkpoint";
     private int? _lastRound;
 
     private Description Description => field ??= Describe();
+
+    /// <summary>What a process's files are called: those of one agent, or of a whole simulation.</summary>
+    public static string NameOf(int? rank) => rank is null ? "all" : $"agent-{rank}";
+
+    /// <summary>The settings of the newest checkpoint that is whole, if there is one.</summary>
+    public static Description? NewestSettings(string directory, string name)
+    {
+        if (
+            Rounds(directory, $".{name}.checkpoint")
+                .Select(round => PathOf(directory, $".{name}.checkpoint", round))
+                .FirstOrDefault(path => Format.Damage(path) is null)
+            is not { } newest
+        )
+            return null;
+        using var stream = File.OpenRead(newest);
+        var archive = Format.Open(stream, newest);
+        return Description.FromBytes(archive.Block([])).Add(Description.FromBytes(archive.Block([])));
+    }
 
     public void Save()
     {
@@ -53,7 +71,8 @@ internal sealed class CheckpointStore(Cohort cohort, CheckpointOptions options, 
                 whole.Add(round);
         }
 
-        int[] common = cohort.Together(cohort.Round, others => others is null ? [.. whole] : Common(others, whole)) ?? [.. whole];
+        int[] common = cohort.Together(cohort.Round, "a checkpoint", others => others is null ? [.. whole] : Common(others, whole))
+            ?? [.. whole];
         if (common.Length == 0)
         {
             throw new InvalidDataException(
@@ -72,7 +91,7 @@ internal sealed class CheckpointStore(Cohort cohort, CheckpointOptions options, 
         WaitForEverybody();
     }
 
-    private void WaitForEverybody() => cohort.Together(cohort.Round, others => others?.Reduce<int>([0], Math.Max) ?? []);
+    private void WaitForEverybody() => cohort.Together(cohort.Round, "a checkpoint", others => others?.Reduce<int>([0], Math.Max) ?? []);
 
     private static int[] Common(Gathering others, List<int> rounds)
     {
@@ -84,14 +103,12 @@ internal sealed class CheckpointStore(Cohort cohort, CheckpointOptions options, 
     private Description Describe()
     {
         var first = cohort.Learners[0];
-        var data = cohort
-            .Learners.SelectMany(learner => new[] { learner.Shard.Features, learner.Shard.Labels, learner.Shard.Weights })
-            .OfType<Tensor>();
+        var data = cohort.Learners.SelectMany(learner => learner.Task.Tensors);
         return new Description()
             .Add("the number of agents", cohort.Options.Topology!.Agents)
             .Add("the seed", cohort.Options.Seed)
             .Add(cohort.Describe())
-            .Add("the loss", first.Objective.Name)
+            .Add("the loss", first.Task.LossName)
             .Add("the learning rate", Description.List(first.Optimizer.ParamGroups.Select(group => group.InitialLearningRate)))
             .Add("the momentum", cohort.Options.Momentum)
             .Add("the weight decay", cohort.Options.WeightDecay)
@@ -102,29 +119,31 @@ internal sealed class CheckpointStore(Cohort cohort, CheckpointOptions options, 
     {
         Description.Persist(archive, path);
         foreach (var learner in cohort.Learners)
-        {
-            learner.Optimizer.Persist(archive, path, withModel: true);
-            var mailbox = learner.Optimizer.Agent.Session.Mailbox;
-            mailbox.BytesSent = archive.Exchange(mailbox.BytesSent);
-        }
-
+            learner.Persist(archive, path);
         ModelSource.PersistGenerator(archive);
         persistLoop(archive);
     }
 
-    private string PathOf(int round) => Path.Combine(options.Directory, FormattableString.Invariant($"{Prefix}{round:D8}{_suffix}"));
+    private string PathOf(int round) => PathOf(options.Directory, _suffix, round);
 
-    private string[] Files(string suffix) =>
-        Directory.Exists(options.Directory) ? Directory.GetFiles(options.Directory, $"{Prefix}*{suffix}") : [];
+    private string[] Files(string suffix) => Files(options.Directory, suffix);
+
+    private List<int> Rounds() => Rounds(options.Directory, _suffix);
+
+    private static string PathOf(string directory, string suffix, int round) =>
+        Path.Combine(directory, FormattableString.Invariant($"{Prefix}{round:D8}{suffix}"));
+
+    private static string[] Files(string directory, string suffix) =>
+        Directory.Exists(directory) ? Directory.GetFiles(directory, $"{Prefix}*{suffix}") : [];
 
     /// <summary>Newest first.</summary>
-    private List<int> Rounds() =>
+    private static List<int> Rounds(string directory, string suffix) =>
         [
-            .. from path in Files(_suffix)
-            let round = int.TryParse(Path.GetFileName(path)[Prefix.Length..^_suffix.Length], CultureInfo.InvariantCulture, out int parsed)
+            .. from path in Files(directory, suffix)
+            let round = int.TryParse(Path.GetFileName(path)[Prefix.Length..^suffix.Length], CultureInfo.InvariantCulture, out int parsed)
                 ? parsed
                 : -1
-            where round >= 0 && Path.GetFileName(PathOf(round)) == Path.GetFileName(path)
+            where round >= 0 && Path.GetFileName(PathOf(directory, suffix, round)) == Path.GetFileName(path)
             orderby round descending
             select round,
         ];

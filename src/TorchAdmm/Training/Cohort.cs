@@ -34,25 +34,37 @@ internal abstract class Cohort : IDisposable
 
     /// <summary>Runs a task with the agents in other processes. If there are none, it gets no gathering.</summary>
     /// <returns>Null if tolerant agents could not complete it.</returns>
-    public virtual TResult? Together<TResult>(int round, Func<Gathering?, TResult> task)
+    public virtual TResult? Together<TResult>(int round, string call, Func<Gathering?, TResult> task)
         where TResult : class => task(null);
 
     /// <summary>Gives every agent the same model. Returns these agents' squared distance from it, if the mean is taken nearly.</summary>
     public abstract double Average();
 
-    /// <summary>Hands over the model. Once the agents have averaged, the first one's will do.</summary>
-    public virtual Model ReleaseModel()
+    /// <summary>Hands over the agreed model, and each agent's own if they have personal tensors.</summary>
+    public (torch.nn.Module Agreed, torch.nn.Module[] OfAgents) ReleaseModels()
     {
-        new ModelState(Evaluator.MeanModel).CopyFrom(new(Learners[0].Model));
-        Evaluator.MeanModel.zero_grad();
-        return Models.Release(Evaluator.MeanModel);
+        // With faults the survivors may be cut off from each other, so the model is the mean that was last measured.
+        ModelState mean = new(Evaluator.MeanModel, Options.IsPersonal),
+            first = Learners[0].Optimizer.Table.State;
+        if (Options.Faults is null)
+            mean.CopyFrom(first);
+        ModelState.Copy(first.Personal, mean.Personal);
+        torch.nn.Module[] own = Options.IsPersonal is null ? [] : [.. Learners.Select(learner => Models.Release(learner.Model))];
+        foreach (var model in own)
+        {
+            ModelState.Copy(mean.Changing, new ModelState(model, Options.IsPersonal).Changing);
+            model.eval();
+        }
+
+        Array.ForEach([Evaluator.MeanModel, .. own], model => model.zero_grad());
+        return (Models.Release(Evaluator.MeanModel), own);
     }
 
     /// <summary>The settings of the loop that a checkpoint, or a peer, must share.</summary>
     public Description Describe() =>
         new Description()
             .Add("the batch size", Options.BatchSize == TrainingOptions.FullBatch ? "full" : Options.BatchSize)
-            .Add("the schedule", Options.Schedule)
+            .Add("the schedule", Options.Scheduler is null ? Options.Schedule : "a scheduler")
             .Add("weighting by rows", Options.WeightByRows)
             .Add(Options.WarmUpRounds > 0 ? new Description().Add("the warm-up", Options.WarmUpRounds) : null);
 
@@ -80,12 +92,5 @@ internal abstract class Cohort : IDisposable
             Dispose();
             throw;
         }
-    }
-
-    protected void ApplySchedule(Learner learner)
-    {
-        int round = learner.Optimizer.Round;
-        double decay = Options.Schedule == Schedule.Constant ? 1 : (1 + Math.Cos(Math.PI * round / Options.Rounds!.Value)) / 2;
-        learner.ScaleLearningRate(round < Options.WarmUpRounds ? (round + 1.0) / Options.WarmUpRounds * decay : decay);
     }
 }

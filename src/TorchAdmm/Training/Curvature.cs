@@ -22,7 +22,7 @@ internal static class Curvature
             return 0;
 
         using var scope = torch.NewDisposeScope();
-        var features = shard.Features.narrow(0, 0, Math.Min(MaxRows, shard.Rows)).to(ScalarType.Float64).cpu();
+        var features = shard.Features.narrow(0, 0, Math.Min(MaxRows, shard.Rows)).cpu().to(ScalarType.Float64);
         features = torch.cat([features, torch.ones([features.size(0), 1], ScalarType.Float64)], 1);
         var random = RandomStream.For(0, Purpose.Damping);
         var direction = torch.tensor(Enumerable.Range(0, (int)features.size(1)).Select(_ => random.NextGaussian()).ToArray());

@@ -23,7 +23,26 @@ public static class DistributedTraining
         CancellationToken cancellationToken = default
     )
     {
-        using var cohort = new RemoteCohort(peers, createModel, loss, shard, options ?? new());
+        ArgumentNullException.ThrowIfNull(peers);
+        options ??= new();
+        using var cohort = new RemoteCohort(peers, createModel, DatasetTask.Of(loss, shard, peers.Rank, options), options);
         return new TrainingLoop(cohort).Run(cancellationToken);
+    }
+
+    /// <summary>Trains this agent's copy of any kind of model on its own source of batches, as the other overload does on rows.</summary>
+    public static TrainingRun<TModel> Train<TModel, TBatch>(
+        PeerGroup peers,
+        Workload<TModel, TBatch> workload,
+        AgentData<TBatch> data,
+        TrainingOptions? options = null,
+        CancellationToken cancellationToken = default
+    )
+        where TModel : torch.nn.Module
+    {
+        ArgumentNullException.ThrowIfNull(peers);
+        options ??= new();
+        var task = new WorkloadTask<TModel, TBatch>(workload, data, peers.Rank, options);
+        using var cohort = new RemoteCohort(peers, workload.CreateModel, task, options);
+        return new(new TrainingLoop(cohort).Train(cancellationToken));
     }
 }

@@ -1,172 +1,140 @@
 using System.Numerics.Tensors;
-using System.Runtime.InteropServices;
 
 namespace TorchAdmm;
 
-/// <summary>Measures the mean model on all the agents' rows. It works on copies, so that measuring never changes a run.</summary>
-internal sealed class Evaluator : IDisposable
+/// <summary>
+/// Measures the mean model on all the agents' data, each with its own personal tensors. It works on copies, so that measuring never
+/// changes a run.
+/// </summary>
+internal sealed class Evaluator
 {
-    /// <summary>Rows evaluated at once, unless the agent trains on more.</summary>
-    private const int Chunk = 512;
-
     private readonly Squad[] _squads;
     private readonly WorkerTeam _team;
-    private readonly Dataset? _test;
-    private readonly (Model Model, ModelState State)[] _probes;
+    private readonly Func<string, bool>? _isPersonal;
+    private readonly torch.nn.Module[] _probes;
 
-    public Evaluator(Squad[] squads, ModelSource models, Dataset? test, WorkerTeam team)
+    /// <summary>Otherwise all agents would give the same test scores, and the first one's will do.</summary>
+    private readonly bool _scoresEachAgent;
+
+    public Evaluator(Squad[] squads, ModelSource models, TrainingOptions options, WorkerTeam team)
     {
-        (_squads, _team) = (squads, team);
-        _probes =
-        [
-            .. Enumerable
-                .Range(0, Math.Min(team.Threads, squads.Length))
-                .Select(_ => models.Copy())
-                .Select(model => (model, new ModelState(model))),
-        ];
-        Array.ForEach(_probes, probe => probe.Model.eval());
-        _test = test?.As(_probes[0].State.Trained[0].dtype);
+        (_squads, _team, _isPersonal) = (squads, team, options.IsPersonal);
+        _scoresEachAgent = _isPersonal is not null || squads[0].Learners[0].Task is not DatasetTask;
+        _probes = [.. Enumerable.Range(0, Math.Min(team.Threads, squads.Length)).Select(_ => models.Copy())];
+        Array.ForEach(_probes, probe => probe.eval());
     }
 
     /// <summary>The mean model of the last measurement.</summary>
-    public Model MeanModel => _probes[0].Model;
+    public torch.nn.Module MeanModel => _probes[0];
 
     /// <param name="living">The agents in this process.</param>
     /// <param name="others">Those elsewhere, if any.</param>
     /// <param name="spreadBeforeAveraging">If all hold the same model already, how far these had been from it, squared.</param>
     public Measurement Measure(IReadOnlyList<Learner> living, Gathering? others, double? spreadBeforeAveraging = null)
     {
-        var state = _probes[0].State;
+        var state = StateOf(MeanModel);
         double spread = LoadMean(living, spreadBeforeAveraging is null ? others : null);
-        var tally = SumOverAgents(living);
-        if (_test is not null)
-            Score(MeanModel, living[0].Objective, tally);
+        double[] gradient = new double[state.TrainedLength];
+        var tallies = TallyAgents(living, gradient);
+        if (!_scoresEachAgent)
+            living[0].Score(MeanModel, tallies[0]);
 
-        double[] sums =
-        [
-            living.Count,
-            tally.Loss,
-            spreadBeforeAveraging ?? spread,
-            tally.Train.Sum,
-            tally.Train.Rows,
-            tally.TestLoss.Sum,
-            tally.TestLoss.Rows,
-            tally.TestHits.Sum,
-            tally.TestHits.Rows,
-        ];
-        sums = others?.Reduce(sums, (left, right) => left + right) ?? sums;
-        others?.Mean(tally.Gradient, weight: 1, state.IsNarrow);
-        double? Ratio(int at) => new RowMean { Sum = sums[at], Rows = sums[at + 1] }.Value;
+        double[] sums = [living.Count, spreadBeforeAveraging ?? spread];
+        if (others is not null)
+        {
+            sums = others.Reduce(sums, (left, right) => left + right);
+            tallies = Tally.FromBytes(others.Reduce(tallies[0].ToBytes(), (byte[] left, byte[] right) => [.. left, .. right]));
+            others.Mean(gradient, weight: 1, state.IsNarrow);
+        }
+
+        double? Overall(string name) =>
+            tallies.Aggregate(default(RowMean), (sum, tally) => sum + tally.Scores.GetValueOrDefault(name)).Value;
         return new()
         {
-            TrainLoss = sums[1] / sums[0],
-            GradientNorm = TensorPrimitives.Norm<double>(tally.Gradient) * (others?.Agents ?? 1),
-            ConsensusError = Math.Sqrt(sums[2]),
-            TrainAccuracy = Ratio(3),
-            TestLoss = Ratio(5),
-            TestAccuracy = Ratio(7),
+            TrainLoss = tallies.Sum(tally => tally.Loss) / sums[0],
+            GradientNorm = TensorPrimitives.Norm<double>(gradient) * (others?.Agents ?? 1),
+            ConsensusError = Math.Sqrt(sums[1]),
+            TrainAccuracy = Overall(Tally.TrainAccuracy),
+            TestLoss = Overall(Tally.TestLoss),
+            TestAccuracy = Overall(Tally.TestAccuracy),
+            Metrics = new ValueDictionary<string, MetricValue>(
+                from tally in _scoresEachAgent ? tallies : []
+                from score in tally.Scores
+                where score.Value.Rows > 0
+                group KeyValuePair.Create(tally.Rank, score.Value.Value!.Value) by score.Key into byAgent
+                select KeyValuePair.Create(
+                    byAgent.Key,
+                    new MetricValue(Overall(byAgent.Key)!.Value, new ValueDictionary<int, double>(byAgent))
+                )
+            ),
         };
     }
 
     /// <summary>The lowest test accuracy of these agents' own models, or infinity if there is none.</summary>
     public double WorstAccuracy(IReadOnlyList<Learner> living)
     {
-        double[] accuracies = [.. living.Select(_ => double.PositiveInfinity)];
-        _team.For(_test is null ? 0 : living.Count, agent =>
+        double[] accuracies = new double[living.Count];
+        _team.For(living.Count, agent =>
         {
-            var tally = new Tally(0);
-            living[agent].Model.eval();
-            Score(living[agent].Model, living[agent].Objective, tally);
-            living[agent].Model.train();
-            accuracies[agent] = tally.TestHits.Value ?? double.PositiveInfinity;
+            var (learner, tally) = (living[agent], new Tally());
+            learner.Model.eval();
+            learner.Score(learner.Model, tally);
+            learner.Model.train();
+            accuracies[agent] = tally.Scores.GetValueOrDefault(Tally.TestAccuracy).Value ?? double.PositiveInfinity;
         });
         return accuracies.Min();
     }
 
-    public void Dispose() => _test?.Dispose();
+    private ModelState StateOf(torch.nn.Module model) => new(model, _isPersonal);
 
-    // Our losses need one forward pass for both the loss and the hits. A user's loss hides its outputs.
-    private static (Tensor Loss, double? Hits) Evaluate(Model model, Objective objective, Batch batch)
-    {
-        var output =
-            objective.Rows is not null ? model.call(batch.Features)
-            : batch.Labels.is_floating_point() ? null
-            : TryCall(model, batch.Features);
-        if (objective.Rows is { } rows)
-            objective = objective with { Fit = (_, _) => rows.Mean(output!, batch) };
-        return (objective.Evaluate(model, batch), output is null ? null : Accuracy.Hits(output, batch.Labels, objective)?.sum().ToDouble());
-    }
-
-    private static Tensor? TryCall(Model model, Tensor features)
-    {
-        try
-        {
-            using var notRecording = torch.no_grad();
-            return model.call(features);
-        }
-        catch (ExternalException)
-        {
-            // The loss prepares the features itself, so there is no accuracy to report.
-            return null;
-        }
-    }
-
-    /// <summary>Visits the rows in chunks, each with its share of the whole.</summary>
-    private static void InChunks(Dataset data, int size, Action<Batch, int, double> visit)
-    {
-        double mass = Learner.Mass(data);
-        for (int start = 0; start < data.Rows; start += size)
-        {
-            using var scope = torch.NewDisposeScope();
-            int rows = Math.Min(size, data.Rows - start);
-            var batch = data.Slice(start, rows);
-            visit(batch, rows, rows == data.Rows ? 1 : (batch.Weights?.sum().ToDouble() ?? rows) / Math.Max(mass, double.Epsilon));
-        }
-    }
-
-    private static void AddAgent((Model Model, ModelState State) probe, Learner learner, Tally tally)
+    private void TallyAgent(torch.nn.Module probe, Learner learner, Tally tally, Span<double> gradient)
     {
         using var scope = torch.NewDisposeScope();
         using var recording = torch.enable_grad();
-        InChunks(learner.Shard, Math.Max(Chunk, learner.Sampler.Size), (batch, rows, share) =>
-        {
-            var (loss, hits) = Evaluate(probe.Model, learner.Objective, batch);
-            loss *= share * learner.Weight;
-            if (loss.requires_grad)
-                loss.backward();
-            tally.Loss += loss.ToDouble();
-            tally.Train.Add(hits ?? 0, hits is null ? 0 : rows);
-        });
-        tally.AddGradient(probe.State.Trained.Select(parameter => parameter.grad ?? torch.zeros_like(parameter)));
-        foreach (var parameter in probe.State.Trained)
+        var state = StateOf(probe);
+        ModelState.Copy(StateOf(learner.Model).Personal, state.Personal);
+        learner.Measure(probe, tally);
+        Tally.AddGradient(state.Trained.Select(parameter => parameter.grad ?? torch.zeros_like(parameter)), gradient);
+        if (_scoresEachAgent)
+            learner.Score(probe, tally);
+        foreach (var parameter in probe.parameters())
             parameter.grad = null;
     }
 
     /// <summary>Puts the mean in the probes, and returns these agents' squared distance from it.</summary>
     private double LoadMean(IReadOnlyList<Learner> living, Gathering? others)
     {
-        var state = _probes[0].State;
-        var models = living.Select(learner => new ModelState(learner.Model)).ToList();
+        var state = StateOf(MeanModel);
+        var models = living.Select(learner => StateOf(learner.Model)).ToList();
+        int trained = state.TrainedLength;
+        double most = living.Max(learner => learner.Optimizer.Agent.RecentSteps),
+            weights = 0;
+        most = state.Length > trained ? others?.Reduce<double>([most], Math.Max)[0] ?? most : most;
         double[] mean = new double[state.Length],
             own = new double[state.Length];
-        foreach (var model in models)
+        foreach (var (model, learner) in models.Zip(living))
         {
             model.Read(0, own);
-            TensorPrimitives.Add<double>(mean, own, mean);
+            TensorPrimitives.Add<double>(mean.AsSpan(0, trained), own.AsSpan(0, trained), mean);
+            double weight = ModelMean.WeightOfBuffers(learner.Optimizer.Agent.RecentSteps, most);
+            for (int i = trained; i < mean.Length && weight > 0; i++)
+                mean[i] = weights == 0 ? own[i] : Gathering.BetweenFinite(mean[i], own[i], weight / (weights + weight));
+            weights += weight;
         }
 
-        TensorPrimitives.Divide<double>(mean, living.Count, mean);
-        others?.Mean(mean, weight: 1, state.IsNarrow);
-        Array.ForEach(_probes, probe => probe.State.Write(0, mean));
+        TensorPrimitives.Divide<double>(mean.AsSpan(0, trained), living.Count, mean);
+        others?.Mean(mean.AsSpan(0, trained), weight: 1, state.IsNarrow);
+        others?.Mean(mean.AsSpan(trained), weights, state.IsNarrow, finiteOnly: true);
+        Array.ForEach(_probes, probe => StateOf(probe).Write(0, mean));
         return models.Sum(model =>
         {
             model.Read(0, own);
-            return Math.Pow(TensorPrimitives.Distance<double>(own.AsSpan(0, state.TrainedLength), mean.AsSpan(0, state.TrainedLength)), 2);
+            return Math.Pow(TensorPrimitives.Distance<double>(own.AsSpan(0, trained), mean.AsSpan(0, trained)), 2);
         });
     }
 
-    // Each task has a tally of its own and they are added in order, so that the sums do not depend on the threads.
-    private Tally SumOverAgents(IReadOnlyList<Learner> living)
+    // Each task has a gradient of its own and they are added in order, so that the sum does not depend on the threads.
+    private List<Tally> TallyAgents(IReadOnlyList<Learner> living, Span<double> gradient)
     {
         var alive = living.ToHashSet();
         var tasks = _squads.SelectMany(squad =>
@@ -175,32 +143,27 @@ internal sealed class Evaluator : IDisposable
                 : squad.Learners.Where(alive.Contains).Select(learner => new Squad([learner], null))
         );
 
-        var total = new Tally(_probes[0].State.TrainedLength);
-        Tally[] parts = [.. _probes.Select(_ => new Tally(total.Gradient.Length))];
+        List<Tally> tallies = [];
+        int length = gradient.Length;
+        double[][] parts = [.. _probes.Select(_ => new double[length])];
         foreach (var wave in tasks.Chunk(_probes.Length))
         {
+            Tally[] ofWave = [.. wave.Select(squad => new Tally { Rank = squad.Learners[0].Rank })];
             _team.For(wave.Length, i =>
             {
                 if (wave[i].Stack is { } stack)
-                    stack.Measure(_probes[i].Model, parts[i]);
+                    stack.Measure((Model)_probes[i], ofWave[i], parts[i]);
                 else
-                    AddAgent(_probes[i], wave[i].Learners[0], parts[i]);
+                    TallyAgent(_probes[i], wave[i].Learners[0], ofWave[i], parts[i]);
             });
-            Array.ForEach(parts, total.Take);
+            tallies.AddRange(ofWave);
+            foreach (double[] part in parts)
+            {
+                gradient.AddScaled(1, part);
+                Array.Clear(part);
+            }
         }
 
-        return total;
-    }
-
-    private void Score(Model model, Objective objective, Tally tally)
-    {
-        // Gradients stay on for a user's loss, which may take some itself.
-        using var recording = torch.enable_grad(objective.Rows is null);
-        InChunks(_test!, Chunk, (batch, rows, share) =>
-        {
-            var (loss, hits) = Evaluate(model, objective with { Penalties = [] }, batch);
-            tally.TestLoss.Add(loss.ToDouble() * share * _test!.Rows, rows);
-            tally.TestHits.Add(hits ?? 0, hits is null ? 0 : rows);
-        });
+        return tallies;
     }
 }

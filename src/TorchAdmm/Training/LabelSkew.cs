@@ -1,4 +1,3 @@
-using Microsoft.Extensions.Logging;
 using TorchSharp.Modules;
 
 namespace TorchAdmm;
@@ -25,10 +24,11 @@ internal static class LabelSkew
         return counts;
     }
 
-    public static void Warn(ILogger? logger, IEnumerable<double[]> countsOfAgent)
+    /// <summary>A user who keeps some tensors personal is taken to have seen to it.</summary>
+    public static void Warn(AdmmOptions options, IEnumerable<double[]> countsOfAgent)
     {
         var agents = countsOfAgent.Where(counts => counts.Length == Buckets && counts.Sum() > 0).ToList();
-        if (logger is null || agents.Count < 2)
+        if (options is not { Logger: { } logger, IsPersonal: null } || agents.Count < 2)
             return;
 
         double[] overall = [.. Enumerable.Range(0, Buckets).Select(label => agents.Average(counts => counts[label] / counts.Sum()))];

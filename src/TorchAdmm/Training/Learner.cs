@@ -1,38 +1,48 @@
+using static TorchSharp.torch.optim.lr_scheduler;
+
 namespace TorchAdmm;
 
-/// <summary>One agent of a run: its rows, loss, model and optimizer.</summary>
-internal sealed class Learner(int rank, Model model, LocalLoss loss, Dataset shard, TrainingOptions options) : IDisposable
+/// <summary>One agent of a run: its task, model, optimizer and schedule.</summary>
+internal sealed class Learner : IDisposable
 {
+    private readonly TrainingOptions _options;
+    private readonly RandomTurns _inTraining,
+        _inMeasuring,
+        _inScoring;
     private CompressedAdmm? _optimizer;
     private torch.optim.ILearningRateController[] _groups = [];
+    private LRScheduler? _scheduler;
+    private int _scheduledRound;
 
-    public int Rank => rank;
+    public Learner(int rank, torch.nn.Module model, LocalTask task, TrainingOptions options)
+    {
+        (Rank, Model, Task, _options) = (rank, model, task, options);
+        task.Suit(model.parameters().First(parameter => parameter.requires_grad));
+        bool repeats = options.RepeatableRandomness;
+        _inTraining = new(options.Seed, rank, use: 0, trials: repeats ? 8 : 0);
+        _inMeasuring = new(options.Seed, rank, use: -1, trials: repeats && task.IsCustom ? 1 : 0);
+        _inScoring = new(options.Seed, rank, use: -2, trials: repeats && task.IsCustom ? 1 : 0);
+    }
 
-    public Model Model => model;
+    public int Rank { get; }
 
-    public Objective Objective { get; } = Objective.Of(loss);
+    public torch.nn.Module Model { get; }
 
-    public Dataset Shard { get; } = shard.As(model.parameters().First(parameter => parameter.requires_grad).dtype);
-
-    public RowSampler Sampler { get; } = new(shard.Rows, options.BatchSize, unchecked(options.Seed + rank));
+    public LocalTask Task { get; }
 
     /// <summary>What its loss is multiplied by.</summary>
     public double Weight { get; set; } = 1;
 
     public CompressedAdmm Optimizer => _optimizer!;
 
-    /// <summary>What the agent counts for under weighting by rows.</summary>
-    public static double Mass(Dataset shard)
-    {
-        using var scope = torch.NewDisposeScope();
-        return shard.Weights?.to(ScalarType.Float64).sum().item<double>() ?? shard.Rows;
-    }
-
     public void Join(PeerGroup peers, AdmmOptions optimizerOptions, Description loop)
     {
-        model.train();
-        _optimizer = new(model, peers, optimizerOptions, [], loop);
+        Model.train();
+        _optimizer = new(Model, peers, optimizerOptions, [], loop);
         _groups = [.. _optimizer.ParamGroups];
+        _scheduler = _options.Scheduler?.Invoke(_optimizer);
+        if (_scheduler is not null)
+            _optimizer.Schedulers.Add(_scheduler);
     }
 
     public void ComputeGradient(int round)
@@ -40,21 +50,54 @@ internal sealed class Learner(int rank, Model model, LocalLoss loss, Dataset sha
         using var scope = torch.NewDisposeScope();
         using var recording = torch.enable_grad();
         Optimizer.ZeroGradientsUnchecked();
-        var value = Objective.Evaluate(model, Sampler.IsWhole ? Shard.Slice(0, Shard.Rows) : Shard.Select(Sampler.RowsOf(round)));
+        Tensor value;
+        using (_inTraining.Take(round))
+            value = Task.LossOf(Model, round);
         if (!value.requires_grad)
-            throw new InvalidOperationException($"The loss of agent {rank} does not depend on the model's parameters. Do not detach it.");
+            throw new InvalidOperationException($"The loss of agent {Rank} does not depend on the model's parameters. Do not detach it.");
         (Weight == 1 ? value : value * Weight).backward();
     }
 
-    public void ScaleLearningRate(double factor)
+    public void Measure(torch.nn.Module model, Tally tally)
     {
+        using (_inMeasuring.Take(Optimizer.Round))
+            Task.Measure(model, Weight, tally);
+    }
+
+    public void Score(torch.nn.Module model, Tally tally)
+    {
+        using (_inScoring.Take(Optimizer.Round))
+            Task.Score(model, tally);
+    }
+
+    /// <summary>Sets the rates for the coming round.</summary>
+    public void FollowSchedule()
+    {
+        int round = Optimizer.Round;
+        if (_scheduler is not null)
+        {
+            for (; _scheduledRound < round && _scheduler is not impl.ReduceLROnPlateau; _scheduledRound++)
+                _scheduler.step();
+            return;
+        }
+
+        double decay = _options.Schedule == Schedule.Constant ? 1 : (1 + Math.Cos(Math.PI * round / _options.Rounds!.Value)) / 2;
+        double factor = round < _options.WarmUpRounds ? (round + 1.0) / _options.WarmUpRounds * decay : decay;
         foreach (var group in _groups)
             group.LearningRate = group.InitialLearningRate * factor;
     }
 
-    public void Dispose()
+    public void Hear(Measurement measurement) => (_scheduler as impl.ReduceLROnPlateau)?.step(measurement.TrainLoss);
+
+    public void Persist(StateArchive archive, string source)
     {
-        _optimizer?.Dispose();
-        Shard.Dispose();
+        Optimizer.Agent.Links.AwaitInFlight("a checkpoint", Optimizer.Round);
+        Optimizer.Persist(archive, source, withModel: true);
+        var mailbox = Optimizer.Agent.Session.Mailbox;
+        mailbox.BytesSent = archive.Exchange(mailbox.BytesSent);
+        if (_scheduler is not null)
+            archive.Value(ref _scheduledRound);
     }
+
+    public void Dispose() => _optimizer?.Dispose();
 }

@@ -35,6 +35,39 @@ public sealed record Measurement
     /// The share of test rows classified correctly, from 0 to 1. Null without test rows, or unless the labels are classes.
     /// </summary>
     public double? TestAccuracy { get; init; }
+
+    /// <summary>
+    /// The losses and metrics, overall and for each agent, by names such as <c>train_loss</c> and <c>test_accuracy</c>. They are there
+    /// for a <see cref="Workload{TModel, TBatch}"/>, and for a run with personal parameters.
+    /// </summary>
+    public IReadOnlyDictionary<string, MetricValue> Metrics { get; init; } = ValueDictionary<string, MetricValue>.Empty;
+
+    /// <summary>Adds every figure to TensorBoard, at this round. An agent's own metrics go under <c>NAME/agent_RANK</c>.</summary>
+    /// <param name="writer">From <c>torch.utils.tensorboard.SummaryWriter</c>.</param>
+    public void WriteTo(TorchSharp.Modules.SummaryWriter writer)
+    {
+        ArgumentNullException.ThrowIfNull(writer);
+        var figures = new Dictionary<string, double?>
+        {
+            ["seconds"] = Seconds,
+            ["bytes_per_agent"] = BytesPerAgent,
+            ["gradient_norm"] = GradientNorm,
+            ["consensus_error"] = ConsensusError,
+            [Tally.TrainLoss] = TrainLoss,
+            [Tally.TrainAccuracy] = TrainAccuracy,
+            [Tally.TestLoss] = TestLoss,
+            [Tally.TestAccuracy] = TestAccuracy,
+        };
+        foreach (var (name, metric) in Metrics)
+        {
+            figures.TryAdd(name, metric.Overall);
+            foreach (var (rank, value) in metric.ByAgent)
+                figures[Invariant($"{name}/agent_{rank}")] = value;
+        }
+
+        foreach (var (name, value) in figures.Where(figure => figure.Value is not null))
+            writer.add_scalar(name, (float)value!.Value, Round);
+    }
 }
 
 /// <summary>How far a run has come.</summary>

@@ -4,14 +4,14 @@ namespace TorchAdmm;
 internal sealed class ModelSource : IDisposable
 {
     /// <summary>The generator is global, so runs on several threads take turns with it.</summary>
-    private static readonly Lock Gate = new();
+    private static readonly Lock Gate = SeededRandomness.Gate;
     private static Tensor? s_usersState;
     private static int s_sources;
 
-    private readonly Func<Model> _create;
-    private readonly List<Model> _models = [];
+    private readonly Func<torch.nn.Module> _create;
+    private readonly List<torch.nn.Module> _models = [];
 
-    public ModelSource(Func<Model> create, int seed)
+    public ModelSource(Func<torch.nn.Module> create, int seed)
     {
         ArgumentNullException.ThrowIfNull(create);
         _create = create;
@@ -32,7 +32,7 @@ internal sealed class ModelSource : IDisposable
         }
     }
 
-    public Model First { get; }
+    public torch.nn.Module First { get; }
 
     /// <summary>Saves or restores the generator from which a model's own randomness, such as dropout, is drawn.</summary>
     public static void PersistGenerator(StateArchive archive)
@@ -49,7 +49,7 @@ internal sealed class ModelSource : IDisposable
 
     public static void Reseed(long seed) => WithGenerator(generator => generator.manual_seed(seed));
 
-    public Model Copy()
+    public torch.nn.Module Copy()
     {
         lock (Gate)
         {
@@ -73,7 +73,8 @@ internal sealed class ModelSource : IDisposable
     }
 
     /// <summary>Hands a model over to the caller, who then disposes it.</summary>
-    public Model Release(Model model)
+    public TModel Release<TModel>(TModel model)
+        where TModel : torch.nn.Module
     {
         _models.Remove(model);
         return model;
@@ -104,7 +105,7 @@ internal sealed class ModelSource : IDisposable
         return generator.get_state().DetachFromDisposeScope();
     }
 
-    private Model Make()
+    private torch.nn.Module Make()
     {
         using var scope = torch.NewDisposeScope();
         var model = _create() ?? throw new ArgumentException("The model factory returned null.");

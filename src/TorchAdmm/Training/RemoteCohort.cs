@@ -7,20 +7,18 @@ internal sealed class RemoteCohort : Cohort
 {
     private readonly int _agents;
 
-    public RemoteCohort(PeerGroup peers, Func<Model> createModel, LocalLoss loss, Dataset shard, TrainingOptions options)
+    public RemoteCohort(PeerGroup peers, Func<torch.nn.Module> createModel, LocalTask task, TrainingOptions options)
     {
-        ArgumentNullException.ThrowIfNull(peers);
-        ArgumentNullException.ThrowIfNull(shard);
         if (options.Faults is not null)
             throw new ArgumentException(
                 "Faults are injected only in a simulation. Leave them out, and set FaultTolerance to survive real ones."
             );
         options.ValidateLoop(peers.Agents);
-        _agents = peers.Agents;
-        DisposeOnFailure(() => SetUp(peers, createModel, loss, shard, options));
+        (_agents, CheckpointName) = (peers.Agents, CheckpointStore.NameOf(peers.Rank));
+        DisposeOnFailure(() => SetUp(peers, createModel, task, options.WithSavedSettings(CheckpointName)));
     }
 
-    public override string CheckpointName => $"agent-{Learner.Rank}";
+    public override string CheckpointName { get; }
 
     public override bool MeasuresFreely => false;
 
@@ -32,7 +30,7 @@ internal sealed class RemoteCohort : Cohort
     {
         try
         {
-            ApplySchedule(Learner);
+            Learner.FollowSchedule();
             Learner.ComputeGradient(Round);
             Learner.Optimizer.step();
         }
@@ -58,27 +56,27 @@ internal sealed class RemoteCohort : Cohort
         return Round >= Session.PauseRound;
     }
 
-    public override TResult? Together<TResult>(int round, Func<Gathering?, TResult> task)
+    public override TResult? Together<TResult>(int round, string call, Func<Gathering?, TResult> task)
         where TResult : class
     {
         try
         {
-            return task(Session.Collectives.Convene(round));
+            return task(Session.Collectives.Convene(round, call));
         }
         catch (PeerException e) when (Session.IsTolerant)
         {
-            Session.Logger.GatheringFailed(Learner.Rank, "take a measurement", e.Message);
+            Session.Logger.GatheringFailed(Learner.Rank, $"complete {call}", e.Message);
             return null;
         }
     }
 
     public override double Average() => Learner.Optimizer.Finish(AveragesNearly);
 
-    private void SetUp(PeerGroup peers, Func<Model> createModel, LocalLoss loss, Dataset shard, TrainingOptions options)
+    private void SetUp(PeerGroup peers, Func<torch.nn.Module> createModel, LocalTask task, TrainingOptions options)
     {
         Own(new TorchThreads(options.Threads ?? 1));
         Models = Own(new ModelSource(createModel, options.Seed));
-        using var table = new ParameterTable(Models.First);
+        using var table = new ParameterTable(Models.First, options.IsPersonal);
         Options = options;
         var agreed = Describe()
             .Add("the most rounds", options.Rounds)
@@ -89,11 +87,15 @@ internal sealed class RemoteCohort : Cohort
             .Add("resuming", options.Checkpoints?.Resume ?? false);
 
         // The length of a run, each agent's weight and the automatic learning rate depend on everyone's rows.
-        var own = new ShardFacts(shard.Rows, Learner.Mass(shard), Curvature.Of(loss, shard, options));
-        byte[] ownEntry = [.. MemoryMarshal.AsBytes([own]), .. MemoryMarshal.AsBytes<double>(LabelSkew.Counts(Models.First, shard))];
+        var own = new ShardFacts(task.Rows, task.Mass, task.Curvature(options));
+        byte[] ownEntry =
+        [
+            .. MemoryMarshal.AsBytes([own]),
+            .. MemoryMarshal.AsBytes<double>(options.IsPersonal is null ? task.LabelCounts(Models.First) : []),
+        ];
         var census = Own(new Census(peers, options, agreed, ownEntry));
         LabelSkew.Warn(
-            options.Logger,
+            options,
             census.Entries.Select(entry => MemoryMarshal.Cast<byte, double>(entry.AsSpan(Marshal.SizeOf<ShardFacts>())).ToArray())
         );
         var everyone = census.Entries.Select(entry => MemoryMarshal.Read<ShardFacts>(entry)).ToList();
@@ -106,10 +108,10 @@ internal sealed class RemoteCohort : Cohort
                 ?? (options.Tolerance > 0 ? TrainingLoop.DefaultInterval(options, rounds, meanRows) : rounds),
         };
 
-        Learners.Add(Own(new Learner(peers.Rank, Models.First, loss, shard, Options)));
+        Learners.Add(Own(new Learner(peers.Rank, Models.First, Own(task), Options)));
         if (options.WeightByRows)
             Learner.Weight = own.Mass / everyone.Average(facts => facts.Mass);
-        Evaluator = Own(new Evaluator([new([Learner], null)], Models, Options.TestData, Own(new WorkerTeam(1))));
+        Evaluator = new([new([Learner], null)], Models, Options, Own(new WorkerTeam(1)));
         ModelSource.Reseed(Options.Seed + 1L + peers.Rank);
         Learner.Join(peers, Options, agreed);
         Options = Options with { OuterLearningRate = Learner.Optimizer.Options.OuterLearningRate };

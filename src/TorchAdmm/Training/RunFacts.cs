@@ -34,6 +34,16 @@ internal static class RunFacts
         else if (final.TrainAccuracy is { } onTraining)
             yield return ("Train accuracy", Invariant($"{100 * onTraining:0.0}%"));
 
+        foreach (
+            var (name, metric) in final.Metrics.Where(metric =>
+                metric.Key.StartsWith(final.TestLoss is null ? "train_" : "test_", StringComparison.Ordinal)
+            )
+        )
+            yield return (
+                name,
+                Invariant($"{metric.Overall:G4} ({metric.ByAgent.Values.Min():G4} to {metric.ByAgent.Values.Max():G4} by agent)")
+            );
+
         string comparison =
             run.AllReduceBytesPerAgentRound == 0
                 ? ""

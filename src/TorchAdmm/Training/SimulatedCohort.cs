@@ -13,12 +13,11 @@ internal sealed class SimulatedCohort : Cohort
         _stage;
 
     public SimulatedCohort(Func<Model> createModel, IReadOnlyList<LocalLoss> losses, IReadOnlyList<Dataset> shards, TrainingOptions options)
+        : this(createModel, DatasetTask.OfEach(losses, shards, options), options) { }
+
+    public SimulatedCohort(Func<torch.nn.Module> createModel, IReadOnlyList<LocalTask> tasks, TrainingOptions options)
     {
-        ArgumentNullException.ThrowIfNull(losses);
-        ArgumentNullException.ThrowIfNull(shards);
-        Require.Between(shards.Count, 1, InProcessPeers.MaxAgents, "Agents");
-        if (losses.Count != shards.Count)
-            throw new ArgumentException($"There are {losses.Count} losses for {shards.Count} shards. Give one for each.");
+        Require.Between(tasks.Count, 1, InProcessPeers.MaxAgents, "Agents");
 
         // Rounds are the only clock here: nobody waits, and a neighbour is silent when it has acknowledged nothing for a window.
         if (options.Faults is not null || options.FaultTolerance is not null)
@@ -27,12 +26,12 @@ internal sealed class SimulatedCohort : Cohort
                 Faults = options.Faults ?? new(),
                 FaultTolerance = new() { Deadline = TimeSpan.Zero, Silence = TimeSpan.FromDays(1) },
             };
-        options.ValidateLoop(shards.Count);
+        options.ValidateLoop(tasks.Count);
         (_startRound, _continueRound) = (StartRound, ContinueRound);
-        DisposeOnFailure(() => SetUp(createModel, losses, shards, options));
+        DisposeOnFailure(() => SetUp(createModel, tasks, options.WithSavedSettings(CheckpointName)));
     }
 
-    public override string CheckpointName => "all";
+    public override string CheckpointName => CheckpointStore.NameOf(rank: null);
 
     public override bool MeasuresFreely => true;
 
@@ -42,15 +41,14 @@ internal sealed class SimulatedCohort : Cohort
     public override void RunRound()
     {
         _round = Round;
-        var rule = Learners[0].Optimizer.Agent.Rule;
+        var (rule, stages) = (Learners[0].Optimizer.Agent.Rule, Learners[0].Optimizer.Agent.Stages);
         foreach (var peers in _faulty)
             peers.StartRound(_round, rule.Lag * rule.Interval);
         _team.For(_squads.Length, _startRound);
-        for (_stage = 1; _stage < rule.StagesOf(_round); _stage++)
+        for (_stage = 1; _stage < stages; _stage++)
             _team.For(_squads.Length, _continueRound);
     }
 
-    // With faults, the survivors may be cut off from each other, so the model is the mean that was last measured.
     public override double Average()
     {
         double[] moved = new double[Learners.Count];
@@ -59,17 +57,15 @@ internal sealed class SimulatedCohort : Cohort
         return moved.Sum();
     }
 
-    public override Model ReleaseModel() => Options.Faults is null ? base.ReleaseModel() : Models.Release(Evaluator.MeanModel);
-
-    private void SetUp(Func<Model> createModel, IReadOnlyList<LocalLoss> losses, IReadOnlyList<Dataset> shards, TrainingOptions options)
+    private void SetUp(Func<torch.nn.Module> createModel, IReadOnlyList<LocalTask> tasks, TrainingOptions options)
     {
-        int agents = shards.Count;
+        int agents = tasks.Count;
         Own(new TorchThreads(1));
         Models = Own(new ModelSource(createModel, options.Seed));
-        using var table = new ParameterTable(Models.First);
-        double meanRows = shards.Average(shard => shard.Rows);
+        using var table = new ParameterTable(Models.First, options.IsPersonal);
+        double meanRows = tasks.Average(task => task.Rows);
         int rounds = options.RoundsFor(meanRows);
-        Options = options.Resolve(agents, table.Layout, losses.Zip(shards, (loss, shard) => Curvature.Of(loss, shard, options)).Max()) with
+        Options = options.Resolve(agents, table.Layout, tasks.Max(task => task.Curvature(options))) with
         {
             Rounds = rounds,
             MeasureEvery = options.MeasureEvery ?? TrainingLoop.DefaultInterval(options, rounds, meanRows),
@@ -83,19 +79,19 @@ internal sealed class SimulatedCohort : Cohort
             .Sum(degree => degree.Value * (2 * modelBytes + MemoryEstimate.OfAgent(Options, table, degree.Key)));
         MemoryEstimate.RequireFit(estimatedBytes, $"A simulation of {agents} agents");
         Options.Logger?.MemoryEstimated(agents, estimatedBytes / 1e6);
-        LabelSkew.Warn(Options.Logger, shards.Select(shard => LabelSkew.Counts(Models.First, shard)));
+        LabelSkew.Warn(Options, tasks.Select(task => task.LabelCounts(Models.First)));
 
         for (int rank = 0; rank < agents; rank++)
-            Learners.Add(Own(new Learner(rank, rank == 0 ? Models.First : Models.Copy(), losses[rank], shards[rank], Options)));
+            Learners.Add(Own(new Learner(rank, rank == 0 ? Models.First : Models.Copy(), Own(tasks[rank]), Options)));
         if (Options.WeightByRows)
         {
-            double meanMass = shards.Average(Learner.Mass);
-            Learners.ForEach(learner => learner.Weight = Learner.Mass(learner.Shard) / meanMass);
+            double meanMass = tasks.Average(task => task.Mass);
+            Learners.ForEach(learner => learner.Weight = learner.Task.Mass / meanMass);
         }
 
         _team = Own(new WorkerTeam(Math.Min(Options.Threads!.Value, agents), TorchThreads.AdoptOnThisThread));
         _squads = [.. Squad.Form(Learners, Options).Select(Own)];
-        Evaluator = Own(new Evaluator(_squads, Models, Options.TestData, _team));
+        Evaluator = new(_squads, Models, Options, _team);
         ModelSource.Reseed(Options.Seed + 1L);
         Connect();
         Options = Options with { OuterLearningRate = Learners[0].Optimizer.Options.OuterLearningRate };
@@ -127,7 +123,7 @@ internal sealed class SimulatedCohort : Cohort
             )
                 optimizer.Agent.DropLinks();
 
-            ApplySchedule(learner);
+            learner.FollowSchedule();
             if (TakesPart(learner.Rank))
                 optimizer.RunStage(0);
             else

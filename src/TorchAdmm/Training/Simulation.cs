@@ -37,5 +37,27 @@ public static partial class Simulation
         return new TrainingLoop(cohort).Run(cancellationToken);
     }
 
+    /// <summary>Trains any kind of model on each agent's own source of batches. The options' batch size plays no part.</summary>
+    /// <param name="workload">The model, its loss and its metrics.</param>
+    /// <param name="agents">Each agent's batches. From 1 to 10,000 agents.</param>
+    /// <param name="options">The settings.</param>
+    /// <param name="cancellationToken">Stops the run after the current round, saving a checkpoint if there is a folder for them.</param>
+    /// <inheritdoc cref="Train(Func{Model}, LocalLoss, IReadOnlyList{Dataset}, TrainingOptions, CancellationToken)" path="/exception"/>
+    public static TrainingRun<TModel> Train<TModel, TBatch>(
+        Workload<TModel, TBatch> workload,
+        IReadOnlyList<AgentData<TBatch>> agents,
+        TrainingOptions? options = null,
+        CancellationToken cancellationToken = default
+    )
+        where TModel : torch.nn.Module
+    {
+        ArgumentNullException.ThrowIfNull(workload);
+        ArgumentNullException.ThrowIfNull(agents);
+        options ??= new();
+        LocalTask[] tasks = [.. agents.Select((data, rank) => new WorkloadTask<TModel, TBatch>(workload, data, rank, options))];
+        using var cohort = new SimulatedCohort(workload.CreateModel, tasks, options);
+        return new(new TrainingLoop(cohort).Train(cancellationToken));
+    }
+
     private static LocalLoss[] ForEach(IReadOnlyList<Dataset> shards, LocalLoss loss) => [.. Enumerable.Repeat(loss, shards?.Count ?? 0)];
 }

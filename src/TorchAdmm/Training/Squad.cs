@@ -7,7 +7,7 @@ internal sealed record Squad(Learner[] Learners, StackedModels? Stack) : IDispos
     private const int Size = 32;
 
     public static IEnumerable<Squad> Form(List<Learner> learners, TrainingOptions options) =>
-        options.BatchAgents && learners.Count > 1 && StackedModels.Suits(learners)
+        options is { BatchAgents: true, IsPersonal: null } && learners is [{ Task: DatasetTask }, _, ..] && StackedModels.Suits(learners)
             ? learners.Chunk(Size).Select(members => new Squad(members, new(members)))
             : learners.Select(learner => new Squad([learner], null));
 

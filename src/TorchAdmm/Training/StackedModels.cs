@@ -25,7 +25,7 @@ internal sealed class StackedModels : IDisposable
     public StackedModels(Learner[] learners)
     {
         using var scope = torch.NewDisposeScope();
-        (_learners, _objective, _layers) = (learners, learners[0].Objective, Layers(learners[0].Model));
+        (_learners, _objective, _layers) = (learners, DataOf(learners[0]).Objective, Layers(learners[0].Model));
         _parametersOf = [.. learners.Select(learner => ParametersOf(learner.Model))];
         _stacked = [.. _parametersOf[0].Select(like => torch.zeros([learners.Length, .. like.shape], like.dtype, requires_grad: true))];
         _gradients = [.. _stacked.Select(stack => stack.grad = torch.zeros_like(stack))];
@@ -38,7 +38,7 @@ internal sealed class StackedModels : IDisposable
         _agentWeights = torch.tensor(learners.Select(learner => learner.Weight).ToArray()).to(_stacked[0].dtype);
         scope.Detach([.. _stacked, .. _gradients, _agentWeights]);
 
-        Tensor Pool(Func<Dataset, Tensor> part) => torch.cat([.. learners.Select(learner => part(learner.Shard))]);
+        Tensor Pool(Func<Dataset, Tensor> part) => torch.cat([.. learners.Select(learner => part(DataOf(learner).Shard))]);
         _pooled = new(
             Pool(shard => shard.Features),
             Pool(shard => shard.Labels),
@@ -46,8 +46,8 @@ internal sealed class StackedModels : IDisposable
         );
         _firstRowOf = new int[learners.Length];
         for (int agent = 1; agent < learners.Length; agent++)
-            _firstRowOf[agent] = _firstRowOf[agent - 1] + learners[agent - 1].Shard.Rows;
-        IsFullBatch = Array.TrueForAll(learners, learner => learner.Sampler.IsWhole);
+            _firstRowOf[agent] = _firstRowOf[agent - 1] + DataOf(learners[agent - 1]).Shard.Rows;
+        IsFullBatch = Array.TrueForAll(learners, learner => DataOf(learner).Sampler.IsWhole);
     }
 
     public bool IsFullBatch { get; }
@@ -56,15 +56,15 @@ internal sealed class StackedModels : IDisposable
     {
         var first = learners[0];
         var parameters = ParametersOf(first.Model);
-        int largestBatch = learners.Max(learner => learner.Sampler.Size);
+        int largestBatch = learners.Max(learner => DataOf(learner).Sampler.Size);
         bool Alike(Learner learner) =>
-            learner.Objective.Rows is not null
-            && learner.Objective.Name == first.Objective.Name
-            && learner.Shard.Features.dim() == 2
-            && learner.Shard.Features.IsArrayOf(parameters[0].dtype)
-            && learner.Shard.Features.size(1) == first.Shard.Features.size(1)
-            && learner.Shard.Labels.dtype == first.Shard.Labels.dtype
-            && learner.Shard.Labels.shape.Skip(1).SequenceEqual(first.Shard.Labels.shape.Skip(1));
+            DataOf(learner).Objective.Rows is not null
+            && DataOf(learner).Objective.Name == DataOf(first).Objective.Name
+            && DataOf(learner).Shard.Features.dim() == 2
+            && DataOf(learner).Shard.Features.IsArrayOf(parameters[0].dtype)
+            && DataOf(learner).Shard.Features.size(1) == DataOf(first).Shard.Features.size(1)
+            && DataOf(learner).Shard.Labels.dtype == DataOf(first).Shard.Labels.dtype
+            && DataOf(learner).Shard.Labels.shape.Skip(1).SequenceEqual(DataOf(first).Shard.Labels.shape.Skip(1));
 
         return Array.TrueForAll(Layers(first.Model), layer =>
                 layer is Linear or ReLU or Tanh or Sigmoid or GELU or SiLU or LeakyReLU or ELU or Identity
@@ -73,10 +73,10 @@ internal sealed class StackedModels : IDisposable
             && Array.TrueForAll(parameters, parameter => parameter.requires_grad && parameter.IsArrayOf(parameters[0].dtype))
             && parameters[0].dtype is ScalarType.Float32 or ScalarType.Float64
             && learners.TrueForAll(Alike)
-            && !ModuleHooks.Exist(first.Model)
+            && !ModuleHooks.Exist((Model)first.Model)
             && parameters.Sum(parameter => parameter.numel()) * largestBatch <= MaxWorkAnAgent
-            && largestBatch <= 2 * learners.Average(learner => learner.Sampler.Size)
-            && learners.Sum(learner => learner.Shard.Features.numel()) <= MaxCopiedCells;
+            && largestBatch <= 2 * learners.Average(learner => DataOf(learner).Sampler.Size)
+            && learners.Sum(learner => DataOf(learner).Shard.Features.numel()) <= MaxCopiedCells;
     }
 
     /// <summary>Leaves each agent's gradient in its own parameters, whose gradients are views of the stack's.</summary>
@@ -92,7 +92,7 @@ internal sealed class StackedModels : IDisposable
     }
 
     /// <summary>Adds every agent's loss, gradient and hits on all its rows at one model. Only for full batches.</summary>
-    public void Measure(Model mean, Tally tally)
+    public void Measure(Model mean, Tally tally, Span<double> gradient)
     {
         using var scope = torch.NewDisposeScope();
         using var recording = torch.enable_grad();
@@ -102,9 +102,9 @@ internal sealed class StackedModels : IDisposable
         var rows = EveryRow();
         var (total, output) = Loss(rows);
         tally.Loss += total.ToDouble();
-        tally.AddGradient(torch.autograd.grad([total], _stacked).Select(stack => stack.sum(dim: 0)));
+        Tally.AddGradient(torch.autograd.grad([total], _stacked).Select(stack => stack.sum(dim: 0)), gradient);
         if (Accuracy.Hits(output, rows.Labels, _objective) is { } hits)
-            tally.Train.Add(hits.logical_and(rows.IsReal).sum().ToDouble(), _pooled.Rows);
+            tally.Add(Tally.TrainAccuracy, hits.logical_and(rows.IsReal).sum().ToDouble(), _pooled.Rows);
     }
 
     public void Dispose()
@@ -114,12 +114,14 @@ internal sealed class StackedModels : IDisposable
         Array.ForEach(_everyRow?.Tensors ?? [], tensor => tensor.Dispose());
     }
 
-    private static Model[] Layers(Model model) =>
+    private static DatasetTask DataOf(Learner learner) => (DatasetTask)learner.Task;
+
+    private static Model[] Layers(torch.nn.Module model) =>
         model.GetType() == typeof(Sequential) && model.children().All(child => child is Model)
             ? [.. model.children().Cast<Model>()]
-            : [model];
+            : [(Model)model];
 
-    private static Parameter[] ParametersOf(Model model) =>
+    private static Parameter[] ParametersOf(torch.nn.Module model) =>
         [.. Layers(model).OfType<Linear>().SelectMany(layer => new[] { layer.weight, layer.bias }).OfType<Parameter>()];
 
     private void Load(int agent, Parameter[] parameters)
@@ -142,12 +144,12 @@ internal sealed class StackedModels : IDisposable
     private Rows Gather(int round)
     {
         int agents = _learners.Length,
-            size = _learners.Max(learner => learner.Sampler.Size);
+            size = _learners.Max(learner => DataOf(learner).Sampler.Size);
         long[] picked = new long[agents * size];
         bool[] isReal = new bool[picked.Length];
         for (int agent = 0; agent < agents; agent++)
         {
-            long[] rows = _learners[agent].Sampler.RowsOf(round);
+            long[] rows = DataOf(_learners[agent]).Sampler.RowsOf(round);
             for (int i = 0; i < size; i++)
             {
                 isReal[agent * size + i] = i < rows.Length;

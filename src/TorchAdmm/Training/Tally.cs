@@ -1,45 +1,69 @@
 namespace TorchAdmm;
 
 /// <summary>A sum over rows, and how many they were.</summary>
-internal struct RowMean
+internal readonly record struct RowMean(double Sum, double Rows)
 {
-    public double Sum,
-        Rows;
+    public double? Value => Rows > 0 ? Sum / Rows : null;
 
-    public readonly double? Value => Rows > 0 ? Sum / Rows : null;
-
-    public void Add(double sum, double rows) => (Sum, Rows) = (Sum + sum, Rows + rows);
+    public static RowMean operator +(RowMean left, RowMean right) => new(left.Sum + right.Sum, left.Rows + right.Rows);
 }
 
-/// <summary>What some agents add to a measurement.</summary>
-internal sealed class Tally(int parameters)
+/// <summary>What one agent, or a stack of them, adds to a measurement.</summary>
+internal sealed class Tally
 {
-    public double Loss;
-    public RowMean Train,
-        TestLoss,
-        TestHits;
+    public const string TrainLoss = "train_loss",
+        TrainAccuracy = "train_accuracy",
+        TestLoss = "test_loss",
+        TestAccuracy = "test_accuracy";
 
-    public double[] Gradient { get; } = new double[parameters];
+    public int Rank { get; init; }
 
-    public void AddGradient(IEnumerable<Tensor> gradients)
+    /// <summary>Its term of the objective.</summary>
+    public double Loss { get; set; }
+
+    public OrderedDictionary<string, RowMean> Scores { get; } = [];
+
+    public static void AddGradient(IEnumerable<Tensor> gradients, Span<double> sum)
     {
-        int offset = 0;
         foreach (var gradient in gradients)
         {
             double[] values = new double[gradient.numel()];
             (gradient.is_sparse ? gradient.to_dense() : gradient).Read(0, values);
-            Gradient.AsSpan(offset, values.Length).AddScaled(1, values);
-            offset += values.Length;
+            sum[..values.Length].AddScaled(1, values);
+            sum = sum[values.Length..];
         }
     }
 
-    /// <summary>Moves another's sums into this one.</summary>
-    public void Take(Tally other)
+    public static List<Tally> FromBytes(byte[] bytes)
     {
-        Loss += other.Loss;
-        Train.Add(other.Train.Sum, other.Train.Rows);
-        Gradient.AsSpan().AddScaled(1, other.Gradient);
-        (other.Loss, other.Train) = (0, default);
-        Array.Clear(other.Gradient);
+        using var reader = new BinaryReader(new MemoryStream(bytes));
+        List<Tally> tallies = [];
+        while (reader.BaseStream.Position < bytes.Length)
+        {
+            tallies.Add(new() { Rank = reader.ReadInt32(), Loss = reader.ReadDouble() });
+            for (int left = reader.ReadInt32(); left > 0; left--)
+                tallies[^1].Add(reader.ReadString(), reader.ReadDouble(), reader.ReadDouble());
+        }
+
+        return tallies;
+    }
+
+    public void Add(string name, double sum, double rows) => Scores[name] = Scores.GetValueOrDefault(name) + new RowMean(sum, rows);
+
+    public byte[] ToBytes()
+    {
+        using var bytes = new MemoryStream();
+        using var writer = new BinaryWriter(bytes);
+        writer.Write(Rank);
+        writer.Write(Loss);
+        writer.Write(Scores.Count);
+        foreach (var (name, score) in Scores)
+        {
+            writer.Write(name);
+            writer.Write(score.Sum);
+            writer.Write(score.Rows);
+        }
+
+        return bytes.ToArray();
     }
 }

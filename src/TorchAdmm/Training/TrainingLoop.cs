@@ -33,7 +33,9 @@ internal sealed class TrainingLoop(Cohort cohort)
     public static int DefaultInterval(TrainingOptions options, int rounds, double meanRows) =>
         Math.Max(Math.Max(10, (int)Math.Ceiling(options.RoundsAnEpoch(meanRows))), options.Tolerance > 0 ? 0 : rounds / 100);
 
-    public TrainingRun Run(CancellationToken cancellationToken)
+    public TrainingRun Run(CancellationToken cancellationToken) => new(Train(cancellationToken));
+
+    public RunResult Train(CancellationToken cancellationToken)
     {
         var checkpoints = _options.Checkpoints is null ? null : new CheckpointStore(cohort, _options.Checkpoints, Persist);
         if (_options.Checkpoints is { Resume: true } && !cohort.Learners[0].Optimizer.Agent.HasRejoined)
@@ -62,7 +64,7 @@ internal sealed class TrainingLoop(Cohort cohort)
         return Finish();
     }
 
-    private TrainingRun Finish()
+    private RunResult Finish()
     {
         // A rounded mean is measured once it is known, so that the figures are those of the model that is handed over.
         if (!cohort.AveragesNearly && (_history is not [.., var last] || last.Round != cohort.Round))
@@ -77,12 +79,12 @@ internal sealed class TrainingLoop(Cohort cohort)
             seconds = Seconds;
         }
 
-        int parameters = cohort.Learners[0].Optimizer.parameters().Sum(parameter => (int)parameter.numel());
-        var model = cohort.ReleaseModel();
+        int parameters = cohort.Learners[0].Optimizer.Table.Layout.Length;
         double[] Totals(Gathering? others) => [BytesPerAgent(others), others?.Reduce<double>([worst], Math.Min)[0] ?? worst];
-        double[] totals = cohort.Together(Collectives.AfterTraining, Totals) ?? Totals(null);
+        double[] totals = cohort.Together(Collectives.AfterTraining, "the final totals", Totals) ?? Totals(null);
         _history[^1] = _history[^1] with { BytesPerAgent = totals[0], Seconds = seconds };
-        return new(model, _options, _history, parameters, double.IsFinite(totals[1]) ? totals[1] : null);
+        var (model, ofAgents) = cohort.ReleaseModels();
+        return new(model, ofAgents, _options, _history, parameters, double.IsFinite(totals[1]) ? totals[1] : null);
     }
 
     private void Measure() => TryMeasure(cohort.Round, spread: null);
@@ -92,7 +94,7 @@ internal sealed class TrainingLoop(Cohort cohort)
         _ = TryMeasure(gathering, spread) || TryMeasure(gathering, spread) || Record(Take(others: null, spread));
 
     private bool TryMeasure(int gathering, double? spread) =>
-        cohort.Together(gathering, others => Take(others, spread)) is { } measurement && Record(measurement);
+        cohort.Together(gathering, "a measurement", others => Take(others, spread)) is { } measurement && Record(measurement);
 
     private Measurement Take(Gathering? others, double? spread)
     {
@@ -109,6 +111,7 @@ internal sealed class TrainingLoop(Cohort cohort)
     private bool Record(Measurement measurement)
     {
         _history.Add(measurement);
+        cohort.Learners.ForEach(learner => learner.Hear(measurement));
         Report();
 
         // A bad row makes the loss NaN without harm to a run that skips such rounds.
@@ -137,29 +140,12 @@ internal sealed class TrainingLoop(Cohort cohort)
         int count = archive.Exchange(_history.Count);
         for (int i = 0; i < count; i++)
         {
-            var measurement = Persist(archive, archive.Restoring ? new() : _history[i]);
+            var measurement = MeasurementFormat.Persist(archive, archive.Restoring ? new() : _history[i]);
             if (archive.Restoring)
                 _history.Add(measurement);
         }
 
         if (archive.Restoring)
             _earlierSeconds = seconds;
-    }
-
-    private static Measurement Persist(StateArchive archive, Measurement measurement)
-    {
-        double? Optional(double? value) => archive.Exchange(value ?? double.NaN) is var saved && double.IsNaN(saved) ? null : saved;
-        return new()
-        {
-            Round = archive.Exchange(measurement.Round),
-            Seconds = archive.Exchange(measurement.Seconds),
-            BytesPerAgent = archive.Exchange(measurement.BytesPerAgent),
-            TrainLoss = archive.Exchange(measurement.TrainLoss),
-            GradientNorm = archive.Exchange(measurement.GradientNorm),
-            ConsensusError = archive.Exchange(measurement.ConsensusError),
-            TrainAccuracy = Optional(measurement.TrainAccuracy),
-            TestLoss = Optional(measurement.TestLoss),
-            TestAccuracy = Optional(measurement.TestAccuracy),
-        };
     }
 }

@@ -43,6 +43,18 @@ public sealed record TrainingOptions : AdmmOptions
     public int WarmUpRounds { get; init; }
 
     /// <summary>
+    /// Makes a TorchSharp scheduler for each agent's optimizer, in place of <see cref="Schedule"/>. It is stepped after every round, or if
+    /// it is a <c>ReduceLROnPlateau</c>, at every measurement with the training loss. Checkpoints hold its state.
+    /// </summary>
+    public Func<torch.optim.Optimizer, torch.optim.lr_scheduler.LRScheduler>? Scheduler { get; init; }
+
+    /// <summary>
+    /// Whether dropout and other draws from torch's generator repeat from the seed, whatever the threads, as they do by default.
+    /// Agents in one process whose models draw must then take turns at their forward passes.
+    /// </summary>
+    public bool RepeatableRandomness { get; init; } = true;
+
+    /// <summary>
     /// Rounds between measurements, at least 1. By default about one an epoch, at least 10 rounds apart. Across processes a
     /// measurement sends whole models, so there the default is to measure only at the end, unless a tolerance is set.
     /// </summary>
@@ -80,9 +92,17 @@ public sealed record TrainingOptions : AdmmOptions
         Require.AtLeast(WarmUpRounds, 0);
         Require.AtLeast(MeasureEvery, 1);
         Require.AtLeast(Checkpoints?.Every, 1, "CheckpointEvery");
+        if (Scheduler is not null && WarmUpRounds > 0)
+            throw new ArgumentException("A scheduler takes the place of the warm-up. Leave one of them out.");
         Faults?.Validate(agents);
         this.Validate(agents);
     }
+
+    /// <summary>If the run resumes, fills in the settings that are left open from its checkpoint.</summary>
+    internal TrainingOptions WithSavedSettings(string checkpointName) =>
+        Checkpoints is { Resume: true } && CheckpointStore.NewestSettings(Checkpoints.Directory, checkpointName) is { } saved
+            ? this.WithOpenSettingsFrom(saved)
+            : this;
 
     internal double RoundsAnEpoch(double meanRows) => Math.Max(1, meanRows / BatchSize);
 
@@ -100,6 +120,7 @@ public sealed record CheckpointOptions(string Directory)
     /// <summary>Rounds between checkpoints, at least 1. If set, the last round is saved too.</summary>
     public int? Every { get; init; }
 
-    /// <summary>Whether to carry on from the newest checkpoint that is whole. The settings must match, but the run may be longer.</summary>
+    /// <summary>Whether to carry on from the newest checkpoint that is whole. Settings that are left open become the checkpoint's.
+    /// The others must match, but the run may be longer.</summary>
     public bool Resume { get; init; }
 }

@@ -1,29 +1,54 @@
 namespace TorchAdmm;
 
-/// <summary>What training produced. Disposing it disposes the model.</summary>
+/// <summary>What a run leaves, whatever its kind of model.</summary>
+internal sealed record RunResult(
+    torch.nn.Module Model,
+    torch.nn.Module[] AgentModels,
+    TrainingOptions Options,
+    IReadOnlyList<Measurement> History,
+    int Parameters,
+    double? WorstAgentAccuracy
+);
+
+/// <summary>What training a <see cref="Workload{TModel, TBatch}"/> produced.</summary>
 [TypeFormatterSource(typeof(NotebookFormatter))]
-public sealed class TrainingRun : IDisposable, IDisplayed
+public sealed class TrainingRun<TModel> : TrainingRun
+    where TModel : torch.nn.Module
 {
-    internal TrainingRun(
-        Model model,
-        TrainingOptions options,
-        IReadOnlyList<Measurement> history,
-        int parameters,
-        double? worstAgentAccuracy
-    )
+    internal TrainingRun(RunResult result)
+        : base(result) { }
+
+    /// <inheritdoc cref="TrainingRun.Model"/>
+    public new TModel Model => (TModel)Result.Model;
+
+    /// <inheritdoc cref="TrainingRun.AgentModels"/>
+    public new IReadOnlyList<TModel> AgentModels => [.. Result.AgentModels.Cast<TModel>()];
+}
+
+/// <summary>What training produced. Disposing it disposes the models.</summary>
+[TypeFormatterSource(typeof(NotebookFormatter))]
+public class TrainingRun : IDisposable, IDisplayed
+{
+    internal TrainingRun(RunResult result)
     {
-        (Model, Options, History, Parameters, WorstAgentAccuracy) = (model, options, history, parameters, worstAgentAccuracy);
-        BytesPerNumber = new ModelState(model).IsNarrow ? sizeof(float) : sizeof(double);
+        Result = result;
+        BytesPerNumber = new ModelState(result.Model).IsNarrow ? sizeof(float) : sizeof(double);
     }
 
-    /// <summary>The mean of the agents' models, in evaluation mode.</summary>
-    public Model Model { get; }
+    /// <summary>The mean of the agents' models, in evaluation mode. Any personal tensors are the first local agent's.</summary>
+    public Model Model =>
+        Result.Model as Model ?? throw new InvalidOperationException("Read this kind of model from the TrainingRun<TModel>.");
+
+    /// <summary>
+    /// If agents have personal tensors, the model of each agent in this process: the mean, with its own. Otherwise it is empty.
+    /// </summary>
+    public IReadOnlyList<Model> AgentModels => [.. Result.AgentModels.Cast<Model>()];
 
     /// <summary>The options in force, with every automatic setting filled in.</summary>
-    public TrainingOptions Options { get; }
+    public TrainingOptions Options => Result.Options;
 
     /// <summary>The measurements, in order.</summary>
-    public IReadOnlyList<Measurement> History { get; }
+    public IReadOnlyList<Measurement> History => Result.History;
 
     /// <summary>The measurement after the last round. Its bytes include the final averaging.</summary>
     public Measurement Final => History[^1];
@@ -31,13 +56,13 @@ public sealed class TrainingRun : IDisposable, IDisplayed
     /// <summary>Whether the run reached its tolerance.</summary>
     public bool Converged => Options.Tolerance > 0 && Final.GradientNorm <= Options.Tolerance;
 
-    /// <summary>The number of trainable parameters.</summary>
-    public int Parameters { get; }
+    /// <summary>The number of trainable parameters that the agents share.</summary>
+    public int Parameters => Result.Parameters;
 
     /// <summary>
     /// The lowest test accuracy of an agent's own model before the final averaging, or null if there is no test accuracy.
     /// </summary>
-    public double? WorstAgentAccuracy { get; }
+    public double? WorstAgentAccuracy => Result.WorstAgentAccuracy;
 
     /// <summary>Everything sent, over agents times rounds.</summary>
     public double BytesPerAgentRound => Final.BytesPerAgent / Math.Max(1, Final.Round);
@@ -45,10 +70,25 @@ public sealed class TrainingRun : IDisposable, IDisplayed
     /// <summary>What a ring all-reduce of this model sends for each agent and round: 2 (N − 1) / N model sizes.</summary>
     public double AllReduceBytesPerAgentRound => 2.0 * (1 - 1.0 / Options.Topology!.Agents) * Parameters * BytesPerNumber;
 
+    internal RunResult Result { get; }
+
     private int BytesPerNumber { get; }
 
+    /// <summary>Writes the history as a TensorBoard event file in a folder. See <see cref="Measurement.WriteTo"/> to watch a run live.</summary>
+    public void SaveTensorBoard(string directory)
+    {
+        ArgumentException.ThrowIfNullOrEmpty(directory);
+        var writer = torch.utils.tensorboard.SummaryWriter(directory);
+        foreach (var measurement in History)
+            measurement.WriteTo(writer);
+    }
+
     /// <inheritdoc/>
-    public void Dispose() => Model.Dispose();
+    public void Dispose()
+    {
+        Array.ForEach([Result.Model, .. Result.AgentModels], model => model.Dispose());
+        GC.SuppressFinalize(this);
+    }
 
     /// <inheritdoc/>
     public override string ToString() =>

@@ -13,7 +13,7 @@ public class NearMeanTests
     {
         double[][] values = Around(agents, (random, _) => spread * random.NextGaussian());
 
-        var (mean, bytes) = Run(values, [new(0..Length, MayRound: true)]);
+        var (mean, bytes) = Run(values, [0..Length]);
 
         double error = Math.Sqrt(mean.Zip(Exact(values), (near, exact) => Math.Pow(near - exact, 2)).Average());
         Assert.InRange(error / spread, 0, 0.6);
@@ -28,22 +28,19 @@ public class NearMeanTests
             double outlier = Math.Pow(10, seed - 4);
             double[][] values = Around(3 + seed, (random, i) => (i % 997 == seed ? outlier : 1e-5) * random.NextGaussian());
 
-            var (mean, _) = Run(values, [new(0..Length, MayRound: true)]);
+            var (mean, _) = Run(values, [0..Length]);
 
             Toys.Near(Exact(values), mean, Math.Max(3e-5, outlier / 10));
         }
     }
 
     [Fact]
-    public void Equal_short_protected_and_infinite_stretches_are_not_rounded()
+    public void Equal_short_and_infinite_stretches_are_not_rounded()
     {
         double[][] values = Around(4, (random, i) => i < 30_000 ? 0 : random.NextGaussian());
         values[1][^1] = double.PositiveInfinity;
 
-        var (mean, bytes) = Run(
-            values,
-            [new(0..30_000, true), new(30_000..30_100, true), new(30_100..31_000, false), new(31_000..Length, true)]
-        );
+        var (mean, bytes) = Run(values, [0..30_000, 30_000..30_100, 30_100..Length]);
 
         Assert.Equal(values[0][..30_000], mean[..30_000]);
         Toys.Near(Exact(values)[..^1], mean[..^1], 1e-6);
@@ -67,14 +64,14 @@ public class NearMeanTests
 
     private static double[] Exact(double[][] values) => [.. Enumerable.Range(0, Length).Select(i => values.Average(own => own[i]))];
 
-    private static (double[] Mean, double BytesAnAgent) Run(double[][] values, Stretch[] stretches)
+    private static (double[] Mean, double BytesAnAgent) Run(double[][] values, Range[] stretches)
     {
         var results = InProcessPeers.Run(values.Length, peers =>
         {
             using var session = new Session(peers, new(Topology.Ring(peers.Agents), TimeSpan.FromMinutes(1), null, null), new());
             session.Handshake.Greet();
             double[] own = [.. values[peers.Rank]];
-            new NearMean(session.Collectives.Convene(0), narrow: true).Replace(own, stretches);
+            new NearMean(session.Collectives.Convene(0, "a test"), narrow: true).Replace(own, stretches);
             return (Mean: own, session.Mailbox.BytesSent);
         });
 

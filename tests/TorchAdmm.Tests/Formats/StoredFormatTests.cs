@@ -76,11 +76,11 @@ public sealed class StoredFormatTests : IDisposable
     [Fact]
     public void A_later_version_is_refused_by_number()
     {
-        new SealedFormat("TADMMRUN", 2, "checkpoint").Write(_folder["round-00000001.all.checkpoint"], _ => { });
-        _folder.Write("model.json", """{ "format_version": 2 }""");
+        new SealedFormat("TADMMRUN", 99, "checkpoint").Write(_folder["round-00000001.all.checkpoint"], _ => { });
+        _folder.Write("model.json", """{ "format_version": 99 }""");
 
-        Toys.Says<InvalidDataException>("format version 2", () => Simulate(new(_folder.Path) { Resume = true }));
-        Toys.Says<InvalidDataException>("format version 2", () => StoredModel.Load(_folder.Path));
+        Toys.Says<InvalidDataException>("format version 99", () => Simulate(new(_folder.Path) { Resume = true }));
+        Toys.Says<InvalidDataException>("format version 99", () => StoredModel.Load(_folder.Path));
     }
 
     private static double[] Expected(string name) =>

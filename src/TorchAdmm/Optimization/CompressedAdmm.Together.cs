@@ -1,0 +1,186 @@
+namespace TorchAdmm;
+
+// The calls that all agents make together.
+public sealed partial class CompressedAdmm : ICompanion
+{
+    private const int Attempts = 3,
+        MaxAgreedValues = 65_536;
+
+    private MeanModelInUse? _meanInUse;
+
+    private enum Combination
+    {
+        Mean,
+        Sum,
+        Max,
+    }
+
+    /// <summary>
+    /// The ranks whose weights or values went into the last <see cref="Finish()"/>, <see cref="UseMeanModel"/> or agreement. In
+    /// synchronous mode that is all of them. In tolerant mode it is those that could be reached, and perhaps this agent alone.
+    /// </summary>
+    public IReadOnlyList<int> AgentsCovered { get; private set; } = [];
+
+    /// <summary>
+    /// Gives every agent the mean of their models. Every agent must call it, and one that has taken fewer steps than the others first
+    /// keeps them company. Buffers such as BatchNorm's statistics count by the steps that each agent has lately taken. After local
+    /// steps, the mean of a large tensor is rounded by less than the agents differed, which saves most of the bytes.
+    /// </summary>
+    /// <exception cref="PeerException">A neighbour has failed, is missing or is in another call, in synchronous mode.</exception>
+    public void Finish() => Finish(nearly: Options.TakesLocalSteps());
+
+    /// <summary>
+    /// Puts the agents' mean model in place of this agent's own until the result is disposed. Training then goes on to the same bits as
+    /// without it. Every agent must call it, and it sends as much as <see cref="Finish()"/>.
+    /// </summary>
+    /// <inheritdoc cref="Finish()" path="/exception"/>
+    public IDisposable UseMeanModel()
+    {
+        RequireOwnModel();
+        _table.RequireSameParameters();
+        MeanModelInUse? inUse = null;
+        try
+        {
+            Together(nameof(UseMeanModel), isEnding: false, gathering =>
+            {
+                inUse?.Dispose();
+                inUse = new(this);
+                Average(gathering, nearly: Options.TakesLocalSteps());
+            });
+            return _meanInUse = inUse ?? new(this);
+        }
+        catch
+        {
+            inUse?.Dispose();
+            throw;
+        }
+    }
+
+    /// <summary>
+    /// The mean of the agents' values, with the same bits on each. Every agent must call it. One that has taken fewer steps than the
+    /// others first keeps them company; tolerant agents must call it after the same number of steps.
+    /// </summary>
+    /// <inheritdoc cref="Finish()" path="/exception"/>
+    public double AgreeOnMean(double value) => Agree(Combination.Mean, [value])[0];
+
+    /// <summary>The mean of each of up to 65,536 values, as <see cref="AgreeOnMean(double)"/> gives for one.</summary>
+    public double[] AgreeOnMean(params double[] values) => Agree(Combination.Mean, values);
+
+    /// <summary>The sum of the agents' values, under the rules of <see cref="AgreeOnMean(double)"/>.</summary>
+    public double AgreeOnSum(double value) => Agree(Combination.Sum, [value])[0];
+
+    /// <summary>The sum of each of several values, such as a count of hits and one of rows.</summary>
+    public double[] AgreeOnSum(params double[] values) => Agree(Combination.Sum, values);
+
+    /// <summary>The largest of the agents' values, under the rules of <see cref="AgreeOnMean(double)"/>.</summary>
+    public double AgreeOnMax(double value) => Agree(Combination.Max, [value])[0];
+
+    /// <summary>The largest of each of several values.</summary>
+    public double[] AgreeOnMax(params double[] values) => Agree(Combination.Max, values);
+
+    void ICompanion.StepIdle()
+    {
+        RequireOwnModel();
+        _stepper.BeforeChanges();
+        _stepper.BeginIdle(skipping: false);
+        for (int stage = 0, stages = Agent.Stages; stage < stages; stage++)
+            ContinueRound(stage);
+    }
+
+    /// <summary>Returns the square of how far the parameters moved, if the mean was taken nearly.</summary>
+    internal double Finish(bool nearly)
+    {
+        RequireOwnModel();
+        _table.RequireSameParameters();
+        double moved = 0;
+        Together(nameof(Finish), isEnding: true, gathering =>
+        {
+            _stepper.BeforeChanges();
+            _stepper.Around(() => moved = Average(gathering, nearly));
+            _stepper.AfterChanges();
+            RememberBuffers();
+        });
+        return moved;
+    }
+
+    private double Average(Gathering gathering, bool nearly) => new ModelMean(_table.State, gathering).Take(Agent.RecentSteps, nearly);
+
+    private double[] Agree(Combination combination, double[] values)
+    {
+        ObjectDisposedException.ThrowIf(_disposed, this);
+        ArgumentNullException.ThrowIfNull(values);
+        Require.Between(values.Length, 1, MaxAgreedValues, "The number of values");
+        double[] agreed = [.. values];
+        Together($"AgreeOn{combination} of {values.Length} {(values.Length == 1 ? "value" : "values")}", isEnding: false, gathering =>
+        {
+            double[] all = gathering.Reduce(
+                values,
+                combination == Combination.Max ? Math.Max : (double left, double right) => left + right
+            );
+            agreed = combination == Combination.Mean ? [.. all.Select(sum => sum / gathering.Agents)] : all;
+        });
+        return agreed;
+    }
+
+    // Tolerant agents find each other by their round, so before the ending they take no steps for others.
+    private void Together(string call, bool isEnding, Action<Gathering> task)
+    {
+        var session = Agent.Session;
+        for (int attempt = 1; attempt <= Attempts; attempt++)
+        {
+            try
+            {
+                var gathering = Meet(isEnding ? Collectives.AfterTraining : Round, call, isEnding || !session.IsTolerant);
+                task(gathering);
+                AgentsCovered = gathering.Ranks;
+                return;
+            }
+            catch (PeerException e) when (session.IsTolerant)
+            {
+                session.Logger.GatheringFailed(session.Rank, isEnding ? "average its model" : $"complete {call}", e.Message);
+            }
+        }
+
+        AgentsCovered = [session.Rank];
+    }
+
+    // Weights that were just loaded would mingle with those of agents that are still training, and have yet to load theirs.
+    private Gathering Meet(int round, string call, bool keepsCompany)
+    {
+        Tensor[] loaded = _meanInUse is null && _table.WouldBeReplaced() ? _table.State.CopyChanging() : [];
+        int before = Round;
+        try
+        {
+            return Agent.Session.Collectives.Meet(round, call, keepsCompany);
+        }
+        finally
+        {
+            ModelState.Copy(loaded, Round == before ? [] : _table.State.Changing);
+            Array.ForEach(loaded, tensor => tensor.Dispose());
+        }
+    }
+
+    private void RequireOwnModel()
+    {
+        ObjectDisposedException.ThrowIf(_disposed, this);
+        if (_meanInUse is not null)
+            throw new InvalidOperationException(
+                "The mean model is in use. Dispose the result of UseMeanModel first, on every agent alike."
+            );
+    }
+
+    private sealed class MeanModelInUse(CompressedAdmm owner) : IDisposable
+    {
+        private Tensor[]? _own = owner._table.State.CopyChanging();
+
+        public void Dispose()
+        {
+            if (_own is null)
+                return;
+            if (!owner._disposed)
+                ModelState.Copy(_own, owner._table.State.Changing);
+            Array.ForEach(_own, tensor => tensor.Dispose());
+            (_own, owner._meanInUse) = (null, null);
+        }
+    }
+}

@@ -1,0 +1,68 @@
+using System.Numerics.Tensors;
+
+namespace TorchAdmm;
+
+/// <summary>Gives every agent of a gathering the mean of what their models share.</summary>
+internal sealed class ModelMean(ModelState state, Gathering gathering)
+{
+    /// <summary>
+    /// How much an agent's buffers count. One that stopped long ago describes weights that are gone, or still holds its starting values.
+    /// </summary>
+    public static double WeightOfBuffers(double recentSteps, double mostRecentSteps) =>
+        mostRecentSteps == 0 ? 1
+        : recentSteps < 1e-6 * mostRecentSteps ? 0
+        : recentSteps / mostRecentSteps;
+
+    /// <summary>Returns the square of how far the parameters moved.</summary>
+    /// <param name="recentSteps">This agent's steps, with older ones counting less.</param>
+    /// <param name="nearly">Whether the parameters' mean is a <see cref="NearMean"/>.</param>
+    public double Take(double recentSteps, bool nearly)
+    {
+        double moved = 0;
+        InPieces(0, state.TrainedLength, nearly ? NearMean.Piece : Gathering.Piece, (start, values) =>
+        {
+            double[] before = values.ToArray();
+            if (nearly)
+                new NearMean(gathering, state.IsNarrow).Replace(values, [.. state.Stretches(start, values.Length)]);
+            else
+                gathering.Mean(values, weight: 1, state.IsNarrow);
+            moved += Math.Pow(TensorPrimitives.Distance<double>(before, values), 2);
+        });
+        if (state.Buffers.Any())
+            TakeBuffers(WeightOfBuffers(recentSteps, gathering.Reduce<double>([recentSteps], Math.Max)[0]));
+        return moved;
+    }
+
+    /// <summary>Gives every agent rank 0's model instead. Nothing large is sent if they have it already.</summary>
+    public void Align(int rank)
+    {
+        ulong hash = ModelState.Hash([.. state.Trained, .. state.Buffers]);
+        ulong[] extremes = gathering.Reduce<ulong>([hash, ~hash], Math.Max);
+        if (extremes[0] == ~extremes[1])
+            return;
+        InPieces(0, state.TrainedLength, Gathering.Piece, (_, values) => gathering.Mean(values, rank == 0 ? 1 : 0, state.IsNarrow));
+        TakeBuffers(rank == 0 ? 1 : 0);
+    }
+
+    /// <summary>Integer buffers are those of an agent that counts in full.</summary>
+    private void TakeBuffers(double weight)
+    {
+        InPieces(state.TrainedLength, state.Length, Gathering.Piece, (_, values) =>
+            gathering.Mean(values, weight, state.IsNarrow, finiteOnly: true)
+        );
+        if (state.Counters.Count > 0)
+            ModelState.FromBytes(gathering.Broadcast(weight == 1 ? ModelState.ToBytes(state.Counters) : []), state.Counters);
+    }
+
+    private void InPieces(int from, int to, int size, Action<int, Span<double>> replace)
+    {
+        double[] piece = new double[Math.Min(to - from, size)];
+        for (int start = from; start < to; start += piece.Length)
+        {
+            var values = piece.AsSpan(0, Math.Min(piece.Length, to - start));
+            state.Read(start, values);
+            replace(start, values);
+            state.Write(start, values);
+        }
+    }
+}

@@ -1,0 +1,55 @@
+using System.Globalization;
+
+namespace TorchAdmm;
+
+/// <summary>Takes the settings that a user left open from saved state, so that a change of the defaults strands no checkpoint.</summary>
+internal static class SavedSettings
+{
+    /// <summary>State of another kind of run changes nothing here, and is refused when the settings are compared.</summary>
+    public static TOptions WithOpenSettingsFrom<TOptions>(this TOptions given, Description saved)
+        where TOptions : AdmmOptions
+    {
+        if (
+            saved["the algorithm"] != given.Algorithm.Name()
+            || saved["the inner optimizer"] is null != given.InnerOptimizer is null
+            || saved["the local optimizer"] is null != given.LocalOptimizer is null
+        )
+            return given;
+
+        return (TOptions)(
+            (AdmmOptions)given with
+            {
+                Compressor = given.Compressor ?? BuiltIn(saved["the compressor"]),
+                LearningRate = given.LearningRate ?? (given.HasOptimizer() ? null : saved.Number("the learning rate")),
+                Momentum = given.Momentum ?? saved.Number("the momentum"),
+                Gamma = given.Gamma ?? saved.Number("gamma"),
+                Rho = given.Rho ?? saved.Number("rho"),
+                Alpha = given.Alpha ?? saved.Number("alpha"),
+                DampedDirections = given.GivenDampedDirections ?? (int)(saved.Number("the damped directions") ?? 0),
+                LocalSteps = given.LocalSteps ?? (int?)saved.Number("the local steps"),
+                OuterLearningRate = given.OuterLearningRate ?? saved.Number("the outer learning rate"),
+                OuterMomentum = given.OuterMomentum ?? saved.Number("the outer momentum"),
+            }
+        );
+    }
+
+    /// <summary>The compressor of ours that has this name, if there is one.</summary>
+    private static Compressor? BuiltIn(string? name)
+    {
+        string[] words = (name ?? "none").Split(':', ' ');
+        if (words is not [var kind, var size, ..] || !double.TryParse(size.TrimEnd('%'), CultureInfo.InvariantCulture, out double number))
+            return Array.Find([Compressor.None, Compressor.Sign], compressor => compressor.Name == (name ?? "none"));
+
+        var values = words is [_, _, "in", var bits, _] && int.TryParse(bits, out int count) ? (ValuePrecision)count : ValuePrecision.Exact;
+        return (kind, IsShare: size.EndsWith('%')) switch
+        {
+            ("top", true) => Compressor.TopK(number / 100, values),
+            ("top", false) => Compressor.TopK((int)number, values),
+            ("rand", true) => Compressor.RandK(number / 100, values),
+            ("rand", false) => Compressor.RandK((int)number, values),
+            ("quantize", _) => Compressor.Quantize((int)number),
+            ("lowrank", _) => Compressor.LowRank((int)number),
+            _ => null,
+        };
+    }
+}
