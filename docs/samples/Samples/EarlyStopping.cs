@@ -20,7 +20,7 @@ internal static class EarlyStopping
         double best = double.PositiveInfinity;
         for (int epoch = 0, worse = 0; epoch < 200 && worse < 4; epoch++)
         {
-            foreach (var batch in train.Batches(32, seed: epoch))
+            foreach (var batch in train.Batches(32, rounds: 25, seed: epoch))
             {
                 using var scope = torch.NewDisposeScope();
                 optimizer.zero_grad();

@@ -236,7 +236,8 @@ internal sealed class Session : IDisposable
                 RequestPause(frame.Prefix<int>());
                 return true;
             case FrameKind.Call when frame.Holds<CallHeader>():
-                Mailbox.Calls.Accept(this, frame, from);
+                if (!IsTolerant)
+                    Mailbox.Calls.Accept(this, frame, from);
                 return true;
             case FrameKind.Waiting:
                 return true;

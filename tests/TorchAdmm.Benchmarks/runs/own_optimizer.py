@@ -1,7 +1,7 @@
 """Quality and bytes with a local optimizer, beside all-reduce and the rivals. Name some sections to run only those.
 
-Every choice is made on validation data with seed 0. Figures are test scores, as means of three seeds. Runs are kept in
-artifacts/benchmarks, so delete that file after a change to the library.
+Every choice is made on validation data with seed 0. Figures are test scores, as means of three seeds. own_optimizer.jsonl holds the
+runs behind the published figures, and none that it holds is run again. Delete it to measure afresh.
 """
 
 import json
@@ -14,8 +14,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from common import FASHION, ROOT, program, train
 
-KEPT = ROOT / "artifacts/benchmarks/own-optimizer.jsonl"
-KEPT.parent.mkdir(parents=True, exist_ok=True)
+KEPT = ROOT / "tests/TorchAdmm.Benchmarks/runs/own_optimizer.jsonl"
 KEPT.touch()
 RUNS = dict(json.loads(line) for line in KEPT.read_text().splitlines())
 POOL, LOCKS = ThreadPoolExecutor(2), {}
