@@ -1,5 +1,6 @@
 namespace TorchAdmm.Tests;
 
+[Trait("Speed", "Slow")]
 public sealed class MpiTests : IDisposable
 {
     private const string OpenMpi = "mpirun.openmpi",

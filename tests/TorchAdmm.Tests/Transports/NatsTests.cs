@@ -6,6 +6,7 @@ using TorchAdmm.Nats;
 
 namespace TorchAdmm.Tests;
 
+[Trait("Speed", "Slow")]
 public sealed class NatsTests : IDisposable
 {
     private const string Server = "nats-server";
