@@ -40,11 +40,11 @@ internal static class LocalSettings
             Alpha = options.Alpha ?? 1,
         };
 
-    /// <summary>What sends just under 1% of all-reduce's bytes on a ring. More than eight agents send no more than eight.</summary>
+    /// <summary>What sends just under 1% of all-reduce's bytes on a ring. More than eight agents make room for their longer ending.</summary>
     private static double Share(int agents, int parameters, int steps)
     {
         // Headers take the room of about 50 numbers, so in a tiny model sending fewer than 16 would save next to nothing.
-        double budget = Math.Clamp((1 - 1.0 / agents) / 0.875, 0.5, 1),
+        double budget = agents > 8 ? 0.93 : Math.Max(0.5, (1 - 1.0 / agents) / 0.875),
             share = Math.Max(0.025, 0.035 - 50.0 / parameters) * Math.Pow(steps * budget, 1.2);
         return Math.Min(1, Math.Max(16.0 / parameters, Math.Min(0.5, share)));
     }

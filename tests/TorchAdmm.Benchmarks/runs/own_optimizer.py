@@ -12,6 +12,9 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import matplotlib
+from matplotlib.figure import Figure
+
 from common import FASHION, ROOT, program, train
 
 KEPT = ROOT / "tests/TorchAdmm.Benchmarks/runs/own_optimizer.jsonl"
@@ -40,7 +43,7 @@ def run_text(job):
 
 def run_fashion(job):
     flags = " ".join(f"--{FLAGS[key]} {job[key]}" for key in job.keys() & FLAGS.keys())
-    flags += f" --compressor top:{100 * job['share']:g}%" * ("share" in job) + " --holdout 0.1" * ("held" in job)
+    flags += (f" --compressor top:{100 * job['share']:g}%" if "share" in job else "") + (" --holdout 0.1" if "held" in job else "")
     result = train(f"--data {FASHION} --model mlp:128 --epochs 10 --partition by-label --threads 1 --measure-every 9999 "
                    f"--local-optimizer adam --lr {job['rate']} --seed {job['seed']} {flags}")
     score = 100 * result["test_accuracy"]
@@ -130,8 +133,6 @@ def faults():
 
 
 def chart(task, ratios, title, label):
-    from matplotlib import pyplot
-
     def sparse(job, ratio):
         return job if ratio == 100 else search(within(job, ratio, job.get("localSteps", 1)), local_steps(ratio))
 
@@ -142,8 +143,9 @@ def chart(task, ratios, title, label):
         "FedAvg": ("#CC79A7", lambda ratio: {**fedavg(task), "localSteps": ratio // 2}),
     }
     points = {name: [report(f"{task} at 1/{ratio}, {name}", job(ratio)) for ratio in ratios] for name, (_, job) in lines.items()}
-    pyplot.rcParams.update({"svg.fonttype": "none", "svg.hashsalt": ""})
-    figure, axes = pyplot.subplots(figsize=(7.6, 4.2), layout="constrained")
+    matplotlib.rcParams.update({"svg.fonttype": "none", "svg.hashsalt": ""})
+    figure = Figure(figsize=(7.6, 4.2), layout="constrained")
+    axes = figure.subplots()
     axes.axhline(report(f"{task}, all_reduce", all_reduce(task))[1], color="black", linestyle="--", linewidth=1, label="All-reduce")
     for name, (colour, _) in lines.items():
         axes.semilogx(*zip(*points[name]), "o-", color=colour, label=name)
