@@ -159,7 +159,8 @@ internal sealed class SynchronousLinks : Links
         long since = Stopwatch.GetTimestamp();
         foreach (var link in _links)
         {
-            for (bool told = _session.Mailbox.Calls.KeepsCompany; _applied + link.Queued.Count < count; )
+            bool told = _session.Mailbox.Calls.KeepsCompany;
+            while (_applied + link.Queued.Count < count)
             {
                 if (_session.TryHandleFrame())
                     continue;

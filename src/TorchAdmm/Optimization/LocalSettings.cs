@@ -54,7 +54,8 @@ internal static class LocalSettings
         {
             LocalSteps = steps,
             Compressor = options.CompressorOr(share: Math.Min(0.5, 0.07 * steps / agents)),
-            OuterLearningRate = options.OuterLearningRate ?? (options.Compressor is null or SparseCompressor ? 0.5 : 1),
+            OuterLearningRate = options.OuterLearningRate
+                ?? (options.Compressor is null or SparseCompressor ? Rounded(Math.Min(0.45, 3.6 / agents)) : 1),
             OuterMomentum = options.OuterMomentum ?? 0.95,
         };
 }

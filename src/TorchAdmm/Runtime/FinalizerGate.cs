@@ -51,7 +51,8 @@ internal static class FinalizerGate
 
     private static void Tend()
     {
-        for (var stop = Stop.Queue(); stop is not null; )
+        var stop = Stop.Queue();
+        while (stop is not null)
         {
             stop.Reached.Task.Wait(Patience);
             int collections = GC.CollectionCount(0);
