@@ -53,8 +53,7 @@ internal sealed class CallBoard(Mailbox mailbox)
 
     public void Accept(Session session, Frame frame, Neighbour from)
     {
-        var name = frame.After<CallHeader>().Span;
-        string text = string.Concat(Encoding.UTF8.GetString(name[..Math.Min(name.Length, MaxNameBytes)]).Where(c => !char.IsControl(c)));
+        string text = Frame.Text(frame.After<CallHeader>().Span, MaxNameBytes);
         RequireSameGathering(from.Rank, _ofRank[from.Rank] = new(session, text, frame.Prefix<CallHeader>()));
     }
 

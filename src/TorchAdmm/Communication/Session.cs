@@ -54,7 +54,7 @@ internal sealed class Session : IDisposable
 
     public Links? Links { get; set; }
 
-    /// <summary>The optimizer that this session serves, once it has joined.</summary>
+    /// <summary>The optimizer whose messages it carries, once that has joined.</summary>
     public ICompanion? Companion { get; set; }
 
     public bool IsClosed { get; private set; }
@@ -212,10 +212,7 @@ internal sealed class Session : IDisposable
 
     public void Dispose() => Close("has left.");
 
-    private static string Reason(Frame frame) =>
-        string.Concat(
-            Encoding.UTF8.GetString(frame.Payload.Span[..Math.Min(frame.Payload.Length, MaxReasonBytes)]).Where(c => !char.IsControl(c))
-        );
+    private static string Reason(Frame frame) => Frame.Text(frame.Payload.Span, MaxReasonBytes);
 
     /// <summary>Returns false if the frame now has another holder.</summary>
     private bool Route(Frame frame, Neighbour from)

@@ -107,7 +107,7 @@ internal sealed class SynchronousLinks : Links
 
     public override void AwaitInFlight(string call, int round) => AwaitMessages(_sent, call, round);
 
-    // What is in flight becomes part of the state, or, on restoring, is got out of the way.
+    // What is in flight becomes part of the state, or, on restoring, is replaced by the saved frames.
     public override void Persist(StateArchive archive)
     {
         archive.Value(ref _sent);

@@ -35,8 +35,7 @@ internal static class AutomaticSettings
         // A high rho spreads news fastest, but weakens an agent's response to its own gradient, which momentum needs to stay stable.
         var (learningRate, gamma, rho) = options.Algorithm switch
         {
-            Algorithm.AllReduce => (0.3 * boost, 1, 1),
-            Algorithm.FedAvg or Algorithm.DiLoCo or Algorithm.SparseLoCo => (0.3 * boost, 1, 1),
+            _ when options.Algorithm.NeedsRing() => (0.3 * boost, 1, 1),
             Algorithm.Catg or Algorithm.Atg when momentum == 0 => (0.24 * Math.Min(1, boost) * pace, 0.05 * pace, 2),
             Algorithm.Catg or Algorithm.Atg when damped => (0.3 * boost * pace, 0.1 * pace, 0.85),
             Algorithm.Catg or Algorithm.Atg => (0.3 * boost * pace, 0.15 * pace, 0.6),

@@ -87,7 +87,7 @@ public sealed partial class CompressedAdmm : ICompanion
             ContinueRound(stage);
     }
 
-    /// <summary>Returns the square of how far the parameters moved, if the mean was taken nearly.</summary>
+    /// <summary>Returns the square of how far the parameters moved.</summary>
     internal double Finish(bool nearly)
     {
         RequireOwnModel();

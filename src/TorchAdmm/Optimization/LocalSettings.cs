@@ -3,7 +3,7 @@ using static TorchAdmm.AutomaticSettings;
 
 namespace TorchAdmm;
 
-/// <summary>Fills in the settings that are left open under local steps. docs/method.md says where the numbers come from.</summary>
+/// <summary>Fills in the settings that are left open under local steps. docs/local-steps.md says where the numbers come from.</summary>
 internal static class LocalSettings
 {
     public static AdmmOptions Resolve(AdmmOptions options, int agents, int parameters, double degree, double mixing) =>
