@@ -1,6 +1,15 @@
 using Microsoft.ML;
 using TorchAdmm.Tests;
 
-// Tests start this assembly as a program, to load a pipeline in a process that has never trained one.
-var context = new MLContext();
-Console.Write(Pipelines.Predictions(context, Pipelines.Load(context, args[0])));
+// Some things must happen in a process of their own, so this assembly is a program too.
+switch (args)
+{
+    case ["predict", var pipeline]:
+        var context = new MLContext();
+        Console.Write(Pipelines.Predictions(context, Pipelines.Load(context, pipeline)));
+        break;
+    case ["write-fixtures", var folder]:
+        foreach (string name in (string[])["plain", "inner", "local", "sparseloco"])
+            SavedTraining.Write(name, Path.Combine(folder, name));
+        break;
+}
