@@ -24,6 +24,7 @@ internal static class App
             PredictCommand.Create(terminal),
             GenerateCommand.Create(terminal),
             CompareCommand.Create(terminal, cancellationToken),
+            DeployCommand.Create(terminal),
             PaperCommand.Create(terminal, cancellationToken),
         };
         var parsed = root.Parse(arguments.Length == 0 ? ["--help"] : arguments, new() { ResponseFileTokenReplacer = null });
@@ -49,7 +50,7 @@ internal static class App
         }
         catch (Exception failure) when (StatusOf(failure) is int status)
         {
-            terminal.Note("error: " + Explain(failure, parsed.CommandResult.Command));
+            terminal.Note("error: " + Explain(failure, parsed.CommandResult.Command) + HowToResume(failure));
             return status;
         }
         finally
@@ -65,6 +66,7 @@ internal static class App
             FileNotFoundException or DirectoryNotFoundException or UnauthorizedAccessException => BadInput,
             DivergenceException
             or PeerException
+            or TooFewAgentsException
             or OperationCanceledException
             or DllNotFoundException
             or IOException
@@ -72,11 +74,16 @@ internal static class App
             _ => null,
         };
 
+    private static string HowToResume(Exception failure) =>
+        failure.Data[CheckpointStore.ResumableFrom] is string folder ? $" A checkpoint is in {folder}. Add --resume to carry on." : "";
+
     // The library names a setting as a property, such as LearningRate. Here it is a flag.
     private static string Explain(Exception failure, Command command)
     {
         if (failure is DivergenceException)
             return failure.Message.Replace("the learning rate", "the learning rate (--lr)", StringComparison.Ordinal);
+        if (failure is PeerException)
+            return failure.Message.Replace("the least number of agents", "--min-agents", StringComparison.Ordinal);
         if (failure is not ArgumentException { ParamName: { } setting })
             return failure.Message.Split("\nException raised from")[0];
 

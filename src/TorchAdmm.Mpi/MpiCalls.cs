@@ -37,6 +37,13 @@ internal sealed unsafe class MpiCalls
         _ = ((delegate* unmanaged<nint, nint, int, int*, int>)Export("MPI_Init_thread"))(0, 0, Serialized, &provided);
         AllowsSecondThread = provided >= Serialized;
         (Rank, Size) = (AskWorld("MPI_Comm_rank"), AskWorld("MPI_Comm_size"));
+        if (Launcher.Contradiction(Size, Launcher.Variable) is { } contradiction)
+        {
+            throw new PeerException(
+                $"MPI finds {Size} {(Size == 1 ? "rank" : "ranks")}, but {contradiction}. The library does not belong to the launcher: "
+                    + $"use its own mpirun, choose a matching srun --mpi, or set {MpiLibrary.Variable}."
+            );
+        }
     }
 
     public int Rank { get; }

@@ -32,7 +32,8 @@ public sealed class MpiPeers : PeerGroup
     internal TimeSpan Patience { get; set; } = TimeSpan.MaxValue;
 
     /// <summary>Starts MPI, which a process can do once. Set <c>TORCHADMM_MPI_LIBRARY</c> if the library is not found by itself.</summary>
-    /// <exception cref="DllNotFoundException">MPI is not installed.</exception>
+    /// <exception cref="DllNotFoundException">MPI is not installed, or is of an unknown kind.</exception>
+    /// <exception cref="PeerException">The launcher started another number of ranks than MPI finds.</exception>
     public static MpiPeers Connect() =>
         Interlocked.Exchange(ref s_connected, 1) == 0
             ? new(new MpiCalls())

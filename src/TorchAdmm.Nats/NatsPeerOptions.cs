@@ -8,7 +8,9 @@ namespace TorchAdmm.Nats;
 /// </summary>
 public sealed record NatsPeerOptions
 {
-    /// <summary>A <c>nats://</c> or <c>tls://</c> address, or several of one cluster with commas between them, for failover.</summary>
+    /// <summary>
+    /// A <c>nats://</c>, <c>tls://</c>, <c>ws://</c> or <c>wss://</c> address, or several of one cluster with commas between them, for failover.
+    /// </summary>
     public required string Servers { get; init; }
 
     /// <summary>Keeps this run apart from others on the same servers: 1 to 64 letters, digits, hyphens and underscores.</summary>
@@ -35,7 +37,7 @@ public sealed record NatsPeerOptions
     /// <summary>How long to keep trying to reach a server at the start. From 0 to one day; 30 s by default.</summary>
     public TimeSpan ConnectTimeout { get; init; } = TimeSpan.FromSeconds(30);
 
-    /// <summary>Told when the connection is lost and regained.</summary>
+    /// <summary>Told when the connection is lost and regained, and of processes that are turned away.</summary>
     public ILogger? Logger { get; init; }
 
     /// <summary>Leaves out the addresses, in case one holds a password.</summary>

@@ -5,6 +5,7 @@ using System.Globalization;
 using System.Security.Cryptography;
 using System.Threading.Channels;
 using Microsoft.Extensions.Logging;
+using Microsoft.Extensions.Logging.Abstractions;
 using NATS.Client.Core;
 
 namespace TorchAdmm.Nats;
@@ -13,11 +14,11 @@ namespace TorchAdmm.Nats;
 /// One agent that reaches the others through a NATS server. Agents start in any order, and outlast a restart of the server.
 /// A message from agent i to agent j travels on the subject <c>torchadmm.RUN.j.i</c>, so the server can enforce who is who.
 /// </summary>
-public sealed partial class NatsPeers : PeerGroup
+public sealed class NatsPeers : PeerGroup
 {
-    private const int MaxPieceBytes = 256 << 10;
-    private const long MaxLossyBacklog = 32 << 20;
-    private static readonly TimeSpan TickInterval = TimeSpan.FromMilliseconds(200),
+    private const int MaxPieceBytes = 32 << 10;
+    private static readonly TimeSpan TickInterval = TimeSpan.FromMilliseconds(100),
+        ClaimWait = TimeSpan.FromMilliseconds(250),
         Parting = TimeSpan.FromSeconds(3);
 
     private readonly NatsPeerOptions _options;
@@ -31,7 +32,9 @@ public sealed partial class NatsPeers : PeerGroup
     private readonly CancellationTokenSource _closing = new();
     private readonly Task[] _loops;
     private readonly int _pieceBytes;
-    private long _backlog;
+    private readonly RankClaim _claim;
+    private readonly HashSet<int> _ofOtherVersion = [];
+    private readonly Stopwatch _clock = Stopwatch.StartNew();
     private volatile string? _refusal;
 
     private NatsPeers(NatsPeerOptions options, NatsConnection connection)
@@ -39,7 +42,8 @@ public sealed partial class NatsPeers : PeerGroup
     {
         (_options, _connection) = (options, connection);
         _pieceBytes = Math.Clamp(connection.ServerInfo!.MaxPayload - PacketHeader.Size, 1, MaxPieceBytes);
-        Watch(connection, options.Logger);
+        _claim = new(_process, PublisherTo(Rank));
+        Watch(connection);
         var subscription = connection
             .SubscribeCoreAsync<byte[]>($"torchadmm.{options.RunId}.{Rank}.*", opts: new() { ChannelOpts = new() { Capacity = 1 << 16 } })
             .AsTask()
@@ -48,22 +52,29 @@ public sealed partial class NatsPeers : PeerGroup
         _loops = [Task.Run(() => ReceiveAsync(subscription)), Task.Run(PublishAsync), Task.Run(TickAsync)];
     }
 
+    internal override bool IsOffline => _connection.ConnectionState != NatsConnectionState.Open;
+
+    private ILogger Logger => _options.Logger ?? NullLogger.Instance;
+
     /// <summary>Connects to a server. It does not wait for the other agents.</summary>
-    /// <exception cref="PeerException">No server answered in time, or it refused the credentials.</exception>
+    /// <exception cref="PeerException">No server answered in time, it refused the credentials, or another process is this agent.</exception>
     public static NatsPeers Connect(NatsPeerOptions options)
     {
         ArgumentNullException.ThrowIfNull(options);
         Require.Between(options.Agents, 1, Topology.MaxAgents, nameof(options.Agents));
         Require.Between(options.Rank, 0, options.Agents - 1, nameof(options.Rank));
-        return new(options, NatsConnector.ConnectAsync(options).GetAwaiter().GetResult());
+        var peers = new NatsPeers(options, NatsConnector.ConnectAsync(options).GetAwaiter().GetResult());
+        peers.ClaimRank();
+        if (peers._refusal is not { } refusal)
+            return peers;
+        peers.Dispose();
+        throw new PeerException(refusal);
     }
 
     /// <inheritdoc/>
     public override void Send(int receiver, ReadOnlySpan<byte> message, bool reliable)
     {
         ObjectDisposedException.ThrowIf(_closing.IsCancellationRequested, this);
-        if (!reliable && Interlocked.Read(ref _backlog) > MaxLossyBacklog)
-            return;
         lock (_streams)
             StreamTo(receiver).Send(message, reliable);
     }
@@ -90,102 +101,127 @@ public sealed partial class NatsPeers : PeerGroup
         lock (_streams)
             _streams.Values.ToList().ForEach(stream => stream.Close());
         _outgoing.Writer.Complete();
-        Task.WaitAny([_loops[1]], Parting);
+        var limit = IsInHurry ? Parting / 10 : Parting;
+        Task.WaitAny([_loops[1]], limit);
         _closing.Cancel();
-        Task.WaitAny([_connection.DisposeAsync().AsTask()], Parting);
-        Task.WaitAny([Task.WhenAll(_loops)], Parting);
+        Task.WaitAny([_connection.DisposeAsync().AsTask()], limit);
+        Task.WaitAny([Task.WhenAll(_loops)], limit);
         base.Dispose(disposing);
     }
 
-    [LoggerMessage(20, LogLevel.Warning, "Agent {Agent} lost its NATS server, and keeps trying to reconnect.")]
-    private static partial void LogDisconnected(ILogger logger, int agent);
+    // The holder's answer takes a round trip of its own. If it takes longer, the peers turn this process away.
+    private void ClaimRank()
+    {
+        lock (_streams)
+            _claim.Ask();
+        var start = _clock.Elapsed;
+        Task.WaitAny([_connection.PingAsync().AsTask()], Parting);
+        var until = _clock.Elapsed + ClaimWait + (_clock.Elapsed - start);
+        while (_refusal is null && _clock.Elapsed < until)
+            Thread.Sleep(10);
+        lock (_streams)
+            _claim.IsHeld = true;
+    }
 
-    [LoggerMessage(21, LogLevel.Information, "Agent {Agent} has reconnected to a NATS server.")]
-    private static partial void LogReconnected(ILogger logger, int agent);
-
-    // A neighbour may still need the last messages sent again. One that has gone quiet, or has left, is not waited for.
+    // A neighbour may still need the last messages, which can take long on a slow link. One that has gone quiet is not waited for.
     private void AwaitAcknowledgements()
     {
-        for (var clock = Stopwatch.StartNew(); _refusal is null; Thread.Sleep(50))
+        var (start, online) = (_clock.Elapsed, _clock.Elapsed);
+        for (; _refusal is null && _clock.Elapsed - start < (IsInHurry ? Parting / 4 : 200 * Parting); Thread.Sleep(10))
         {
+            online = IsOffline ? online : _clock.Elapsed;
             lock (_streams)
             {
-                var open = _streams.Values.Where(stream => !stream.IsFlushed).ToList();
-                if (open.Count == 0 || clock.Elapsed > (_connection.ConnectionState == NatsConnectionState.Open ? Parting : 5 * Parting))
+                if (
+                    !_streams.Values.Any(stream =>
+                        !stream.IsFlushed && (IsOffline ? _clock.Elapsed - online < 5 * Parting : stream.Silence < Parting)
+                    )
+                )
                     return;
-                open.ForEach(stream => stream.Tick());
             }
         }
     }
 
-    private void Watch(NatsConnection connection, ILogger? logger)
+    private void Watch(NatsConnection connection)
     {
-        bool wasLost = false;
+        var (wasLost, wasRefused) = (false, false);
         connection.ConnectionDisconnected += (_, _) =>
         {
             wasLost = true;
-            if (logger is not null && !_closing.IsCancellationRequested)
-                LogDisconnected(logger, Rank);
+            if (!_closing.IsCancellationRequested)
+                Logger.LogDisconnected(Rank);
             return default;
         };
         connection.ConnectionOpened += (_, _) =>
         {
-            if (logger is not null && wasLost)
-                LogReconnected(logger, Rank);
+            if (wasLost)
+                Logger.LogReconnected(Rank);
+            wasRefused = false;
+            lock (_streams)
+                _streams.Values.ToList().ForEach(stream => stream.Reconnect());
             return default;
         };
         connection.ServerError += (_, error) =>
         {
-            // After reconnecting, the client also tries to subscribe to a reply inbox, which we neither use nor allow.
             if (
                 error.Error.Contains("Permissions Violation", StringComparison.Ordinal)
                 && error.Error.Contains("torchadmm.", StringComparison.Ordinal)
             )
                 _refusal =
                     $"The NATS server does not let these credentials act as agent {Rank} of run {_options.RunId}. Use that agent's own.";
+            else if (!wasRefused && (wasRefused = new NatsServerException(error.Error).IsAuthError))
+                Logger.CredentialsRefused(Rank);
             return default;
         };
     }
 
-    private PeerStream StreamTo(int peer)
+    private Action<byte[]> PublisherTo(int peer)
     {
-        if (_streams.TryGetValue(peer, out var known))
-            return known;
-
         string subject = FormattableString.Invariant($"torchadmm.{_options.RunId}.{peer}.{Rank}");
-        void Publish(byte[] packet)
-        {
-            // While there is no server, a queue would only grow. Reliable pieces are sent again later.
-            if (_connection.ConnectionState == NatsConnectionState.Open && _outgoing.Writer.TryWrite((subject, packet)))
-                Interlocked.Add(ref _backlog, packet.Length);
-        }
 
-        return _streams[peer] = new(_process, _pieceBytes, Publish, message => _arrived.Add((peer, message)));
+        // While there is no server, a queue would only grow. Reliable pieces are sent again later.
+        return packet => _ = !IsOffline && _outgoing.Writer.TryWrite((subject, packet));
     }
+
+    private PeerStream StreamTo(int peer) =>
+        _streams.GetValueOrDefault(peer)
+        ?? (_streams[peer] = new(_process, _pieceBytes, PublisherTo(peer), message => _arrived.Add((peer, message)), () => _clock.Elapsed));
 
     private async Task ReceiveAsync(INatsSub<byte[]> subscription)
     {
         await foreach (var packet in subscription.Msgs.ReadAllAsync(_closing.Token).ConfigureAwait(false))
         {
-            bool named = ushort.TryParse(
-                packet.Subject.AsSpan(packet.Subject.LastIndexOf('.') + 1),
-                NumberStyles.None,
-                CultureInfo.InvariantCulture,
-                out ushort sender
-            );
+            var sender = packet.Subject.AsSpan(packet.Subject.LastIndexOf('.') + 1);
             lock (_streams)
             {
-                if (!named || sender == Rank || !StreamTo(sender).Accept(packet.Data))
+                if (
+                    !ushort.TryParse(sender, NumberStyles.None, CultureInfo.InvariantCulture, out ushort rank)
+                    || !TryAccept(rank, packet.Data ?? [])
+                )
                     Telemetry.FramesRejected.Add(1, Telemetry.Agent(Rank));
             }
         }
+    }
+
+    private bool TryAccept(int sender, byte[] packet)
+    {
+        if (packet is [var version and not PacketHeader.Version, ..] && _ofOtherVersion.Add(sender))
+            Logger.OtherVersion(Rank, sender, version);
+        if (sender == Rank && _refusal is null && _claim.Accept(packet) is { } newcomer)
+            Logger.RivalRefused(Rank, newcomer, Rank);
+
+        var reception = sender != Rank && _claim.IsHeld && _refusal is null ? StreamTo(sender).Accept(packet) : Reception.Accepted;
+        if (reception == Reception.RivalRefused)
+            Logger.RivalRefused(Rank, "a second process", sender);
+        if ((_claim.Holder ?? (reception == Reception.RankTaken ? $"another process, which agent {sender} talks to" : null)) is { } holder)
+            _refusal = $"Agent {Rank} of run {_options.RunId} is already {holder}. Stop that one, or use another rank or run id.";
+        return reception != Reception.Malformed;
     }
 
     private async Task PublishAsync()
     {
         await foreach (var (subject, packet) in _outgoing.Reader.ReadAllAsync(_closing.Token).ConfigureAwait(false))
         {
-            Interlocked.Add(ref _backlog, -packet.Length);
             try
             {
                 await _connection.PublishAsync(subject, packet, cancellationToken: _closing.Token).ConfigureAwait(false);

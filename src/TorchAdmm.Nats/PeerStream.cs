@@ -1,41 +1,74 @@
-using System.Runtime.InteropServices;
-
 namespace TorchAdmm.Nats;
+
+/// <summary>What became of a packet.</summary>
+internal enum Reception
+{
+    Accepted,
+    Malformed,
+
+    /// <summary>It showed that the other agent is alive, so a second process with that one's rank has been turned away.</summary>
+    RivalRefused,
+
+    /// <summary>The other agent knows a living process with this one's rank.</summary>
+    RankTaken,
+}
 
 /// <summary>
 /// The traffic with one other agent, without any I/O. NATS keeps order but delivers at most once, and limits a message's size.
-/// So messages are cut into numbered pieces, and reliable ones are kept until acknowledged. A piece is sent again only when a later
-/// packet proves it lost, never on a timer, which on a slow link would add to the jam.
+/// So messages are cut into numbered pieces, and reliable ones are kept until acknowledged. A piece is sent again only when the echo of
+/// a later packet proves that very copy lost. A timer, or an old request, would add to the jam on a slow link.
 /// </summary>
 /// <param name="self">This process's random number.</param>
 /// <param name="pieceBytes">The most that one packet carries.</param>
 /// <param name="publish">Sends a packet.</param>
 /// <param name="deliver">Takes a whole message.</param>
-internal sealed class PeerStream(uint self, int pieceBytes, Action<byte[]> publish, Action<ReadOnlyMemory<byte>> deliver)
+/// <param name="now">A clock.</param>
+internal sealed class PeerStream(
+    uint self,
+    int pieceBytes,
+    Action<byte[]> publish,
+    Action<ReadOnlyMemory<byte>> deliver,
+    Func<TimeSpan> now
+)
 {
-    /// <summary>Far below what makes a server drop a client as a slow consumer.</summary>
-    private const int WindowBytes = 8 << 20;
+    /// <summary>A message this short is sent even into a jam, since it may be a sign of life.</summary>
+    private const int Tiny = 256;
+    private const int BytesBetweenReports = 16 << 10;
 
-    private readonly Queue<(PacketFlags Flags, byte[] Bytes)> _waiting = new(),
-        _unacknowledged = new();
-    private readonly Assembly _reliable = new(),
-        _lossy = new();
+    /// <summary>A process that has answered nothing for so long gives way to a successor.</summary>
+    private static readonly TimeSpan Tenure = TimeSpan.FromSeconds(2);
+
+    private readonly Queue<(Piece Piece, uint Serial)> _unacknowledged = new();
+    private readonly MessageAssembly _reliable = new(deliver),
+        _lossy = new(deliver);
+    private readonly HashSet<uint> _replaced = [];
+    private Queue<Piece> _waiting = new();
+    private SendWindow _window = new();
     private uint _peer,
-        _sent,
-        _lossySent,
+        _serial,
+        _echo,
+        _acknowledged,
         _received,
+        _lossySent,
         _lossyReceived;
-    private long _bytesInFlight,
-        _bytesSinceReport;
-    private bool _resendRequested,
-        _peerHasLeft;
+    private (uint Process, uint Serial)? _rival;
+    private TimeSpan _heardAt = now(),
+        _askedAt;
+    private long _bytesSinceReport;
+    private bool _peerHasLeft;
 
     public bool IsFlushed => _peerHasLeft || _waiting.Count + _unacknowledged.Count == 0;
+
+    public TimeSpan Silence => now() - _heardAt;
 
     public void Send(ReadOnlySpan<byte> message, bool reliable)
     {
         // Nothing is sent in bulk until the peer has shown that it is listening.
-        bool firstContact = _peer == 0 && IsFlushed;
+        if (_peer == 0 && (IsFlushed || !reliable))
+            Ask();
+        if (!reliable && (_peer == 0 || (message.Length > Tiny && _window.IsJammed(now()))))
+            return;
+
         int start = 0;
         do
         {
@@ -45,158 +78,159 @@ internal sealed class PeerStream(uint self, int pieceBytes, Action<byte[]> publi
                 | (start == 0 ? PacketFlags.First : 0)
                 | ((start += piece.Length) == message.Length ? PacketFlags.Last : 0);
             if (reliable)
-                _waiting.Enqueue((flags | PacketFlags.Reliable, piece.ToArray()));
-            else if (_peer != 0)
+                _waiting.Enqueue(new(flags | PacketFlags.Reliable, piece.ToArray()));
+            else
                 Publish(flags, ++_lossySent, piece);
         } while (start < message.Length);
-
-        if (firstContact)
-            Report(PacketFlags.Ask);
         FillWindow();
     }
 
-    /// <summary>Called a few times a second. If anything is outstanding, asks the peer where it stands.</summary>
+    /// <summary>Called a few times a second. It asks a quiet peer where it stands, which also shows whether it is alive.</summary>
     public void Tick()
     {
-        if (!IsFlushed)
-            Report(PacketFlags.Ask);
+        double quiet = Silence.TotalSeconds,
+            pause = quiet > 3 ? 1
+            : IsFlushed && _window.IsEmpty ? 0.5
+            : 0.1;
+        if (!_peerHasLeft && (_peer != 0 || !IsFlushed) && quiet >= pause && (now() - _askedAt).TotalSeconds >= pause)
+            Ask();
     }
 
-    public void Close() => Report(PacketFlags.Bye);
-
-    /// <summary>Returns false if the packet is malformed.</summary>
-    public bool Accept(ReadOnlyMemory<byte> packet)
+    /// <summary>This process could hear nobody until now, so the peer's silence says nothing.</summary>
+    public void Reconnect()
     {
-        if (
-            !MemoryMarshal.TryRead(packet.Span, out PacketHeader header)
-            || header.Version != PacketHeader.CurrentVersion
-            || header.From == 0
-        )
-            return false;
+        _heardAt = now();
+        Ask();
+    }
+
+    public void Close() => Publish(PacketFlags.Bye);
+
+    public Reception Accept(ReadOnlyMemory<byte> packet)
+    {
+        if (PacketHeader.Read(packet.Span) is not { } header)
+            return Reception.Malformed;
         if (header.To != self)
         {
             // The peer has not met this process, or is talking to the one before it. Its counts mean nothing until it answers.
-            var (sent, received) = header.From == _peer ? (_sent, _received) : (0, 0);
-            publish(Packet(new(PacketHeader.CurrentVersion, PacketFlags.Ask, self, header.From, sent, received), []));
-            return true;
+            if (!header.Flags.HasFlag(PacketFlags.Taken))
+                publish(new PacketHeader(PacketFlags.Ask, self, header.From).With([]));
+            return Reception.Accepted;
         }
 
-        if (header.From != _peer)
-            Meet(header.From);
-        if (header.Acknowledged > _sent)
-            return false;
+        if (header.Flags.HasFlag(PacketFlags.Taken))
+            return Reception.RankTaken;
+        if (header.From != _peer && !TryMeet(header.From))
+            return Reception.Accepted;
+        if (
+            PacketHeader.IsAfter(header.Echo, _serial)
+            || (int)(header.Acknowledged - _acknowledged) > _unacknowledged.Count + _waiting.Count
+        )
+            return Reception.Malformed;
 
-        while (_sent - _unacknowledged.Count < header.Acknowledged)
-            _bytesInFlight -= _unacknowledged.Dequeue().Bytes.Length;
+        (_heardAt, _echo) = (now(), PacketHeader.IsAfter(header.Serial, _echo) ? header.Serial : _echo);
+        _peerHasLeft |= header.Flags.HasFlag(PacketFlags.Bye);
         if (header.Flags.HasFlag(PacketFlags.Piece))
             AcceptPiece(header, packet[PacketHeader.Size..]);
-        else
-            AcceptReport(header);
+        Settle(header);
+        if (header.Flags.HasFlag(PacketFlags.Ask) || _bytesSinceReport >= BytesBetweenReports)
+            Publish(PacketFlags.None);
         FillWindow();
+        return TryRefuseRival(header.Echo) ? Reception.RivalRefused : Reception.Accepted;
+    }
+
+    private bool TryMeet(uint process)
+    {
+        // One that was taken for dead cannot come back, since all that it shared with this end is gone.
+        if (_replaced.Contains(process))
+        {
+            Refuse(process);
+            return false;
+        }
+
+        if (_peer != 0 && !_peerHasLeft && Silence < Tenure)
+        {
+            if (_rival?.Process != process)
+            {
+                Ask();
+                _rival = (process, _serial);
+            }
+
+            return false;
+        }
+
+        // What was meant for a process that has died would only confuse its successor.
+        if (_peer != 0 && _replaced.Add(_peer))
+            _waiting.Clear();
+        _unacknowledged.Clear();
+        _reliable.Abandon();
+        _lossy.Abandon();
+        (_peer, _echo, _acknowledged, _received, _lossyReceived, _rival, _peerHasLeft, _window) = (process, 0, 0, 0, 0, null, false, new());
         return true;
     }
 
-    private static byte[] Packet(PacketHeader header, ReadOnlySpan<byte> piece) =>
-        [.. MemoryMarshal.AsBytes(new ReadOnlySpan<PacketHeader>(in header)), .. piece];
-
-    private void Meet(uint peer)
+    // Only an answer to what was sent after the rival came shows that the first process still lives.
+    private bool TryRefuseRival(uint echo)
     {
-        // What was meant for a process that has died would only confuse its successor.
-        if (_peer != 0)
-        {
-            _waiting.Clear();
-            _unacknowledged.Clear();
-            _reliable.Abandon();
-            _lossy.Abandon();
-        }
-
-        (_peer, _sent, _received, _lossyReceived, _bytesInFlight, _resendRequested, _peerHasLeft) = (peer, 0, 0, 0, 0, false, false);
+        if (_rival is not var (process, serial) || PacketHeader.IsAfter(serial, echo) || _peerHasLeft)
+            return false;
+        Refuse(process);
+        _rival = null;
+        return true;
     }
 
-    private void AcceptReport(PacketHeader header)
-    {
-        _peerHasLeft |= header.Flags.HasFlag(PacketFlags.Bye);
-        if (header.Flags.HasFlag(PacketFlags.Resend))
-        {
-            uint sequence = _sent - (uint)_unacknowledged.Count;
-            foreach (var (flags, bytes) in _unacknowledged)
-                Publish(flags, ++sequence, bytes);
-        }
+    private void Refuse(uint process) => publish(new PacketHeader(PacketFlags.Taken, self, process).With([]));
 
-        // Order is kept, so whatever was sent before this report and has not come is lost.
-        if (header.Flags.HasFlag(PacketFlags.Ask))
-            Report(header.Sequence > _received ? PacketFlags.Resend : PacketFlags.None);
+    private void Settle(PacketHeader header)
+    {
+        for (; PacketHeader.IsAfter(header.Acknowledged, _acknowledged); _acknowledged++)
+            _ = _unacknowledged.TryDequeue(out _) || _waiting.TryDequeue(out _);
+        _window.Release(header.Echo, now(), mayGrow: _waiting.Count > 0);
+        if (!_unacknowledged.TryPeek(out var oldest) || PacketHeader.IsAfter(oldest.Serial, header.Echo))
+            return;
+        _waiting = new(_unacknowledged.Select(sent => sent.Piece).Concat(_waiting));
+        _unacknowledged.Clear();
     }
 
     private void AcceptPiece(PacketHeader header, ReadOnlyMemory<byte> piece)
     {
+        _bytesSinceReport += piece.Length;
         if (!header.Flags.HasFlag(PacketFlags.Reliable))
         {
             if (header.Sequence != _lossyReceived + 1)
                 _lossy.Abandon();
             _lossyReceived = header.Sequence;
-            _lossy.Add(header.Flags, piece, deliver);
+            _lossy.Add(header.Flags, piece);
         }
         else if (header.Sequence == _received + 1)
         {
-            (_received, _resendRequested) = (header.Sequence, false);
-            _reliable.Add(header.Flags, piece, deliver);
-            if ((_bytesSinceReport += piece.Length) > WindowBytes / 4)
-                Report(PacketFlags.None);
-        }
-        else if (header.Sequence > _received && !_resendRequested)
-        {
-            Report(PacketFlags.Resend);
+            _received = header.Sequence;
+            _reliable.Add(header.Flags, piece);
         }
     }
 
+    // One piece may always travel, or a stream of other messages could keep it waiting for ever.
     private void FillWindow()
     {
-        while (_peer != 0 && _bytesInFlight < WindowBytes && _waiting.TryDequeue(out var piece))
+        while (_peer != 0 && (_window.HasRoom || _unacknowledged.Count == 0) && _waiting.TryDequeue(out var piece))
         {
-            _unacknowledged.Enqueue(piece);
-            _bytesInFlight += piece.Bytes.Length;
-            Publish(piece.Flags, ++_sent, piece.Bytes);
+            Publish(piece.Flags, _acknowledged + (uint)_unacknowledged.Count + 1, piece.Bytes);
+            _unacknowledged.Enqueue((piece, _serial));
         }
     }
 
-    private void Report(PacketFlags flags)
+    private void Ask()
     {
-        _resendRequested |= flags == PacketFlags.Resend;
-        Publish(flags, _sent, []);
+        _askedAt = now();
+        Publish(PacketFlags.Ask);
     }
 
-    private void Publish(PacketFlags flags, uint sequence, ReadOnlySpan<byte> piece)
+    private void Publish(PacketFlags flags, uint sequence = 0, ReadOnlySpan<byte> piece = default)
     {
         _bytesSinceReport = 0;
-        publish(Packet(new(PacketHeader.CurrentVersion, flags, self, _peer, sequence, _received), piece));
+        publish(new PacketHeader(flags, self, _peer, ++_serial, _echo, sequence, _received).With(piece));
+        if (flags.HasFlag(PacketFlags.Piece))
+            _window.Add(_serial, PacketHeader.Size + piece.Length, now());
     }
 
-    /// <summary>A message being put together. It grows only by bytes that have arrived, never by a length that a packet claims.</summary>
-    private sealed class Assembly
-    {
-        private ByteBuffer? _bytes;
-
-        public void Abandon() => _bytes = null;
-
-        public void Add(PacketFlags flags, ReadOnlyMemory<byte> piece, Action<ReadOnlyMemory<byte>> deliver)
-        {
-            if (flags.HasFlag(PacketFlags.First | PacketFlags.Last))
-            {
-                deliver(piece);
-                return;
-            }
-
-            _bytes =
-                flags.HasFlag(PacketFlags.First) ? new()
-                : _bytes?.Length + piece.Length <= FrameHeader.MaxFrameBytes ? _bytes
-                : null;
-            _bytes?.Append(piece.Span);
-            if (flags.HasFlag(PacketFlags.Last) && _bytes is not null)
-            {
-                deliver(_bytes.Memory);
-                _bytes = null;
-            }
-        }
-    }
+    private readonly record struct Piece(PacketFlags Flags, byte[] Bytes);
 }

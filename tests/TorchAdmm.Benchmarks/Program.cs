@@ -14,6 +14,12 @@ switch (args)
     case ["slow-link-agent", var job]:
         SlowLinkAgent.Run(job);
         break;
+    case ["transfer", var server]:
+        Transfer.Print(server);
+        break;
+    case ["ending"]:
+        Ending.Print();
+        break;
     case ["text", var job]:
         TextRun.Print(job);
         break;

@@ -8,6 +8,15 @@ switch (args)
         var context = new MLContext();
         Console.Write(Pipelines.Predictions(context, Pipelines.Load(context, pipeline)));
         break;
+    case ["catch-null-under-mpi"]:
+        using (TorchAdmm.Mpi.MpiPeers.Connect())
+            Console.WriteLine(
+                Record.Exception(() => Console.Write(args.ElementAtOrDefault(1)!.Length)) is NullReferenceException ? "caught" : ""
+            );
+        break;
+    case ["paced-agent", var job]:
+        PacedAgent.Run(job);
+        break;
     case ["write-fixtures", var folder]:
         foreach (string name in (string[])["plain", "inner", "local", "sparseloco"])
             SavedTraining.Write(name, Path.Combine(folder, name));

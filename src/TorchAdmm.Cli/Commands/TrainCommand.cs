@@ -1,5 +1,4 @@
 using System.CommandLine;
-using TorchAdmm.Plotting;
 
 namespace TorchAdmm.Cli;
 
@@ -23,8 +22,8 @@ internal sealed class TrainCommand : FlagSet
         _compressor = Text("--compressor", "HOW", $"{Specs.Compressors}. [top:1%]");
         _training = new(command);
         _transport = new(command);
-        _out = Text("--out", "DIR", "Where to write the model, history.csv, report.html and checkpoints.");
-        _checkpointEvery = Whole("--checkpoint-every", "Rounds between checkpoints. Ctrl-C saves one in any case.");
+        _out = Text("--out", "DIR", "Where to write the model, summary.json, history.csv, report.html and checkpoints.");
+        _checkpointEvery = Whole("--checkpoint-every", "Rounds between checkpoints. Ctrl-C saves one in any case. [by the clock]");
         _resume = Switch("--resume", "Carry on from the newest checkpoint in --out.");
         _json = Switch("--json", "Print one JSON object, and nothing else, on standard output.");
     }
@@ -37,42 +36,47 @@ internal sealed class TrainCommand : FlagSet
         return command;
     }
 
-    private static TrainingRun Train(
+    /// <summary>Refuses flags that could not train, as far as that is known without the data.</summary>
+    public static void RequireValid(string[] flags, Terminal terminal)
+    {
+        var command = new Command("train");
+        var train = new TrainCommand(command);
+        var given = command.Parse(flags, new() { ResponseFileTokenReplacer = null });
+        if (given.Errors is [var error, ..])
+            throw new ArgumentException($"{error.Message} See torchadmm train --help.");
+        train.Options(given, terminal).FaultTolerance?.Validate(train._problem.Agents(given) ?? Topology.MaxAgents);
+    }
+
+    /// <summary>Returns the run, and the error to end with once it is saved.</summary>
+    private static (TrainingRun Run, Exception? Shortfall) Train(
         Problem problem,
         TrainingOptions options,
-        PeerGroup? peers,
+        Sites? sites,
         Terminal terminal,
         CancellationToken cancellationToken
     )
     {
+        TrainingRun With(Action<TrainingProgress>? progress) =>
+            problem.Train(options with { Progress = progress, Agreements = sites?.Agreements ?? [] }, sites?.Peers, cancellationToken);
         App.IsTraining = true;
         try
         {
-            return peers?.Rank > 0
-                ? problem.Train(options, peers, cancellationToken)
-                : ProgressDisplay.While(terminal, progress =>
-                    problem.Train(options with { Progress = progress }, peers, cancellationToken)
-                );
+            return (sites is { Reports: false } ? With(null) : ProgressDisplay.While(terminal, With), null);
         }
-        catch (OperationCanceledException e) when (options.Checkpoints is { } checkpoints)
+        catch (TooFewAgentsException e)
         {
-            throw new OperationCanceledException($"{e.Message} A checkpoint is in {checkpoints.Directory}. Add --resume to carry on.", e);
+            return (e.Run, e);
         }
-        finally
+        catch
         {
             App.IsTraining = false;
+            throw;
         }
-    }
-
-    private static void Save(string folder, Problem problem, TrainingRun run, bool hasAllShards)
-    {
-        StoredModel.Save(folder, problem.Recipe, run.Model);
-        AtomicFile.WriteText(Path.Combine(folder, "history.csv"), writer => RunSummary.WriteHistory(writer, run));
-        Report.Save(Path.Combine(folder, "report.html"), run, hasAllShards ? problem.Data.Shards : null, problem.Recipe.Schema.Classes);
     }
 
     private void Run(ParseResult given, Terminal terminal, CancellationToken cancellationToken)
     {
+        var started = DateTime.UtcNow;
         var options = Options(given, terminal);
         using var sites = _transport.Connect(given, _problem.Agents(given), options);
         if (sites is not null && _problem.Agents(given) is { } agents && agents != sites.Peers.Agents)
@@ -80,27 +84,53 @@ internal sealed class TrainCommand : FlagSet
                 $"--agents is {agents}, but the job has {sites.Peers.Agents} ranks. Leave it out, or start {agents} with mpirun -np."
             );
 
-        string? folder = given.GetValue(_out),
-            ownFolder = folder is null ? null : ProblemFlags.OwnPath(folder, sites);
-        options = (options with { Checkpoints = Checkpoints(given, ownFolder) }).WithSavedSettings(
-            CheckpointStore.NameOf(sites?.Peers.Rank)
-        );
+        string? folder = given.GetValue(_out) is { } path ? ProblemFlags.OwnPath(path, sites) : null;
+        if (folder is null && sites is { Reports: true })
+            terminal.Note("warning: Without --out, this agent keeps no model and no checkpoint, so it could not be resumed.");
+        options = options with { Checkpoints = Checkpoints(given, folder, sites), ResumesWithoutFolder = given.GetValue(_resume) };
+        var saved = options.SavedHeader(sites?.Peers.Rank);
+        options = options.WithOpenSettingsFrom(saved?.Settings);
+        sites?.Prepare(options, saved);
         using var problem = _problem.Load(given, options.Seed, terminal.Note, sites);
         (options, int tuningRounds) = _training.Settle(given, problem, options, terminal, cancellationToken);
-        using var run = Train(problem, options, sites?.Peers, terminal, cancellationToken);
 
-        // Agents may share a folder, so only the first writes to it, unless each has its own.
-        bool isFirst = !(sites?.Peers.Rank > 0);
-        if (isFirst && folder is not null)
-            OutputFolder.WarnIfNoFont(terminal);
-        if (ownFolder is not null && (isFirst || ownFolder != folder))
-            Save(ownFolder, problem, run, hasAllShards: sites is null);
-        if (isFirst && given.GetValue(_json))
-            terminal.Output.WriteLine(RunSummary.Json(run, tuningRounds).ToJsonString());
-        else if (isFirst)
-            RunSummary.WriteText(terminal.Output, run);
-        terminal.Output.Flush();
+        // A first signal is still held off after training, until the result is safe.
+        var (run, shortfall) = Train(problem, options, sites, terminal, cancellationToken);
+        try
+        {
+            Present(given, new(problem, run, RunSummary.Json(run, tuningRounds, sites?.RunId)), folder, sites, started, terminal);
+        }
+        finally
+        {
+            App.IsTraining = false;
+            run.Dispose();
+        }
+
         sites?.Succeeded = true;
+        if (shortfall is not null)
+            throw shortfall;
+    }
+
+    private void Present(ParseResult given, RunOutput output, string? folder, Sites? sites, DateTime started, Terminal terminal)
+    {
+        bool reports = sites is not { Reports: false };
+        if (reports && folder is not null)
+            OutputFolder.WarnIfNoFont(terminal);
+        if (folder is not null && sites?.RunId is not null)
+        {
+            if (output.SaveBesideOthers(folder, started) is var own && own != folder)
+                terminal.Note($"{folder} holds another agent's result of this run, so this one's is in {own}.");
+        }
+        else if (folder is not null && (reports || folder != given.GetValue(_out)))
+        {
+            output.Save(folder);
+        }
+
+        if (reports && given.GetValue(_json))
+            terminal.Output.WriteLine(output.Summary.ToJsonString());
+        else if (reports)
+            RunSummary.WriteText(terminal.Output, output.Run);
+        terminal.Output.Flush();
     }
 
     private TrainingOptions Options(ParseResult given, Terminal terminal)
@@ -118,11 +148,11 @@ internal sealed class TrainCommand : FlagSet
         return options;
     }
 
-    private CheckpointOptions? Checkpoints(ParseResult given, string? folder)
+    private CheckpointOptions? Checkpoints(ParseResult given, string? folder, Sites? sites)
     {
         var (every, resume) = (given.GetValue(_checkpointEvery), given.GetValue(_resume));
         if (folder is null)
-            return every is null && !resume
+            return every is null && (!resume || sites is not null)
                 ? null
                 : throw new ArgumentException("Checkpoints are kept in the output folder. Add --out DIR.");
         OutputFolder.RequireWritable(folder);

@@ -49,7 +49,7 @@ internal sealed class ProblemFlags : FlagSet
         _float64 = Choice("--dtype", "The type of the weights. [float32]", ("float32", Answer.No), ("float64", Answer.Yes));
         _agents = Whole("--agents", "The number of agents. [8]");
         _topology = Text("--topology", "GRAPH", $"{Specs.Topologies}. [ring]");
-        _partition = Text("--partition", "HOW", $"{Specs.Partitions}. [iid]");
+        _partition = Text("--partition", "HOW", $"{Specs.Partitions}. With own, each process has a table of its own. [iid]");
         _seed = Whole("--seed", "Decides everything random. [0]");
         _paper = Choice("--preset", "The paper's task and settings. Other flags override them.", ("paper", Answer.Yes));
         _file = new(command);
@@ -108,7 +108,10 @@ internal sealed class ProblemFlags : FlagSet
                     : PreparedData.DefaultAgents
                 ),
         };
-        if (sites is not null && path.Contains(RankMark, StringComparison.Ordinal))
+        bool isOwn = PartitionName(given) == Specs.OwnTable;
+        if (isOwn && sites is null)
+            throw new ArgumentException("--partition own needs one process an agent. Use --transport, or --partition column:NAME.");
+        if (sites is not null && (isOwn || path.Contains(RankMark, StringComparison.Ordinal)))
             request = request with { ShareWithSites = entry => sites.Share(entry, topology(sites.Peers.Agents)) };
 
         using var table =

@@ -5,7 +5,10 @@ internal static class Specs
 {
     public const string Compressors = "none, top:K, top:P%, rand:K, rand:P%, sign, quantize:BITS, lowrank:R";
     public const string Topologies = "ring, star, complete, torus, exponential, random:P, or a file of 'i j' lines";
-    public const string Partitions = "iid, contiguous, by-label, dirichlet:A, column:NAME";
+    public const string Partitions = "iid, contiguous, by-label, dirichlet:A, column:NAME, own";
+
+    /// <summary>The partition under which each process reads a table that is all its own.</summary>
+    public const string OwnTable = "own";
     public const string Penalties = "none, l2:W, nonconvex:W";
 
     public static (string, Algorithm)[] Algorithms { get; } =
@@ -61,6 +64,7 @@ internal static class Specs
         return Named(Flag, text, () => text.Split(':', 2) switch
             {
                 ["iid"] => request with { Partitioner = Partitioner.Iid },
+                [OwnTable] => request,
                 ["contiguous"] => request with { Partitioner = Partitioner.Contiguous },
                 ["by-label"] => request with { Partitioner = Partitioner.ByLabel },
                 ["dirichlet", var alpha] => request with { Partitioner = Partitioner.Dirichlet(Values.Number(alpha, Flag)) },

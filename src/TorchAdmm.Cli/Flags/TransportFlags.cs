@@ -9,7 +9,8 @@ internal sealed class TransportFlags : FlagSet
 {
     private readonly Option<string?> _transport,
         _runId;
-    private readonly Option<int?> _rank;
+    private readonly Option<int?> _rank,
+        _minAgents;
     private readonly Option<Answer?> _tolerant;
     private readonly Option<double?> _timeout,
         _deadline,
@@ -18,7 +19,11 @@ internal sealed class TransportFlags : FlagSet
     public TransportFlags(Command command)
         : base(command)
     {
-        _transport = Text("--transport", "HOW", "local, mpi, or nats:// or tls:// addresses with commas between them. [local]");
+        _transport = Text(
+            "--transport",
+            "HOW",
+            "local, mpi, or nats://, tls://, ws:// or wss:// addresses with commas between them. [local]"
+        );
         _rank = Whole("--rank", "NATS: this agent's number, from 0.");
         _runId = Text("--run-id", "NAME", "NATS: the name that keeps this run apart from others.");
         _tolerant = Choice(
@@ -30,6 +35,10 @@ internal sealed class TransportFlags : FlagSet
         _timeout = Number("--timeout", "Seconds that a peer which is needed may stay silent. [120]");
         _deadline = Number("--deadline", "Tolerant mode: seconds that a round waits for its messages. [0.25]");
         _silence = Number("--silence", "Tolerant mode: seconds of silence after which a neighbour is dropped. [5]");
+        _minAgents = Whole(
+            "--min-agents",
+            "Tolerant mode: start once so many are there, and fail if fewer are left at the end. [all to start, any to end]"
+        );
     }
 
     public bool IsLocal(ParseResult given) => given.GetValue(_transport) is null or "local";
@@ -43,14 +52,19 @@ internal sealed class TransportFlags : FlagSet
         }
 
         bool tolerant = given.Says(_tolerant) == true;
-        if (!tolerant && (given.GetValue(_deadline) ?? given.GetValue(_silence)) is not null)
-            throw new ArgumentException("--deadline and --silence belong to tolerant mode. Add --mode tolerant.");
+        if (!tolerant && (given.GetValue(_deadline) ?? given.GetValue(_silence) ?? given.GetValue(_minAgents)) is not null)
+            throw new ArgumentException("--deadline, --silence and --min-agents belong to tolerant mode. Add --mode tolerant.");
         var defaults = new FaultTolerance();
         return options with
         {
             Timeout = Seconds(_timeout) ?? options.Timeout,
             FaultTolerance = tolerant
-                ? new() { Deadline = Seconds(_deadline) ?? defaults.Deadline, Silence = Seconds(_silence) ?? defaults.Silence }
+                ? new()
+                {
+                    Deadline = Seconds(_deadline) ?? defaults.Deadline,
+                    Silence = Seconds(_silence) ?? defaults.Silence,
+                    MinAgents = given.GetValue(_minAgents),
+                }
                 : null,
         };
     }
@@ -65,13 +79,14 @@ internal sealed class TransportFlags : FlagSet
         if (transport == "local")
             return null;
         if (transport == "mpi")
-            return new(MpiPeers.Connect(), options);
+            return new(MpiPeers.Connect(), runId: null);
 
         // The value is not repeated, in case it holds a password.
         if (!transport.Contains("://", StringComparison.Ordinal))
-            throw new ArgumentException("--transport must be local, mpi, or a nats:// or tls:// address.");
+            throw new ArgumentException("--transport must be local, mpi, or a nats://, tls://, ws:// or wss:// address.");
         if (rank is null || runId is null || agents is null)
             throw new ArgumentException("NATS needs --run-id NAME, --rank I and --agents N. All agents share the name and the count.");
+        options.FaultTolerance?.Validate(agents.Value);
         var nats = new NatsPeerOptions
         {
             Servers = transport,
@@ -80,9 +95,6 @@ internal sealed class TransportFlags : FlagSet
             Agents = agents.Value,
             Logger = options.Logger,
         };
-        return new(
-            NatsPeers.Connect(options.Timeout < nats.ConnectTimeout ? nats with { ConnectTimeout = options.Timeout } : nats),
-            options
-        );
+        return new(NatsPeers.Connect(options.Timeout < nats.ConnectTimeout ? nats with { ConnectTimeout = options.Timeout } : nats), runId);
     }
 }

@@ -5,7 +5,7 @@ namespace TorchAdmm.Cli;
 /// <summary>A finished run as text, as JSON and as a CSV of its history.</summary>
 internal static class RunSummary
 {
-    public static JsonObject Json(TrainingRun run, int tuningRounds) =>
+    public static JsonObject Json(TrainingRun run, int tuningRounds, string? runId) =>
         new()
         {
             ["rounds"] = run.Final.Round,
@@ -22,12 +22,20 @@ internal static class RunSummary
             ["bytes_per_agent_round"] = run.BytesPerAgentRound,
             ["allreduce_bytes_per_agent_round"] = run.AllReduceBytesPerAgentRound,
             ["tuning_rounds"] = tuningRounds,
+            ["agents_covered"] = new JsonArray([.. run.AgentsCovered.Select(rank => JsonValue.Create(rank))]),
+            ["agents_missing"] = new JsonArray([.. run.AgentsMissing.Select(rank => JsonValue.Create(rank))]),
+            ["run_id"] = runId,
+            ["rank"] = run.Result.Rank,
+            ["own_train_loss"] = Finite(run.OwnScore(Tally.TrainLoss)),
+            ["own_train_accuracy"] = run.OwnScore(Tally.TrainAccuracy),
+            ["own_test_loss"] = Finite(run.OwnScore(Tally.TestLoss)),
+            ["own_test_accuracy"] = run.OwnScore(Tally.TestAccuracy),
         };
 
     public static void WriteText(TextWriter output, TrainingRun run)
     {
         foreach (var (name, value) in run.Facts())
-            output.WriteLine(name.PadRight(17) + value);
+            output.WriteLine(name.PadRight(16) + " " + value);
     }
 
     public static void WriteHistory(TextWriter output, TrainingRun run)
@@ -48,6 +56,8 @@ internal static class RunSummary
         "train_accuracy",
         "test_loss",
         "test_accuracy",
+        "agents_covered",
+        "agents_missing",
     ];
 
     public static IEnumerable<string> HistoryCells(Measurement m) =>
@@ -62,7 +72,9 @@ internal static class RunSummary
             m.TrainAccuracy,
             m.TestLoss,
             m.TestAccuracy,
-        }.Select(CsvOutput.Number);
+        }
+            .Select(CsvOutput.Number)
+            .Concat([string.Join(' ', m.AgentsCovered), string.Join(' ', m.AgentsMissing)]);
 
     public static double? Finite(double? value) => value is { } known && double.IsFinite(known) ? known : null;
 }

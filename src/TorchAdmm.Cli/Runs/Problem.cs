@@ -5,19 +5,43 @@ internal sealed record Problem(PreparedData Data, ModelRecipe Recipe, LocalLoss 
 {
     public TrainingRun Train(TrainingOptions options, PeerGroup? peers, CancellationToken cancellationToken)
     {
-        options = options with { Topology = Topology, TestData = Data.Test };
-        var run = peers is null
-            ? Simulation.Train(Recipe.Build, Loss, Data.Shards, options, cancellationToken)
-            : DistributedTraining.Train(peers, Recipe.Build, Loss, Data.Shards[0], options, cancellationToken);
-
-        // Values to predict are standardised for training, but their losses are reported in their own units.
-        double squareUnit = Math.Pow(Recipe.Schema.Label.Scale, 2);
-        var history = run.History.Select(m => m with { TrainLoss = m.TrainLoss * squareUnit, TestLoss = m.TestLoss * squareUnit });
-        return new(run.Result with { History = [.. history] });
+        try
+        {
+            return InOwnUnits(
+                peers is null
+                    ? Simulation.Train(Recipe.Build, Loss, Data.Shards, Complete(options), cancellationToken)
+                    : DistributedTraining.Train(peers, Recipe.Build, Loss, Data.Shards[0], Complete(options), cancellationToken)
+            );
+        }
+        catch (TooFewAgentsException e)
+        {
+            throw new TooFewAgentsException(e.Message, InOwnUnits(e.Run));
+        }
     }
 
     public TuningResult Tune(TrainingOptions options, CancellationToken cancellationToken) =>
         Simulation.Tune(Recipe.Build, Loss, Data.Shards, options with { Topology = Topology }, cancellationToken);
 
     public void Dispose() => Data.Dispose();
+
+    private TrainingOptions Complete(TrainingOptions options) => options with { Topology = Topology, TestData = Data.Test };
+
+    // Values to predict are standardised for training, but their losses are reported in their own units.
+    private TrainingRun InOwnUnits(TrainingRun run)
+    {
+        double squareUnit = Math.Pow(Recipe.Schema.Label.Scale, 2);
+        MetricValue Scaled(string name, MetricValue metric) =>
+            name is Tally.TrainLoss or Tally.TestLoss
+                ? new(metric.Overall * squareUnit, metric.ByAgent.ToDictionary(agent => agent.Key, agent => agent.Value * squareUnit))
+                : metric;
+        var history = run.History.Select(m =>
+            m with
+            {
+                TrainLoss = m.TrainLoss * squareUnit,
+                TestLoss = m.TestLoss * squareUnit,
+                Metrics = m.Metrics.ToDictionary(metric => metric.Key, metric => Scaled(metric.Key, metric.Value)),
+            }
+        );
+        return new(run.Result with { History = [.. history] });
+    }
 }

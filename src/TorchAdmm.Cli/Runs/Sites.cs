@@ -3,15 +3,30 @@ using TorchAdmm.Mpi;
 namespace TorchAdmm.Cli;
 
 /// <summary>This process's link to the others, over which sites with their own tables agree on how to read them.</summary>
-internal sealed class Sites(PeerGroup peers, AdmmOptions options) : IDisposable
+/// <param name="peers">The transport.</param>
+/// <param name="runId">The run's name over NATS, or null under MPI.</param>
+internal sealed class Sites(PeerGroup peers, string? runId) : IDisposable
 {
     private readonly List<Census> _open = [];
+    private TrainingOptions _options = new();
+    private IReadOnlyList<byte[]> _remembered = [];
 
     public PeerGroup Peers => peers;
 
+    public string? RunId => runId;
+
+    /// <summary>The ranks of an MPI job share a terminal, so only the first speaks.</summary>
+    public bool Reports => runId is not null || peers.Rank == 0;
+
     public bool Succeeded { get; set; }
 
-    public IReadOnlyList<byte[]> Share(byte[] entry, Topology topology) =>
+    public IReadOnlyList<byte[]> Agreements => [.. _open.Select(census => census.Result)];
+
+    /// <param name="options">How to wait for the others.</param>
+    /// <param name="saved">What they had agreed, if the run resumes.</param>
+    public void Prepare(TrainingOptions options, SavedHeader? saved) => (_options, _remembered) = (options, saved?.Agreements ?? []);
+
+    public IReadOnlyDictionary<int, byte[]> Share(byte[] entry, Topology topology) =>
         Meet(new Description().Add("the source of rows", "a table for each agent"), entry, topology);
 
     /// <summary>Fails on every agent unless all describe their problem alike.</summary>
@@ -23,13 +38,13 @@ internal sealed class Sites(PeerGroup peers, AdmmOptions options) : IDisposable
 
         // A rank that has failed waits just long enough for the others to report the same failure. Its exit then ends the job.
         if (!Succeeded && peers is MpiPeers mpi)
-            mpi.Patience = TimeSpan.FromSeconds(3);
+            mpi.Patience = TimeSpan.FromSeconds(peers.IsInHurry ? 1 : 3);
         peers.Dispose();
     }
 
-    private IReadOnlyList<byte[]> Meet(Description agreed, byte[] entry, Topology topology)
+    private SortedDictionary<int, byte[]> Meet(Description agreed, byte[] entry, Topology topology)
     {
-        _open.Add(new(peers, options with { Topology = topology }, agreed, entry));
+        _open.Add(new(peers, _options with { Topology = topology }, agreed, entry, _remembered.ElementAtOrDefault(_open.Count)));
         return _open[^1].Entries;
     }
 }

@@ -21,6 +21,8 @@ internal sealed record StoredModel(ModelRecipe Recipe, Model Model) : IDisposabl
         RespectRequiredConstructorParameters = true,
     };
 
+    public static IReadOnlyList<string> FileNames { get; } = [WeightsName, ManifestName];
+
     public static void Save(string folder, ModelRecipe recipe, Model model)
     {
         using var saved = new MemoryStream();

@@ -23,9 +23,13 @@ internal sealed record ColumnPlan(string[] Names, ColumnUse[] Columns, int? Site
 
         var own = table.Survey(places, limitCategories: true);
         var sites = request.Share(own.Columns);
-        var pooled = sites[0].Select(column => column with { Numbers = 0, Texts = 0 }).ToArray();
-        foreach (var (rank, columns) in sites.Index())
-            AddSite(pooled, columns, rank);
+        var pooled = sites[0].Value.Select(column => column with { Numbers = 0, Texts = 0 }).ToArray();
+        int first = sites[0].Rank;
+        foreach (var (rank, columns) in sites)
+            AddSite(pooled, first, columns, rank);
+
+        // A site that joins late must fit what was agreed, and changes none of it.
+        AddSite([.. pooled], first, own.Columns, request.OnlyRank ?? 0);
 
         static bool IsEmpty(ColumnSurvey column) => column.Numbers + column.Texts == 0;
         if (IsEmpty(pooled[^1]) || pooled[..^1].All(IsEmpty))
@@ -38,7 +42,7 @@ internal sealed record ColumnPlan(string[] Names, ColumnUse[] Columns, int? Site
 
         ColumnUse Use(ColumnSurvey column, int index)
         {
-            int place = table.Find(column.Name, "as agent 0 has");
+            int place = table.Find(column.Name, $"as agent {first} has");
             bool numeric = column.IsNumeric && !categorical.Contains(place);
             if (index < pooled.Length - 1)
                 return new(place, numeric);
@@ -61,7 +65,7 @@ internal sealed record ColumnPlan(string[] Names, ColumnUse[] Columns, int? Site
 
     public RowReader Read(Table table, MissingPolicy missing) => new(table, Columns[..^1], Columns[^1], missing);
 
-    private static void AddSite(ColumnSurvey[] pooled, IReadOnlyList<ColumnSurvey> site, int rank)
+    private static void AddSite(ColumnSurvey[] pooled, int first, IReadOnlyList<ColumnSurvey> site, int rank)
     {
         static string Key(ColumnSurvey column) => Table.Loose(column.Name);
         var byName = site.ToLookup(Key);
@@ -75,11 +79,11 @@ internal sealed record ColumnPlan(string[] Names, ColumnUse[] Columns, int? Site
         ];
         if (differing.Length > 0)
             throw new InvalidDataException(
-                $"Agents 0 and {rank} have different columns: only one has {string.Join(", ", differing)}. Give every site the same."
+                $"Agents {first} and {rank} have different columns: only one has {string.Join(", ", differing)}. Give every site the same."
             );
         if (Key(site[^1]) != Key(pooled[^1]))
             throw new InvalidDataException(
-                $"Agent 0's label is '{pooled[^1].Name}' but agent {rank}'s is '{site[^1].Name}'. Name it with --label."
+                $"Agent {first}'s label is '{pooled[^1].Name}' but agent {rank}'s is '{site[^1].Name}'. Name it with --label."
             );
 
         foreach (ref var column in pooled.AsSpan())

@@ -40,11 +40,16 @@ internal sealed record DataRequest
     /// <summary>Receives remarks that do not stop the loading.</summary>
     public Action<string> Note { get; init; } = _ => { };
 
-    /// <summary>Where each agent has a table of its own: gives the others this site's bytes, and returns every site's by rank.</summary>
-    public Func<byte[], IReadOnlyList<byte[]>>? ShareWithSites { get; init; }
+    /// <summary>Where each agent has a table of its own: gives the others this site's bytes, and returns by rank those of the sites
+    /// that started the run. One that joins later is not among them.</summary>
+    public Func<byte[], IReadOnlyDictionary<int, byte[]>>? ShareWithSites { get; init; }
 
-    public IReadOnlyList<T> Share<T>(T own) =>
+    public IReadOnlyList<(int Rank, T Value)> Share<T>(T own) =>
         ShareWithSites is null
-            ? [own]
-            : [.. ShareWithSites(JsonSerializer.SerializeToUtf8Bytes(own)).Select(bytes => JsonSerializer.Deserialize<T>(bytes)!)];
+            ? [(0, own)]
+            :
+            [
+                .. ShareWithSites(JsonSerializer.SerializeToUtf8Bytes(own))
+                    .Select(site => (site.Key, JsonSerializer.Deserialize<T>(site.Value)!)),
+            ];
 }

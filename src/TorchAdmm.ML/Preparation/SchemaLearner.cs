@@ -29,7 +29,7 @@ internal sealed class SchemaLearner
 
         Schema = Agree(table, plan, request, trainingRows.Length);
         if (Schema.Classes?.Index().ToDictionary(entry => entry.Item, entry => (double)entry.Index) is { } places)
-            Labels = [.. classes.Select(name => places[name!])];
+            Labels = [.. classes.Select(name => places.TryGetValue(name!, out double place) ? place : throw UnknownClass(table, name!))];
     }
 
     public TableSchema Schema { get; }
@@ -39,6 +39,11 @@ internal sealed class SchemaLearner
 
     /// <summary>Each training row's site, if there is a site column.</summary>
     public string[] Sites { get; }
+
+    private static InvalidDataException UnknownClass(Table table, string name) =>
+        new(
+            $"{table.Name} has the class '{name}', which none of the sites that started the run has. Remove those rows, or start the run again with this site."
+        );
 
     private static string Intern(HashSet<string> known, string text) =>
         known.Add(text) || !known.TryGetValue(text, out string? first) ? text : first;
@@ -79,7 +84,7 @@ internal sealed class SchemaLearner
     {
         // Sorted, so that the order of the categories says nothing about the order of the rows.
         var sites = request.Share(_summaries.Select(summary => summary.Sorted()).ToArray());
-        ColumnSummary[] pooled = [.. _summaries.Select((_, i) => ColumnSummary.Pool(sites.Select(site => site[i])))];
+        ColumnSummary[] pooled = [.. _summaries.Select((_, i) => ColumnSummary.Pool(sites.Select(site => site.Value[i])))];
         var allPixels = table.Image is null ? null : ColumnSummary.Pool(pooled[..^1]);
         ColumnSchema[] columns =
         [

@@ -16,7 +16,7 @@ internal sealed class Beer<T>(RuleSetup setup) : GossipTracking<T>(setup)
 
     protected override AlignedVector<T> MixedTracker => OfTracker.Disagreement;
 
-    public override bool Step(int round, int stage, ByteBuffer[] messages)
+    public override bool Step(int round, int stage, List<ByteBuffer> messages)
     {
         // Y' needs the gradient at X', so the tracker's lines run a round late, and the first round has none to send.
         if (round == 0)

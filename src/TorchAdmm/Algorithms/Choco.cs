@@ -18,7 +18,7 @@ internal sealed class Choco<T>(RuleSetup setup) : GradientRule<T>(setup)
 
     public override void Start() => ReadWeights(_gossip.Estimate);
 
-    public override bool Step(int round, int stage, ByteBuffer[] messages)
+    public override bool Step(int round, int stage, List<ByteBuffer> messages)
     {
         UpdateMomentum();
         Descend(Momentum, round);

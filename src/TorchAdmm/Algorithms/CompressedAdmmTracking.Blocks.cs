@@ -1,3 +1,4 @@
+using System.Diagnostics.CodeAnalysis;
 using System.Runtime.CompilerServices;
 
 namespace TorchAdmm;
@@ -15,11 +16,11 @@ internal unsafe partial class CompressedAdmmTracking<T, TState>
         _rho,
         _alpha;
     private readonly AlignedVector<T> _y;
-    private readonly AlignedVector<T>[] _residualsOfPart;
+    private AlignedVector<T>[] _residualsOfPart;
     private readonly Action<int> _sweepPart,
         _finishStreamed;
     private readonly DirectionReader<T> _readTrackedGradient;
-    private readonly bool[] _encoded;
+    private bool[] _encoded;
 
     public CompressedAdmmTracking(RuleSetup setup)
         : base(setup)
@@ -27,9 +28,7 @@ internal unsafe partial class CompressedAdmmTracking<T, TState>
         (_gamma, _rho, _alpha) = (Number(setup.Gamma), Number(setup.Rho), Number(setup.Alpha));
         _y = NewVector();
         _links = [.. setup.Neighbours.Select(neighbour => new AdmmLink<T, TState>(setup, neighbour))];
-        _encoded = new bool[2 * _links.Length];
-        int parts = Math.Clamp(setup.Layout.Length / MinPart, 1, setup.Team.Threads);
-        _residualsOfPart = [.. Enumerable.Range(0, parts).Select(_ => new AlignedVector<T>(Math.Max(1, 2 * _links.Length) * Block))];
+        MakeRoomForLinks();
         (_sweepPart, _finishStreamed, _readTrackedGradient) = (SweepPart, FinishStreamed, ReadTrackedGradient);
         MaxMessageBytes = CompressedChannel<T>.JoinedBytes(setup);
         ListOpenLinks();
@@ -58,6 +57,14 @@ internal unsafe partial class CompressedAdmmTracking<T, TState>
             Simd.Prefetch(link.My + i);
             Simd.Prefetch(link.Ms + i);
         }
+    }
+
+    [MemberNotNull(nameof(_encoded), nameof(_residualsOfPart))]
+    private void MakeRoomForLinks()
+    {
+        _encoded = new bool[2 * _links.Length];
+        int parts = Math.Clamp(Setup.Layout.Length / MinPart, 1, Setup.Team.Threads);
+        _residualsOfPart = [.. Enumerable.Range(0, parts).Select(_ => new AlignedVector<T>(Math.Max(1, 2 * _links.Length) * Block))];
     }
 
     private void SweepAllParameters()

@@ -6,7 +6,7 @@ namespace TorchAdmm;
 // Starting, losing and regaining links. ADMM conserves no sum, so a link can come and go without any other being repaired.
 internal partial class CompressedAdmmTracking<T, TState>
 {
-    private readonly AdmmLink<T, TState>[] _links;
+    private AdmmLink<T, TState>[] _links;
     private LinkMemory[] _open = [];
     private AdmmHalf<T, TState>[] _openHalves = [];
 
@@ -31,6 +31,13 @@ internal partial class CompressedAdmmTracking<T, TState>
             return;
         _links[link].Y.AddSent(-T.One);
         _links[link].S.AddSent(-T.One);
+    }
+
+    public override void AddLink()
+    {
+        _links = [.. _links, new(Setup, Setup.Topology.Agents + _links.Length)];
+        MakeRoomForLinks();
+        ListOpenLinks();
     }
 
     public override void Close(int link)
@@ -61,7 +68,7 @@ internal partial class CompressedAdmmTracking<T, TState>
     public override void Persist(StateArchive archive)
     {
         base.Persist(archive);
-        foreach (var link in _links)
+        foreach (var link in _links.Take(Setup.Neighbours.Count))
         {
             link.Y.Persist(archive);
             link.S.Persist(archive);

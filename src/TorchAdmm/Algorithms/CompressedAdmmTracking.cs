@@ -28,7 +28,7 @@ internal unsafe partial class CompressedAdmmTracking<T, TState> : GradientRule<T
 
     public override bool SurvivesAbsence => true;
 
-    public override bool Step(int round, int stage, ByteBuffer[] messages)
+    public override bool Step(int round, int stage, List<ByteBuffer> messages)
     {
         SweepAllParameters();
         Damping.Correct(_readTrackedGradient, round);

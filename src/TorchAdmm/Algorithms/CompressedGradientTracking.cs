@@ -18,7 +18,7 @@ internal sealed class CompressedGradientTracking<T>(RuleSetup setup) : GossipTra
 
     protected override AlignedVector<T> MixedTracker { get; } = new(setup.Layout.Length);
 
-    public override bool Step(int round, int stage, ByteBuffer[] messages)
+    public override bool Step(int round, int stage, List<ByteBuffer> messages)
     {
         if (stage == 0)
         {

@@ -34,7 +34,7 @@ internal sealed class DiLoCo<T>(RuleSetup setup) : PeriodicRule<T>(setup)
         delta.Blend(Number(1.0 / Ring.Agents), T.Zero, delta);
     }
 
-    protected override void Send(int stage, ByteBuffer[] messages) => _mean.Send(stage, messages);
+    protected override void Send(int stage, List<ByteBuffer> messages) => _mean.Send(stage, messages);
 
     protected override bool TryReceive(ReadOnlyMemory<byte> message) => _mean.TryReceive(Ring.FromPrevious, message.Span);
 

@@ -75,7 +75,7 @@ internal abstract class GossipTracking<T> : GradientRule<T>
         OfTracker.Send(Scratch, round, rate, MixedTracker);
     }
 
-    protected bool Broadcast(ByteBuffer[] messages)
+    protected bool Broadcast(List<ByteBuffer> messages)
     {
         foreach (var message in messages)
             CompressedChannel<T>.Join(OfWeights.Channel, OfTracker.Channel, message);

@@ -24,7 +24,7 @@ internal abstract class PeriodicRule<T>(RuleSetup setup) : LocalRule<T>(setup)
 
     public sealed override void AcceptNewWeights() => _isVoid = _exactMean is null;
 
-    public sealed override bool Step(int round, int stage, ByteBuffer[] messages)
+    public sealed override bool Step(int round, int stage, List<ByteBuffer> messages)
     {
         if (stage == 0)
             Begin(round);
@@ -59,7 +59,7 @@ internal abstract class PeriodicRule<T>(RuleSetup setup) : LocalRule<T>(setup)
     /// <summary>Readies this agent's own steps for sending.</summary>
     protected abstract void Prepare(int round);
 
-    protected abstract void Send(int stage, ByteBuffer[] messages);
+    protected abstract void Send(int stage, List<ByteBuffer> messages);
 
     protected abstract bool TryReceive(ReadOnlyMemory<byte> message);
 

@@ -14,7 +14,7 @@ internal sealed class RingAllReduce<T>(RuleSetup setup) : GradientRule<T>(setup)
 
     public override void Start() { }
 
-    public override bool Step(int round, int stage, ByteBuffer[] messages)
+    public override bool Step(int round, int stage, List<ByteBuffer> messages)
     {
         if (stage == 0)
         {

@@ -28,7 +28,7 @@ internal sealed class RingSum<T>(RuleSetup setup, bool inSixteenBits)
     public static long MaxBytes(RuleSetup setup, bool inSixteenBits) =>
         (setup.Layout.Length / setup.Topology.Agents + 1L) * (inSixteenBits ? sizeof(ushort) : Unsafe.SizeOf<T>());
 
-    public void Send(int stage, ByteBuffer[] messages)
+    public void Send(int stage, List<ByteBuffer> messages)
     {
         _lastStage = stage;
         var chunk = Chunk(_ring.Before(stage));

@@ -51,13 +51,15 @@ internal abstract class Rule : ILinkState
 
     /// <summary>Runs a stage, and returns whether it ends in sending the messages, one a link, which start out empty.</summary>
     /// <exception cref="OverflowException">The state has grown beyond any use.</exception>
-    public abstract bool Step(int round, int stage, ByteBuffer[] messages);
+    public abstract bool Step(int round, int stage, List<ByteBuffer> messages);
 
     public abstract bool TryReceive(int link, ReadOnlyMemory<byte> message);
 
     public abstract void Persist(StateArchive archive);
 
     public virtual void Retract(int link, ReadOnlyMemory<byte> message) => throw new NotSupportedException();
+
+    public virtual void AddLink() => throw new NotSupportedException();
 
     public virtual void Close(int link) => throw new NotSupportedException();
 

@@ -42,7 +42,7 @@ internal sealed class SparseLoCo<T>(RuleSetup setup) : PeriodicRule<T>(setup)
         _messageOf[Setup.Rank].Append(_channel.Codec.Message.Span);
     }
 
-    protected override void Send(int stage, ByteBuffer[] messages)
+    protected override void Send(int stage, List<ByteBuffer> messages)
     {
         _lastStage = stage;
         messages[Ring.ToNext].Append(_messageOf[Ring.Before(stage)].Span);

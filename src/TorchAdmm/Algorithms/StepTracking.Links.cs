@@ -11,7 +11,8 @@ internal sealed partial class StepTracking<T, TState>
     /// <summary>After so many exchanges without news a link stops counting, or a dead neighbour would hold the weights in place.</summary>
     private const int MaxSilence = 8;
 
-    private StepLink<T, TState>[] _open,
+    private StepLink<T, TState>[] _links,
+        _open,
         _heard;
     private int _exchanges,
         _glideLeft;
@@ -20,6 +21,12 @@ internal sealed partial class StepTracking<T, TState>
     private AlignedVector<T>? _glide;
 
     public override void Retract(int link, ReadOnlyMemory<byte> message) => _links[link].Retract(message);
+
+    public override void AddLink()
+    {
+        _links = [.. _links, new(Setup, Setup.Topology.Agents + _links.Length, _whole)];
+        ListLinks();
+    }
 
     public override void Close(int link) => SetOpen(link, false);
 
@@ -45,7 +52,6 @@ internal sealed partial class StepTracking<T, TState>
             StartGlide(theirs);
         _links[link].Restart(Position, theirs, weightOfTheirs);
         SetOpen(link, true);
-        _hasNewWeights &= _open.Length < _links.Length;
         return true;
     }
 
@@ -62,7 +68,7 @@ internal sealed partial class StepTracking<T, TState>
         _edits = archive.Exchange(_edits is not null) ? _edits ?? NewVector() : null;
         if (_edits is not null)
             archive.Values(_edits.Span);
-        foreach (var link in _links)
+        foreach (var link in _links.Take(Setup.Neighbours.Count))
             link.Persist(archive);
         ListLinks();
     }

@@ -31,7 +31,7 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
     private const double MaxLookAhead = 20,
         Relay = 0.1;
 
-    private readonly StepLink<T, TState>[] _links;
+    private readonly Lazy<AlignedVector<T>> _whole;
     private readonly AlignedVector<T> _steps;
 
     /// <summary>The part of the weights' next move that is known already: the arrivals of line 5, and taking back line 1's last λ Δ.</summary>
@@ -42,8 +42,8 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
     {
         _pending = NewVector();
         _steps = new(Enumerable.Range(0, setup.Segments.Length).Max(BlockOf));
-        var whole = new Lazy<AlignedVector<T>>(NewVector);
-        _heard = _open = _links = [.. setup.Neighbours.Select(neighbour => new StepLink<T, TState>(setup, neighbour, whole))];
+        _whole = new(NewVector);
+        _heard = _open = _links = [.. setup.Neighbours.Select(neighbour => new StepLink<T, TState>(setup, neighbour, _whole))];
     }
 
     public override bool SurvivesAbsence => true;
@@ -58,7 +58,7 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
     /// <summary>κ. An agent that is cut off trains as its optimizer would alone.</summary>
     private double Stretch => _heard.Length > 0 ? Setup.OuterLearningRate : 1;
 
-    public override bool Step(int round, int stage, ByteBuffer[] messages)
+    public override bool Step(int round, int stage, List<ByteBuffer> messages)
     {
         if (_links.Length == 0)
         {
@@ -74,6 +74,7 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
         }
 
         _exchanges++;
+        _hasNewWeights &= _open.Length == 0;
         HandOverEdits();
         bool bounded = true;
         for (int index = 0; index < Work.Length; index++)

@@ -87,7 +87,6 @@ internal sealed class CallBoard(Mailbox mailbox)
         string reason =
             $"Agent {rank} is in {theirs}, but agent {mailbox.Rank} is in {own?.ToString() ?? "the constructor"}. "
             + "All agents must make the same calls in the same order.";
-        foreach (var session in mailbox.Sessions)
-            session?.Fail(reason);
+        mailbox.FailAll(reason);
     }
 }

@@ -1,6 +1,6 @@
 namespace TorchAdmm;
 
-/// <summary>Names a gathering, and one reduction within it or one agent on its roll.</summary>
+/// <summary>Names a gathering, and one reduction within it.</summary>
 internal readonly record struct CollectiveTag(long Gathering, long Item);
 
 /// <summary>An optimizer, as far as it can take steps without a gradient so that agents whose loops are longer need not wait.</summary>
@@ -9,6 +9,9 @@ internal interface ICompanion
     int Round { get; }
 
     void StepIdle();
+
+    /// <summary>In tolerant mode, takes a neighbour's round and weights if it has fallen far behind.</summary>
+    void CatchUp();
 }
 
 /// <summary>Calls the agents together for the few things that concern them all: starting, measuring and finishing.</summary>
@@ -19,34 +22,49 @@ internal sealed class Collectives(Session session)
 
     private CallBoard Calls => session.Mailbox.Calls;
 
-    /// <summary>The number of the gathering that this agent entered last.</summary>
+    private TolerantGatherings Tolerant => field ??= new(session, (PulsedPresence)session.Presence!, session.Admission!);
+
+    /// <summary>The number of the synchronous gathering that this agent entered last.</summary>
     public long Last { get; private set; } = -1;
 
-    /// <summary>Every agent must call this at the same points. In tolerant mode, those that can be reached gather.</summary>
-    /// <param name="round">This agent's round.</param>
+    /// <summary>Does a task with the others. Every agent must call this at the same points. Tolerant ones may run the task again.</summary>
+    /// <param name="round">This agent's round, or <see cref="AfterTraining"/>.</param>
     /// <param name="call">What the user would say it is doing.</param>
-    public Gathering Convene(int round, string call)
+    /// <param name="task">What to do with those who have come. It must hold a reduction, so that none is done before all have begun.</param>
+    /// <param name="mayBeUneven">Whether agents may have taken different numbers of steps, as in a user's own loop.</param>
+    public void Run(int round, string call, Action<Gathering> task, bool mayBeUneven = false)
     {
-        // Synchronous agents just count. An agent that rejoined has missed the count, so tolerant ones go by the round.
-        Last = session.IsTolerant && Last >> 16 != round ? (long)round << 16 : Last + 1;
-        foreach (var neighbour in session.Neighbours)
+        if (!session.IsTolerant)
         {
-            foreach (var stale in neighbour.Collective.FindAll(frame => frame.Prefix<CollectiveTag>().Gathering < Last))
-            {
-                neighbour.Collective.Remove(stale);
-                stale.Release();
-            }
+            task(mayBeUneven ? Meet(round, call, keepsCompany: true) : Convene(round, call));
+            return;
         }
 
-        if (session.IsTolerant)
-            return new(session, Last, new RollCall(session, Last, round).Take());
+        Calls.KeepsCompany = round == AfterTraining;
+        try
+        {
+            Tolerant.Run(round, call, task);
+        }
+        finally
+        {
+            Calls.KeepsCompany = false;
+        }
+    }
+
+    /// <summary>Gathers all the agents, over the graph's own spanning tree.</summary>
+    public Gathering Convene(int round, string call)
+    {
+        Discard(before: ++Last);
         Calls.Enter(new(session, call, new(Last, Message: 0, round, Calls.KeepsCompany ? (byte)1 : (byte)0)));
-        return new(session, Last, session.Settings.Topology.SpanningTree);
+        var tree = session.Settings.Topology.SpanningTree;
+        var parent = session.Find(tree[session.Rank]);
+        var children = Array.FindAll(session.Neighbours, neighbour => tree[neighbour.Rank] == session.Rank);
+        return new(session, new(Last, 0), parent, children, session.Settings.Topology.Everyone, roll: null);
     }
 
     /// <summary>
-    /// As <see cref="Convene"/>, for agents that may have taken different numbers of steps. Synchronous ones then bring every
-    /// optimizer on this peer group to the same round, so a result never depends on who had to wait.
+    /// As <see cref="Convene"/>, for agents that may have taken different numbers of steps. It then brings every optimizer on this peer
+    /// group to the same round, so a result never depends on who had to wait.
     /// </summary>
     /// <param name="round">This agent's round.</param>
     /// <param name="call">What the user would say it is doing.</param>
@@ -59,8 +77,6 @@ internal sealed class Collectives(Session session)
         try
         {
             gathering = Convene(round, call);
-            if (session.IsTolerant)
-                return gathering;
             int[] own = [.. session.Mailbox.Sessions.Select(other => other is { IsTolerant: false, Companion: { } it } ? it.Round : -1)];
             lastRounds = gathering.Reduce(own, (left, right) => Math.Min(left, right) < 0 ? -1 : Math.Max(left, right));
         }
@@ -94,10 +110,16 @@ internal sealed class Collectives(Session session)
         return stepped;
     }
 
-    /// <summary>In tolerant mode, whether a neighbour cannot be expected at a gathering.</summary>
-    public bool IsAbsent(Neighbour neighbour, long gathering) =>
-        neighbour.Farewell is not null
-        || neighbour.Silence > session.Settings.Tolerance!.Silence
-        || neighbour.Round > gathering >> 16
-        || neighbour.Collective.Exists(frame => frame.Prefix<CollectiveTag>().Gathering > gathering);
+    /// <summary>Releases what is left of earlier gatherings.</summary>
+    public void Discard(long before)
+    {
+        foreach (var agent in session.Contacts)
+        {
+            foreach (var stale in agent.Collective.FindAll(frame => frame.Prefix<CollectiveTag>().Gathering < before))
+            {
+                agent.Collective.Remove(stale);
+                stale.Release();
+            }
+        }
+    }
 }

@@ -20,6 +20,9 @@ internal enum FrameKind : byte
     Restart = 12,
     Pause = 13,
     Call = 14,
+    Pulse = 15,
+    Join = 16,
+    Save = 17,
 }
 
 /// <summary>The start of every frame. docs/formats.md describes the wire format.</summary>
@@ -30,7 +33,7 @@ internal enum FrameKind : byte
 /// <param name="Run">A hash of the settings that the agents agreed on.</param>
 /// <param name="Length">The length of the payload.</param>
 [StructLayout(LayoutKind.Sequential, Pack = 1)]
-internal readonly record struct FrameHeader(byte Version, FrameKind Kind, ushort Sender, ushort Session, uint Run, int Length)
+internal readonly record struct FrameHeader(byte Version, FrameKind Kind, ushort Sender, ushort Session, uint Run, int Length = 0)
 {
     public const byte CurrentVersion = 2;
     public const int Size = 14,
@@ -41,6 +44,9 @@ internal readonly record struct FrameHeader(byte Version, FrameKind Kind, ushort
 internal sealed class Frame(Stack<Frame> pool)
 {
     public ByteBuffer Bytes { get; } = new();
+
+    /// <summary>When it was taken off the transport, on a tolerant agent's <see cref="AwakeClock"/>.</summary>
+    public TimeSpan Arrived { get; set; }
 
     public FrameHeader Header => MemoryMarshal.Read<FrameHeader>(Bytes.Span);
 
@@ -62,5 +68,9 @@ internal sealed class Frame(Stack<Frame> pool)
     public ReadOnlyMemory<byte> After<TPrefix>()
         where TPrefix : unmanaged => Payload[Unsafe.SizeOf<TPrefix>()..];
 
-    public void Release() => pool.Push(this);
+    public void Release()
+    {
+        lock (pool)
+            pool.Push(this);
+    }
 }

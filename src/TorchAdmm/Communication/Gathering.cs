@@ -7,37 +7,56 @@ using System.Runtime.InteropServices;
 namespace TorchAdmm;
 
 /// <summary>Agents joined by a tree of links, up which values are combined and down which the result returns.</summary>
-internal sealed class Gathering(Session session, long number, IReadOnlyDictionary<int, int> parents)
+/// <param name="session">This agent.</param>
+/// <param name="first">The tag of the first reduction.</param>
+/// <param name="parent">Null at the root.</param>
+/// <param name="children">In ascending rank.</param>
+/// <param name="ranks">All who are present.</param>
+/// <param name="roll">In tolerant mode, what called them together.</param>
+internal sealed class Gathering(Session session, CollectiveTag first, Neighbour? parent, Neighbour[] children, Ranks ranks, RollCall? roll)
 {
     /// <summary>How many numbers travel in one frame, which bounds the memory that a large model's mean takes.</summary>
     public const int Piece = 1 << 18;
 
-    private readonly Neighbour? _parent = session.Find(parents[session.Rank]);
-    private readonly Neighbour[] _children = Array.FindAll(session.Neighbours, n => parents.GetValueOrDefault(n.Rank, -1) == session.Rank);
     private int _reductions;
 
-    public int Agents => parents.Count;
+    public int Agents => ranks.Count;
 
-    /// <summary>Those present, in order.</summary>
-    public int[] Ranks => [.. parents.Keys.Order()];
+    public Ranks Ranks => ranks;
 
     /// <summary>How many of those present have a lower rank.</summary>
-    public int Place { get; } = parents.Keys.Count(rank => rank < session.Rank);
+    public int Place => ranks.Count == session.Settings.Topology.Agents ? session.Rank : ranks.IndexOf(session.Rank);
+
+    public static Gathering Alone(Session session) => new(session, default, parent: null, [], new([session.Rank]), roll: null);
+
+    /// <summary>Returns false if a tolerant agent dropped out of the task, whose roll must then be called again.</summary>
+    public bool TryRun(Action<Gathering> task)
+    {
+        try
+        {
+            task(this);
+            return true;
+        }
+        catch (OverturnedException)
+        {
+            return false;
+        }
+    }
 
     /// <summary>Combines every agent's bytes in a fixed order, the root's leftmost, and gives all of them the same result.</summary>
-    /// <exception cref="PeerException">An agent went missing. In tolerant mode the session survives that.</exception>
+    /// <exception cref="PeerException">A synchronous agent went missing.</exception>
     public byte[] Reduce(byte[] own, Func<byte[], byte[], byte[]> combine)
     {
-        var tag = new CollectiveTag(number, _reductions++);
-        foreach (var child in _children)
+        var tag = first with { Item = first.Item + _reductions++ };
+        foreach (var child in children)
             own = combine(own, Receive(child, FrameKind.Part, tag));
-        if (_parent is not null)
+        if (parent is not null)
         {
-            session.Send(_parent.Rank, FrameKind.Part, tag, own);
-            own = Receive(_parent, FrameKind.Total, tag);
+            session.Send(parent.Rank, FrameKind.Part, tag, own);
+            own = Receive(parent, FrameKind.Total, tag);
         }
 
-        foreach (var child in _children)
+        foreach (var child in children)
             session.Send(child.Rank, FrameKind.Total, tag, own);
         return own;
     }
@@ -138,19 +157,24 @@ internal sealed class Gathering(Session session, long number, IReadOnlyDictionar
                 return bytes;
             }
 
-            if (session.Collectives.TryKeepCompany())
+            if (roll is not null)
+                WaitUnlessOverturned(roll, from, since);
+            else if (session.Collectives.TryKeepCompany())
                 since = Stopwatch.GetTimestamp();
-            else if (!session.IsTolerant)
+            else
                 session.WaitFor(from, since);
-            else if (!session.Mailbox.Pump(TimeSpan.Zero))
-                WaitUnlessAbsent(from, since);
         }
     }
 
-    private void WaitUnlessAbsent(Neighbour from, long since)
+    private void WaitUnlessOverturned(RollCall closed, Neighbour from, long since)
     {
-        if (session.Collectives.IsAbsent(from, number) || Stopwatch.GetElapsedTime(since) > session.Settings.Timeout)
-            throw new PeerException($"Agent {from.Rank} dropped out of a gathering.");
-        session.Wait(session.Settings.Timeout);
+        if (session.TryHandleFrame())
+            return;
+        if (closed.IsOverturned(from, isOverdue: Stopwatch.GetElapsedTime(since) / 5 > session.Settings.Timeout))
+            throw new OverturnedException();
+        session.Waits.Announce(from, since);
+        session.WaitUnlessCancelled();
     }
+
+    private sealed class OverturnedException : Exception;
 }

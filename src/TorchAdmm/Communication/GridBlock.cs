@@ -8,9 +8,6 @@ namespace TorchAdmm;
 /// </summary>
 internal readonly record struct GridBlock(int Start, int Length, double Grid)
 {
-    /// <summary>A finer grid than so many steps to the largest number would be lost on a float.</summary>
-    public const double MaxSteps = 1 << 24;
-
     private const int Size = 64,
         CheckBits = 16,
         Prime = 65_521;

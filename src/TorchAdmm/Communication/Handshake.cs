@@ -3,44 +3,40 @@ using System.Text;
 
 namespace TorchAdmm;
 
-/// <summary>
-/// Neighbours compare their settings before anything else, and a difference is passed on to every agent.
-/// An agent that greets a run already under way has restarted, and is told what it missed.
-/// </summary>
+/// <summary>Agents compare their settings before anything else, and a difference is passed on to all that are still starting.</summary>
 internal sealed class Handshake(Session session, Description description)
 {
-    private Func<byte[]>? _welcome;
-    private byte[]? _welcomed;
+    public bool IsComplete { get; private set; }
 
-    public bool IsComplete => _welcome is not null;
-
-    /// <summary>Greets the neighbours. Returns null if all start together, or else the welcome of a run already under way.</summary>
-    public byte[]? Greet()
+    /// <summary>Returns null once the agents that start together have done the task, or else the welcome of a run already under way.</summary>
+    /// <param name="call">What the user would say it is doing.</param>
+    /// <param name="found">Whatever else they must agree on. In tolerant mode it may be run again.</param>
+    public Welcome? Start(string call, Action<Gathering> found)
     {
-        foreach (var neighbour in session.Neighbours)
-            session.Send(neighbour.Rank, FrameKind.Hello, description.ToBytes());
+        Array.ForEach(session.Neighbours, Greet);
         session.DeliverEarlyFrames();
+        if (session.Admission is { } admission)
+            return admission.Enter(call, found);
 
         long since = Stopwatch.GetTimestamp();
-        while (_welcomed is null && Array.Find(session.Neighbours, neighbour => !neighbour.Greeted) is { } awaited)
+        while (Array.Find(session.Neighbours, neighbour => !neighbour.HasGreeted) is { } awaited)
             session.WaitFor(awaited, since);
-        return _welcomed;
+        found(session.Collectives.Convene(0, call));
+        return null;
     }
 
-    /// <summary>Ends the handshake, once the agents have agreed on whatever else they must.</summary>
-    /// <param name="welcome">What a neighbour that restarts needs to know.</param>
+    /// <param name="welcome">What an agent that joins later needs to know.</param>
     public void Complete(Func<byte[]> welcome)
     {
-        _welcome = welcome;
-        foreach (var neighbour in session.Neighbours.Where(neighbour => _welcomed is not null && neighbour.Greeted))
-            session.Send(neighbour.Rank, FrameKind.Welcome, welcome());
-        _welcomed = null;
+        IsComplete = true;
+        session.Admission?.Complete(welcome);
     }
 
-    public void AcceptWelcome(Frame frame)
+    public void Greet(Neighbour agent)
     {
-        if (!IsComplete)
-            _welcomed ??= frame.Payload.ToArray();
+        if (!agent.WasGreeted && !IsComplete)
+            session.Send(agent.Rank, FrameKind.Hello, description.ToBytes());
+        agent.WasGreeted = true;
     }
 
     public void AcceptHello(Frame frame, Neighbour? from)
@@ -56,29 +52,16 @@ internal sealed class Handshake(Session session, Description description)
             if (!IsComplete)
                 session.Fail(reason);
         }
+        else if (IsComplete && session.Settings.Tolerance is null)
+        {
+            session.Mailbox.FailAll(
+                $"Agent {sender} restarted during a synchronous run. Resume all agents from a checkpoint, or train in tolerant mode."
+            );
+        }
         else if (from is not null)
         {
             from.Heard();
-            from.Greeted = true;
-            if (IsComplete)
-                Readmit(from);
+            from.HasGreeted = true;
         }
-    }
-
-    private void Readmit(Neighbour neighbour)
-    {
-        if (!session.IsTolerant)
-        {
-            session.Fail(
-                $"Agent {neighbour.Rank} restarted during a synchronous run. Resume all agents from a checkpoint, or train in tolerant mode."
-            );
-            return;
-        }
-
-        neighbour.Farewell = null;
-        neighbour.Collective.ForEach(frame => frame.Release());
-        neighbour.Collective.Clear();
-        session.Links?.Forget(neighbour);
-        session.Send(neighbour.Rank, FrameKind.Welcome, _welcome!());
     }
 }

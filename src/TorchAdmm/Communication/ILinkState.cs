@@ -1,6 +1,6 @@
 namespace TorchAdmm;
 
-/// <summary>What the links need from an update rule. Links are numbered by the neighbour's place in ascending rank.</summary>
+/// <summary>What the links need from an update rule. Synchronous links are numbered by the neighbour's place in ascending rank.</summary>
 internal interface ILinkState
 {
     /// <summary>How many exchanges later a message is first needed. With 2, it has two backward passes in which to travel.</summary>
@@ -22,6 +22,9 @@ internal interface ILinkState
 
     /// <summary>Undoes the sending of a message that was lost.</summary>
     void Retract(int link, ReadOnlyMemory<byte> message);
+
+    /// <summary>Makes room for one more neighbour, on a link that counts as open until it is closed.</summary>
+    void AddLink();
 
     /// <summary>Carries on without a neighbour.</summary>
     void Close(int link);

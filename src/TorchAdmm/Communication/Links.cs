@@ -16,9 +16,9 @@ internal abstract class Links
     public abstract void Deliver(int round);
 
     /// <summary>Sends each link's message and returns at once.</summary>
-    public abstract void Post(int round, ByteBuffer[] messages);
+    public abstract void Post(int round, List<ByteBuffer> messages);
 
-    /// <summary>Passes a round without an exchange, in such a way that no neighbour takes this agent for dead.</summary>
+    /// <summary>Passes a round without an exchange, and still answers whoever needs this agent.</summary>
     public virtual void KeepAlive() { }
 
     /// <summary>Learns that a neighbour has restarted.</summary>

@@ -10,9 +10,11 @@ internal sealed class Mailbox(PeerGroup peers)
 
     private readonly List<Session?> _sessions = [];
     private readonly List<Frame> _early = [];
+    private readonly Queue<Frame> _held = new();
     private readonly Stack<Frame> _pool = new();
     private readonly ByteBuffer _outgoing = new();
     private long _earlyBytes;
+    private Heartbeat? _heartbeat;
 
     public int Rank => peers.Rank;
 
@@ -23,15 +25,42 @@ internal sealed class Mailbox(PeerGroup peers)
 
     public long BytesSent { get; set; }
 
-    public long FramesRejected { get; private set; }
+    /// <summary>Held around every use of the transport, which the training thread shares with the <see cref="Heartbeat"/>.</summary>
+    public Lock Gate { get; } = new();
+
+    /// <summary>Ends the waits of every session.</summary>
+    public CancellationToken Cancellation { get; private set; }
+
+    /// <summary>Whether a tolerant session has started here. A later one then waits only for agents that are alive.</summary>
+    public bool HasJoinedBefore { get; set; }
+
+    /// <summary>Agents that an earlier session gave up on, and that have been silent since.</summary>
+    public HashSet<int> KnownAbsent { get; } = [];
 
     public ushort Register(Session session)
     {
-        _sessions.Add(session);
+        lock (Gate)
+            _sessions.Add(session);
         return checked((ushort)(_sessions.Count - 1));
     }
 
-    public void Unregister(ushort session) => _sessions[session] = null;
+    /// <summary>It lasts as long as the peer group, so that an agent between two sessions is known to be coming.</summary>
+    public Heartbeat StartHeartbeat(SessionSettings settings) => _heartbeat ??= new(peers, settings);
+
+    /// <summary>Sets <see cref="Cancellation"/> until the result is disposed.</summary>
+    public IDisposable Obey(CancellationToken cancellationToken)
+    {
+        Cancellation = cancellationToken;
+        return new Obedience(this);
+    }
+
+    public void FailAll(string reason) => _sessions.ForEach(session => session?.Fail(reason));
+
+    public void Unregister(ushort session)
+    {
+        _sessions[session] = null;
+        _heartbeat?.Withdraw(session);
+    }
 
     /// <summary>Hands over the greetings that came before this agent had opened the session.</summary>
     public void DeliverEarly(ushort session)
@@ -64,7 +93,7 @@ internal sealed class Mailbox(PeerGroup peers)
         foreach (var hello in _early.Select(frame => frame.Header).Where(header => header.Kind == FrameKind.Hello))
             Send(
                 hello.Sender,
-                new(FrameHeader.CurrentVersion, FrameKind.Abort, (ushort)peers.Rank, hello.Session, hello.Run, reason.Length),
+                new(FrameHeader.CurrentVersion, FrameKind.Abort, (ushort)peers.Rank, hello.Session, hello.Run),
                 [],
                 reason,
                 reliable: true
@@ -74,29 +103,49 @@ internal sealed class Mailbox(PeerGroup peers)
 
     public void Send(int receiver, FrameHeader header, ReadOnlySpan<byte> prefix, ReadOnlySpan<byte> body, bool reliable)
     {
-        _outgoing.Clear();
-        _outgoing.AppendValue(header);
-        _outgoing.Append(prefix);
-        _outgoing.Append(body);
-        peers.Send(receiver, _outgoing.Span, reliable);
-        BytesSent += _outgoing.Length;
-        if (Telemetry.BytesSent.Enabled)
-            Telemetry.BytesSent.Add(_outgoing.Length, Telemetry.Agent(peers.Rank));
+        lock (Gate)
+        {
+            _outgoing.Clear();
+            _outgoing.AppendValue(header with { Length = prefix.Length + body.Length });
+            _outgoing.Append(prefix);
+            _outgoing.Append(body);
+            peers.Send(receiver, _outgoing.Span, reliable);
+            BytesSent += _outgoing.Length;
+            if (Telemetry.BytesSent.Enabled)
+                Telemetry.BytesSent.Add(_outgoing.Length, Telemetry.Agent(peers.Rank));
+        }
+    }
+
+    /// <summary>For the heartbeat's thread: takes in frames and sends pulses while the training thread is busy. False once the agent has left.</summary>
+    public bool TryStandIn()
+    {
+        if (!Gate.TryEnter())
+            return true;
+        try
+        {
+            while (!peers.HasLeft && TryFetch(TimeSpan.Zero)) { }
+            return !peers.HasLeft;
+        }
+        finally
+        {
+            Gate.Exit();
+        }
     }
 
     /// <summary>Handles one frame, or returns false if none came in time.</summary>
     public bool Pump(TimeSpan timeout)
     {
-        var frame = FrameOf([]);
-        if (!peers.TryReceive(frame.Bytes, timeout, out int sender))
+        Frame? frame;
+        lock (Gate)
         {
-            frame.Release();
-            return false;
+            if (_held.Count == 0 && !TryFetch(timeout))
+                return false;
+            if (!_held.TryDequeue(out frame))
+                return true;
         }
 
-        if (!HasValidHeader(frame, sender))
-            Reject(frame);
-        else if (frame.Header.Session >= _sessions.Count)
+        KnownAbsent.Remove(frame.Header.Sender);
+        if (frame.Header.Session >= _sessions.Count)
             KeepForLater(frame);
         else if (_sessions[frame.Header.Session] is { } session)
             session.Accept(frame);
@@ -108,7 +157,9 @@ internal sealed class Mailbox(PeerGroup peers)
     /// <summary>A frame of the given bytes, as if it had just arrived.</summary>
     public Frame FrameOf(ReadOnlySpan<byte> bytes)
     {
-        var frame = _pool.TryPop(out var spare) ? spare : new(_pool);
+        Frame frame;
+        lock (_pool)
+            frame = _pool.TryPop(out var spare) ? spare : new(_pool);
         frame.Bytes.Clear();
         frame.Bytes.Append(bytes);
         return frame;
@@ -116,9 +167,30 @@ internal sealed class Mailbox(PeerGroup peers)
 
     public void Reject(Frame frame)
     {
-        FramesRejected++;
         Telemetry.FramesRejected.Add(1, Telemetry.Agent(peers.Rank));
         frame.Release();
+    }
+
+    private bool TryFetch(TimeSpan timeout)
+    {
+        _heartbeat?.BeatIfDue();
+        var frame = FrameOf([]);
+        if (!peers.TryReceive(frame.Bytes, timeout, out int sender))
+        {
+            frame.Release();
+            return false;
+        }
+
+        if (!HasValidHeader(frame, sender))
+        {
+            Reject(frame);
+            return true;
+        }
+
+        frame.Arrived = _heartbeat?.Clock.Now ?? default;
+        _heartbeat?.Answer(frame, isOfLaterSession: frame.Header.Session >= _sessions.Count);
+        _held.Enqueue(frame);
+        return true;
     }
 
     private bool HasValidHeader(Frame frame, int sender)
@@ -129,7 +201,7 @@ internal sealed class Mailbox(PeerGroup peers)
         // Greetings and refusals keep their layout in every version, so that a difference in version can be named.
         var header = frame.Header;
         return (header.Version == FrameHeader.CurrentVersion || header.Kind is FrameKind.Hello or FrameKind.Abort)
-            && header.Kind is >= FrameKind.Hello and <= FrameKind.Call
+            && header.Kind is >= FrameKind.Hello and <= FrameKind.Save
             && header.Sender == sender
             && sender != peers.Rank
             && header.Length == frame.Payload.Length;
@@ -150,5 +222,10 @@ internal sealed class Mailbox(PeerGroup peers)
             _early.Add(frame);
             _earlyBytes += frame.Bytes.Length;
         }
+    }
+
+    private sealed class Obedience(Mailbox mailbox) : IDisposable
+    {
+        public void Dispose() => mailbox.Cancellation = default;
     }
 }

@@ -23,8 +23,11 @@ internal sealed class NearMean(Gathering gathering, bool narrow)
     private const int MinRounded = 256;
     private const int Buckets = 16;
 
-    /// <summary>Each agent's share is rounded by itself, so more agents need a finer grid and more bits.</summary>
-    private readonly double _gridInSigmas = 0.5 / Math.Sqrt(gathering.Agents / 12.0);
+    /// <summary>Each agent's share is rounded by itself, so more agents need a finer grid and more bits. Doubles get 12 more.</summary>
+    private readonly double _gridInSigmas = (narrow ? 0.5 : 0.5 / 4096) / Math.Sqrt(gathering.Agents / 12.0);
+
+    /// <summary>The most steps of the grid to the largest number. More would be lost on a float, or overflow a block's check.</summary>
+    private double MaxSteps => narrow ? 1 << 24 : 1L << 38;
 
     /// <summary>Enough to reach about 5 σ to either side.</summary>
     private int Width => (int)Math.Round(Math.Log2(10 / _gridInSigmas));
@@ -47,7 +50,7 @@ internal sealed class NearMean(Gathering gathering, bool narrow)
 
         double[] result = values.ToArray();
         var left = all;
-        foreach (int width in (int[])[Width, Width + 4, Width + 10])
+        foreach (int width in (int[])[Width, Width + 4, Math.Min(31, Width + 10)])
             left = left.Count == 0 ? left : Solve(values, left, width, result);
         ExactMean(values, [.. exact, .. left.Select(block => block.Range)], result);
 
@@ -98,7 +101,7 @@ internal sealed class NearMean(Gathering gathering, bool narrow)
             .Zip(stretches, (sums, stretch) =>
             {
                 double variance = (sums[^2] - sums[..Buckets].Sum(sum => sum * sum) / agents) / agents / Length(stretch);
-                return Math.Max(_gridInSigmas * Math.Sqrt(Math.Max(0, variance)), sums[^1] / agents / GridBlock.MaxSteps);
+                return Math.Max(_gridInSigmas * Math.Sqrt(Math.Max(0, variance)), sums[^1] / agents / MaxSteps);
             });
     }
 

@@ -2,9 +2,9 @@ using System.Diagnostics;
 
 namespace TorchAdmm;
 
-/// <summary>What a session knows of one neighbour.</summary>
-/// <param name="rank">The neighbour's rank.</param>
-/// <param name="link">Its place among this agent's neighbours.</param>
+/// <summary>What a session knows of another agent: a neighbour in the graph, or in tolerant mode one that may stand in for it.</summary>
+/// <param name="rank">Its rank.</param>
+/// <param name="link">Its place among this agent's neighbours in the graph, or −1.</param>
 internal sealed class Neighbour(int rank, int link)
 {
     private long _lastHeard = Stopwatch.GetTimestamp();
@@ -16,17 +16,33 @@ internal sealed class Neighbour(int rank, int link)
     /// <summary>Why it said goodbye, or null while it has not.</summary>
     public string? Farewell { get; set; }
 
-    public bool Greeted { get; set; }
+    public bool HasGreeted { get; set; }
 
-    /// <summary>The latest round that its frames have shown. Only tolerant links tell it.</summary>
-    public int Round { get; set; } = -1;
+    public bool WasGreeted { get; set; }
 
     /// <summary>Its frames of collective operations that have yet to be used.</summary>
     public List<Frame> Collective { get; } = [];
 
     public long LastSentTo { get; set; }
 
+    public long LastSaidWaiting { get; set; }
+
     public TimeSpan Silence => Stopwatch.GetElapsedTime(_lastHeard);
+
+    /// <summary>The latest round that it has run, by its frames on a tolerant link.</summary>
+    public int Round { get; set; } = -1;
+
+    /// <summary>Its latest, in tolerant mode.</summary>
+    public Pulse Pulse { get; set; }
+
+    /// <summary>On the <see cref="AwakeClock"/>.</summary>
+    public TimeSpan HeardAt { get; set; } = TimeSpan.MinValue / 2;
+
+    /// <summary>On the <see cref="AwakeClock"/>.</summary>
+    public TimeSpan WatchedSince { get; set; }
+
+    /// <summary>Whether it started with this agent, and so is running even if its last pulse did not say so yet.</summary>
+    public bool IsFounder { get; set; }
 
     public void Heard() => _lastHeard = Stopwatch.GetTimestamp();
 }

@@ -4,7 +4,7 @@ namespace TorchAdmm;
 
 /// <summary>
 /// One agent's means of exchanging bytes with the others. Derive from it to add a transport. It is used from one thread at a time,
-/// and knows nothing of graphs or models.
+/// though in tolerant mode not always the same one, and knows nothing of graphs or models.
 /// </summary>
 public abstract class PeerGroup : IDisposable
 {
@@ -29,6 +29,12 @@ public abstract class PeerGroup : IDisposable
 
     internal bool HasLeft { get; private set; }
 
+    /// <summary>Whether the transport knows that it can reach nobody for now.</summary>
+    internal virtual bool IsOffline => false;
+
+    /// <summary>Set when the user has asked to stop, so that leaving must not wait long for anyone.</summary>
+    internal bool IsInHurry { get; set; }
+
     /// <summary>Copies a message of at most 1 GiB and starts sending it, without waiting for the receiver.</summary>
     /// <param name="receiver">The other agent's rank.</param>
     /// <param name="message">The bytes.</param>
@@ -45,7 +51,8 @@ public abstract class PeerGroup : IDisposable
     /// <summary>Finishes sending and leaves the group.</summary>
     public void Dispose()
     {
-        HasLeft = true;
+        lock (Mailbox.Gate)
+            HasLeft = true;
         Dispose(true);
         GC.SuppressFinalize(this);
     }

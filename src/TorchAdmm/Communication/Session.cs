@@ -4,7 +4,6 @@ using System.Runtime.InteropServices;
 using System.Text;
 using Microsoft.Extensions.Logging;
 using Microsoft.Extensions.Logging.Abstractions;
-using static System.FormattableString;
 
 namespace TorchAdmm;
 
@@ -13,10 +12,17 @@ namespace TorchAdmm;
 /// <param name="Timeout">How long a neighbour that is needed may stay silent.</param>
 /// <param name="Tolerance">Null for synchronous training.</param>
 /// <param name="Logger">Receives events, if given.</param>
-internal sealed record SessionSettings(Topology Topology, TimeSpan Timeout, FaultTolerance? Tolerance, ILogger? Logger);
+/// <param name="Resumes">Whether a tolerant run carries on from a checkpoint, which it does with whoever has come by the timeout.</param>
+internal sealed record SessionSettings(
+    Topology Topology,
+    TimeSpan Timeout,
+    FaultTolerance? Tolerance,
+    ILogger? Logger,
+    bool Resumes = false
+);
 
-/// <summary>One agent's conversation with its neighbours about one task: sending, routing what arrives, and giving up on a peer.</summary>
-internal sealed class Session : IDisposable
+/// <summary>One agent's conversation with its neighbours about one task: sending, and routing what arrives.</summary>
+internal sealed partial class Session : IDisposable
 {
     private const int MaxReasonBytes = 4096,
         MaxCollectiveFrames = 1 << 17;
@@ -40,17 +46,39 @@ internal sealed class Session : IDisposable
             .Add(description);
         _run = XxHash32.HashToUInt32(description.ToBytes());
         _number = peers.Mailbox.Register(this);
-        Handshake = new(this, description);
-        Collectives = new(this);
+        (Handshake, Collectives, Appointments, Waits) = (new(this, description), new(this), new(this), new(this));
+        if (peers is FaultyPeers simulated)
+        {
+            Presence = new SimulatedPresence(this, simulated);
+        }
+        else if (settings.Tolerance is not null)
+        {
+            var presence = new PulsedPresence(this, Mailbox.StartHeartbeat(settings));
+            (Presence, Admission) = (presence, new(this, presence));
+        }
     }
 
     public SessionSettings Settings { get; }
 
+    /// <summary>Those of the graph, whether they are there or not.</summary>
     public Neighbour[] Neighbours { get; }
+
+    /// <summary>The neighbours, and any others that this agent has had to do with.</summary>
+    public IEnumerable<Neighbour> Contacts => _byRank.Values;
 
     public Handshake Handshake { get; }
 
     public Collectives Collectives { get; }
+
+    public Appointments Appointments { get; }
+
+    public WaitWatch Waits { get; }
+
+    /// <summary>Null in synchronous mode.</summary>
+    public Presence? Presence { get; }
+
+    /// <summary>Null in synchronous mode, and in a simulation, whose agents all start together.</summary>
+    public Admission? Admission { get; }
 
     public Links? Links { get; set; }
 
@@ -68,23 +96,18 @@ internal sealed class Session : IDisposable
 
     public ILogger Logger => Settings.Logger ?? NullLogger.Instance;
 
-    /// <summary>Whether a peer's failure is now survived. During the handshake it never is.</summary>
-    public bool IsTolerant => Settings.Tolerance is not null && Handshake.IsComplete;
+    public bool IsTolerant => Settings.Tolerance is not null;
 
-    /// <summary>The round before which all agents are to stop, if any has asked.</summary>
-    public int PauseRound { get; private set; } = int.MaxValue;
+    /// <summary>Null if this agent can never have to do with that one.</summary>
+    public Neighbour? Find(int rank) =>
+        _byRank.GetValueOrDefault(rank)
+        ?? (
+            IsTolerant && Settings.Topology.ClosesGaps && rank != Rank && (uint)rank < _peers.Agents
+                ? _byRank[rank] = new(rank, link: -1)
+                : null
+        );
 
-    /// <summary>Asks everyone to stop before a round, which must be far enough ahead for the request to reach them.</summary>
-    public void RequestPause(int round)
-    {
-        if (round >= PauseRound)
-            return;
-        PauseRound = round;
-        foreach (var neighbour in Neighbours)
-            Send(neighbour.Rank, FrameKind.Pause, round, []);
-    }
-
-    public Neighbour? Find(int rank) => _byRank.GetValueOrDefault(rank);
+    public FrameHeader HeaderOf(FrameKind kind) => new(FrameHeader.CurrentVersion, kind, (ushort)Rank, _number, _run);
 
     public void Send(int receiver, FrameKind kind, ReadOnlySpan<byte> payload) => Send(receiver, kind, [], payload, reliable: true);
 
@@ -92,72 +115,6 @@ internal sealed class Session : IDisposable
         where TPrefix : unmanaged => Send(receiver, kind, MemoryMarshal.AsBytes(new ReadOnlySpan<TPrefix>(in prefix)), body, reliable);
 
     public void DeliverEarlyFrames() => Mailbox.DeliverEarly(_number);
-
-    /// <summary>Handles every frame that has arrived.</summary>
-    public void Poll()
-    {
-        while (TryHandleFrame()) { }
-    }
-
-    public bool TryHandleFrame()
-    {
-        bool handled = Mailbox.Pump(TimeSpan.Zero);
-        ThrowIfFailed();
-        return handled;
-    }
-
-    /// <summary>Handles what has arrived, and gives a sign of life to each neighbour that has had none for this long.</summary>
-    public void KeepAlive(TimeSpan interval)
-    {
-        Poll();
-        Reassure(interval);
-    }
-
-    /// <summary>Handles the next frame, waiting for it no longer than the limit.</summary>
-    public void Wait(TimeSpan limit)
-    {
-        ThrowIfFailed();
-        if (!Mailbox.Pump(TimeSpan.Zero))
-        {
-            long start = Stopwatch.GetTimestamp();
-            var patience = IsTolerant ? Settings.Tolerance!.Silence : Settings.Timeout;
-            var interval = TimeSpan.FromMilliseconds(Math.Clamp(patience.TotalMilliseconds / 5, 1, 1000));
-            Mailbox.Pump(limit < interval ? limit : interval);
-            Telemetry.Waiting.Add(Stopwatch.GetElapsedTime(start).TotalSeconds, Telemetry.Agent(Rank));
-            Reassure(interval);
-        }
-
-        ThrowIfFailed();
-    }
-
-    /// <summary>One turn of waiting for a neighbour without whom this agent cannot go on.</summary>
-    /// <param name="neighbour">Whose frame is awaited.</param>
-    /// <param name="since">When this wait began.</param>
-    /// <param name="step">The call, unless it is a gathering.</param>
-    public void WaitFor(Neighbour neighbour, long since, Call? step = null)
-    {
-        if (neighbour.Farewell is { } farewell)
-            throw Abort($"Agent {neighbour.Rank} {farewell}");
-
-        // Frames that queued up while this agent was busy must be looked at before anyone is blamed.
-        if (TryHandleFrame())
-            return;
-
-        if (!IsTolerant)
-            Mailbox.Calls.RequireHope(neighbour, step);
-        var (waited, timeout) = (Stopwatch.GetElapsedTime(since), Settings.Timeout);
-        if (waited > timeout && neighbour.Silence > timeout)
-        {
-            throw Abort(
-                Invariant($"Agent {neighbour.Rank} has not answered agent {Rank} for {timeout.TotalSeconds:0.#} s. ")
-                    + "Check that it is running, or allow a longer timeout."
-            );
-        }
-
-        if (waited / 5 > timeout)
-            throw Abort($"Agents {Rank} and {neighbour.Rank} are both waiting. All agents must make the same calls in the same order.");
-        Wait(timeout);
-    }
 
     /// <summary>Tells the neighbours, who tell theirs, why the run cannot go on.</summary>
     public PeerException Abort(string reason)
@@ -218,6 +175,7 @@ internal sealed class Session : IDisposable
     private bool Route(Frame frame, Neighbour from)
     {
         from.Heard();
+        (Presence as PulsedPresence)?.Hear(frame, from);
         switch (frame.Kind)
         {
             case FrameKind.Abort when !IsTolerant:
@@ -226,17 +184,23 @@ internal sealed class Session : IDisposable
             case FrameKind.Abort or FrameKind.Goodbye:
                 from.Farewell = Reason(frame);
                 return true;
-            case FrameKind.Welcome:
-                Handshake.AcceptWelcome(frame);
+            case FrameKind.Join or FrameKind.Welcome:
+                Admission?.Accept(frame, from);
                 return true;
             case FrameKind.Pause when frame.Holds<int>():
-                RequestPause(frame.Prefix<int>());
+                Appointments.RequestPause(frame.Prefix<int>());
+                return true;
+            case FrameKind.Save when frame.Holds<int>():
+                Appointments.RequestCheckpoint(frame.Prefix<int>());
                 return true;
             case FrameKind.Call when frame.Holds<CallHeader>():
                 if (!IsTolerant)
                     Mailbox.Calls.Accept(this, frame, from);
                 return true;
             case FrameKind.Waiting:
+                from.LastSaidWaiting = Stopwatch.GetTimestamp();
+                return true;
+            case FrameKind.Pulse:
                 return true;
             case FrameKind.Present or FrameKind.Part or FrameKind.Total:
                 if (frame.Holds<CollectiveTag>() && from.Collective.Count < MaxCollectiveFrames)
@@ -254,30 +218,14 @@ internal sealed class Session : IDisposable
     private void Send(int receiver, FrameKind kind, ReadOnlySpan<byte> prefix, ReadOnlySpan<byte> body, bool reliable)
     {
         Find(receiver)?.LastSentTo = Stopwatch.GetTimestamp();
-        Mailbox.Send(
-            receiver,
-            new(FrameHeader.CurrentVersion, kind, (ushort)Rank, _number, _run, prefix.Length + body.Length),
-            prefix,
-            body,
-            reliable
-        );
-    }
-
-    // An agent that waits for a dead peer falls silent itself. This keeps its own neighbours from blaming it.
-    private void Reassure(TimeSpan interval)
-    {
-        foreach (var neighbour in Neighbours)
-        {
-            if (neighbour.Farewell is null && Stopwatch.GetElapsedTime(neighbour.LastSentTo) > interval)
-                Send(neighbour.Rank, FrameKind.Waiting, [], [], reliable: false);
-        }
+        Mailbox.Send(receiver, HeaderOf(kind), prefix, body, reliable);
     }
 
     private void TellEveryone(FrameKind kind, string text)
     {
         try
         {
-            foreach (var neighbour in Neighbours.Where(neighbour => neighbour.Farewell is null))
+            foreach (var neighbour in Contacts.Where(agent => agent.Farewell is null && (agent.Link >= 0 || agent.Pulse.Life != 0)))
                 Send(neighbour.Rank, kind, Encoding.UTF8.GetBytes(text));
         }
         catch (Exception e) when (e is OperationCanceledException or ObjectDisposedException or PeerException)

@@ -86,7 +86,7 @@ internal sealed class SynchronousLinks : Links
         }
     }
 
-    public override void Post(int round, ByteBuffer[] messages)
+    public override void Post(int round, List<ByteBuffer> messages)
     {
         foreach (var link in _links)
         {

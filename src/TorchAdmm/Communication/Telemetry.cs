@@ -64,4 +64,37 @@ internal static partial class Telemetry
             + "may do badly. Use GroupNorm or LayerNorm, as the built-in model cnn:group does."
     )]
     public static partial void BatchNormMeetsSkew(this ILogger logger);
+
+    [LoggerMessage(12, LogLevel.Information, "Agent {Agent} has waited {Seconds:0} s for {Awaited}.")]
+    public static partial void StillWaiting(this ILogger logger, int agent, double seconds, string awaited);
+
+    [LoggerMessage(
+        13,
+        LogLevel.Warning,
+        "Agent {Neighbour} is slowing the others: agent {Agent} spends {Percent:0}% of its time waiting for it."
+    )]
+    public static partial void SlowNeighbour(this ILogger logger, int neighbour, int agent, double percent);
+
+    [LoggerMessage(14, LogLevel.Warning, "Agent {Agent} ends with a model that covers {Covered}, and lacks {Missing}.")]
+    public static partial void EndedWithoutAll(this ILogger logger, int agent, string covered, string missing);
+
+    [LoggerMessage(15, LogLevel.Information, "The run starts without {Missing}, who may join later.")]
+    public static partial void StartedWithoutAll(this ILogger logger, string missing);
+
+    [LoggerMessage(16, LogLevel.Warning, "{Reason} Any earlier checkpoints are kept.")]
+    public static partial void CheckpointFailed(this ILogger logger, string reason);
+
+    [LoggerMessage(
+        17,
+        LogLevel.Warning,
+        "No checkpoints are kept by {Agents}, so this run could not be resumed exactly, but only from the others' weights."
+    )]
+    public static partial void NotResumable(this ILogger logger, string agents);
+
+    [LoggerMessage(
+        18,
+        LogLevel.Warning,
+        "The agents have no checkpoint in common. All go on from the weights of agent {Agent} at round {Round}, so the run will not have the bits of an unbroken one."
+    )]
+    public static partial void ResumedFromWeights(this ILogger logger, int agent, int round);
 }

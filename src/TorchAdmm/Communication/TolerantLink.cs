@@ -1,3 +1,4 @@
+using System.Diagnostics;
 using System.Runtime.InteropServices;
 
 namespace TorchAdmm;
@@ -6,7 +7,7 @@ namespace TorchAdmm;
 /// <param name="Epoch">How often the link has started afresh.</param>
 /// <param name="Round">The sender's round.</param>
 /// <param name="Sequence">The message's number in this epoch, from 1. In a probe, the round in which the link went down.</param>
-/// <param name="Acknowledged">The highest number that the sender has applied.</param>
+/// <param name="Acknowledged">The highest number that the sender has applied. In a probe, its last round with a neighbour.</param>
 /// <param name="Received">Bit i is set if message <paramref name="Acknowledged"/> − i was applied. The others never will be.</param>
 [StructLayout(LayoutKind.Sequential, Pack = 1)]
 internal readonly record struct LinkHeader(int Epoch, int Round, int Sequence = 0, int Acknowledged = 0, ulong Received = 0);
@@ -14,8 +15,9 @@ internal readonly record struct LinkHeader(int Epoch, int Round, int Sequence = 
 /// <summary>
 /// One end of a link that survives loss. While it is up, both ends number their messages and acknowledge the other's, and the
 /// sender retracts what was lost. While it is down, it sends probes; an end that hears one offers to start a new epoch.
+/// An offer is a whole model and may travel for long, so an end is up only when it has the other's offer and a receipt for its own.
 /// </summary>
-internal sealed class TolerantLink(Session session, Neighbour neighbour, ILinkState rule)
+internal sealed class TolerantLink(Session session, Neighbour neighbour, ILinkState rule, LinkSlots slots)
 {
     /// <summary>The most messages kept for retraction, which is what one acknowledgement can cover.</summary>
     public const int Window = 64;
@@ -23,13 +25,16 @@ internal sealed class TolerantLink(Session session, Neighbour neighbour, ILinkSt
     private readonly List<Frame> _arrived = [];
     private readonly Queue<ByteBuffer> _unacknowledged = new();
     private readonly Stack<ByteBuffer> _spare = new();
-    private State _state = State.Up;
+    private State _state = State.Down;
+    private byte[]? _theirOffer;
+    private bool _hasReceipt;
     private int _epoch,
         _sent,
         _applied,
         _probesSinceOffer,
         _downSince;
     private ulong _received;
+    private long _offeredAt;
 
     private enum State
     {
@@ -42,7 +47,18 @@ internal sealed class TolerantLink(Session session, Neighbour neighbour, ILinkSt
 
     public bool IsUp => _state == State.Up;
 
+    public bool IsDown => _state == State.Down;
+
+    /// <summary>Whether the other agent is a neighbour for now.</summary>
+    public bool IsWanted { get; set; }
+
+    /// <summary>Which of the rule's links it uses, unless it is down.</summary>
+    public int Slot { get; private set; }
+
     public bool HasNews => _arrived.Count > 0;
+
+    /// <summary>For agents that start together, and so need no offers.</summary>
+    public void Start() => (_state, Slot, IsWanted) = (State.Up, slots.Take(), true);
 
     public bool TryAccept(Frame frame)
     {
@@ -58,10 +74,12 @@ internal sealed class TolerantLink(Session session, Neighbour neighbour, ILinkSt
         )
             return false;
 
+        // An offer is never sent twice, so it is the last thing to make room.
         if (_arrived.Count == 4 * Window)
         {
-            _arrived[0].Release();
-            _arrived.RemoveAt(0);
+            int oldest = Math.Max(0, _arrived.FindIndex(waiting => waiting.Kind != FrameKind.Restart));
+            _arrived[oldest].Release();
+            _arrived.RemoveAt(oldest);
         }
 
         // Kept in the order of sending, so that a message overtaken on the way is still of use.
@@ -69,21 +87,30 @@ internal sealed class TolerantLink(Session session, Neighbour neighbour, ILinkSt
         while (place > 0 && Order(_arrived[place - 1]).CompareTo(Order(frame)) > 0)
             place--;
         _arrived.Insert(place, frame);
-        neighbour.Round = Math.Max(neighbour.Round, header.Round);
+
+        // An agent's round can go back, but only while its links are down.
+        neighbour.Round = frame.Kind == FrameKind.Probe ? header.Round : Math.Max(neighbour.Round, header.Round);
+        if (frame.Kind == FrameKind.Probe)
+            neighbour.Pulse = neighbour.Pulse with { Progress = new(header.Round, header.Acknowledged) };
         return true;
     }
 
-    public void Deliver(int round, TimeSpan silence)
+    /// <summary>Acts on what has arrived, and returns whether that held a message for the rule.</summary>
+    /// <param name="round">This agent's round.</param>
+    /// <param name="mayReopen">Asked before the link starts afresh.</param>
+    public bool Deliver(int round, Predicate<TolerantLink> mayReopen)
     {
+        bool hadMessage = false;
         foreach (var frame in _arrived)
         {
-            var header = frame.Prefix<LinkHeader>();
+            var (header, applied) = (frame.Prefix<LinkHeader>(), _applied);
             bool valid = frame.Kind switch
             {
-                FrameKind.Probe => OnProbe(header, round),
-                FrameKind.Restart => OnRestart(header, frame.After<LinkHeader>().Span, round),
+                FrameKind.Probe => OnProbe(header, round, mayReopen),
+                FrameKind.Restart => OnRestart(header, frame.After<LinkHeader>().Span, round, mayReopen),
                 _ => OnStep(header, frame.After<LinkHeader>()),
             };
+            hadMessage |= _applied > applied;
             if (valid)
                 frame.Release();
             else
@@ -91,48 +118,49 @@ internal sealed class TolerantLink(Session session, Neighbour neighbour, ILinkSt
         }
 
         _arrived.Clear();
-        if (neighbour.Farewell is not null)
-            Drop("it left");
-        else if (neighbour.Silence > silence)
-            Drop("it fell silent");
-        else if (_unacknowledged.Count == Window)
+        if (_unacknowledged.Count == Window)
             Drop("it acknowledges nothing");
+        return hadMessage;
     }
 
     public void Post(int round, ReadOnlySpan<byte> message)
     {
-        if (IsUp)
-        {
-            _downSince = round + rule.Interval;
-            var header = new LinkHeader(_epoch, round, ++_sent, _applied, _received);
-            session.Send(neighbour.Rank, FrameKind.AcknowledgedStep, header, message, reliable: false);
-            var copy = _spare.TryPop(out var spare) ? spare : new();
-            copy.Clear();
-            copy.Append(message);
-            _unacknowledged.Enqueue(copy);
-        }
-        else if (neighbour.Farewell is null)
-        {
-            // While an offer is on its way, a probe of the new epoch would ask for yet another.
-            session.Send(
-                neighbour.Rank,
-                FrameKind.Probe,
-                new LinkHeader(_state == State.Offered ? _epoch - 1 : _epoch, round, _downSince),
-                [],
-                reliable: false
-            );
-        }
+        _downSince = round + rule.Interval;
+        var header = new LinkHeader(_epoch, round, ++_sent, _applied, _received);
+        session.Send(neighbour.Rank, FrameKind.AcknowledgedStep, header, message, reliable: false);
+        var copy = _spare.TryPop(out var spare) ? spare : new();
+        copy.Clear();
+        copy.Append(message);
+        _unacknowledged.Enqueue(copy);
     }
+
+    // While an offer is on its way, a probe of the new epoch would ask for yet another.
+    public void Probe(int round, int sharedRound) =>
+        session.Send(
+            neighbour.Rank,
+            FrameKind.Probe,
+            new LinkHeader(IsDown ? _epoch : _epoch - 1, round, _downSince, sharedRound),
+            [],
+            reliable: false
+        );
 
     public void Drop(string? reason)
     {
         if (IsUp && reason is not null)
             session.Logger.LinkDropped(session.Rank, neighbour.Rank, reason);
-        if (IsUp)
-            rule.Close(neighbour.Link);
-        _state = State.Down;
+        if (!IsDown)
+            slots.Return(Slot);
+        (_state, _theirOffer, _hasReceipt) = (State.Down, null, false);
         while (_unacknowledged.TryDequeue(out var message))
             _spare.Push(message);
+    }
+
+    /// <summary>The other end is a new process, which knows nothing of what came before.</summary>
+    public void Forget()
+    {
+        Drop("it restarted");
+        _arrived.ForEach(frame => frame.Release());
+        _arrived.Clear();
     }
 
     private static (int, int) Order(Frame frame) => (frame.Prefix<LinkHeader>().Epoch, frame.Prefix<LinkHeader>().Sequence);
@@ -141,7 +169,7 @@ internal sealed class TolerantLink(Session session, Neighbour neighbour, ILinkSt
     {
         if (!IsUp || header.Epoch != _epoch || header.Sequence <= _applied)
             return true;
-        if (header.Acknowledged > _sent || header.Sequence - _applied > Window || !rule.TryReceive(neighbour.Link, message))
+        if (header.Acknowledged > _sent || header.Sequence - _applied > Window || !rule.TryReceive(Slot, message))
             return false;
 
         int advance = header.Sequence - _applied;
@@ -152,7 +180,7 @@ internal sealed class TolerantLink(Session session, Neighbour neighbour, ILinkSt
             var settled = _unacknowledged.Dequeue();
             if (((header.Received >> (header.Acknowledged - oldest)) & 1) == 0)
             {
-                rule.Retract(neighbour.Link, settled.Memory);
+                rule.Retract(Slot, settled.Memory);
                 Telemetry.MessagesLost.Add(1, Telemetry.Agent(session.Rank));
             }
 
@@ -162,39 +190,59 @@ internal sealed class TolerantLink(Session session, Neighbour neighbour, ILinkSt
         return true;
     }
 
-    private bool OnProbe(LinkHeader header, int round)
+    private bool OnProbe(LinkHeader header, int round, Predicate<TolerantLink> mayReopen)
     {
         // A neighbour that is a little ahead may have loaded weights which this agent is about to load too.
         if (IsUp && header.Sequence > round && header.Sequence <= round + 4L * rule.Interval)
             return true;
 
-        // Old probes are normally still in flight. A long run of them means that the offer was lost with the neighbour's process.
-        bool offerWasLost = _state == State.Offered && ++_probesSinceOffer > 16 * Window;
-        if (header.Epoch >= _epoch || _state == State.Down || offerWasLost)
-            Offer(Math.Max(header.Epoch, _epoch) + 1, round);
+        // Old probes come while the offer travels. A long run of them means that it was lost, as when a simulated agent is dead.
+        bool offerWasLost =
+            _state == State.Offered
+            && ++_probesSinceOffer > 4 * Window
+            && (session.Admission is null || Stopwatch.GetElapsedTime(_offeredAt) / 5 > session.Settings.Timeout);
+        if (header.Epoch >= _epoch || IsDown || offerWasLost)
+            TryOffer(Math.Max(header.Epoch, _epoch) + 1, round, mayReopen);
         return true;
     }
 
-    private bool OnRestart(LinkHeader header, ReadOnlySpan<byte> offer, int round)
+    private bool OnRestart(LinkHeader header, ReadOnlySpan<byte> offer, int round, Predicate<TolerantLink> mayReopen)
     {
-        if (header.Epoch > _epoch)
-            Offer(header.Epoch, round);
+        // An offer that is turned down still sets the epoch, so that the next probe asks for another.
+        if (header.Epoch > _epoch && !TryOffer(header.Epoch, round, mayReopen))
+            _epoch = header.Epoch;
         if (header.Epoch != _epoch || _state != State.Offered)
             return true;
-        if (!rule.TryReopen(neighbour.Link, offer))
-            return false;
 
-        (_state, _sent, _applied, _received) = (State.Up, 0, 0, 0);
+        if (offer.IsEmpty)
+            _hasReceipt = true;
+        else
+            session.Send(neighbour.Rank, FrameKind.Restart, new LinkHeader(_epoch, round), []);
+        _theirOffer = offer.IsEmpty ? _theirOffer : offer.ToArray();
+        if (!_hasReceipt || _theirOffer is null)
+            return true;
+        if (!rule.TryReopen(Slot, _theirOffer))
+        {
+            Drop(reason: null);
+            return false;
+        }
+
+        (_state, _theirOffer, _sent, _applied, _received) = (State.Up, null, 0, 0, 0);
         session.Logger.LinkRestored(session.Rank, neighbour.Rank, round);
         return true;
     }
 
-    private void Offer(int epoch, int round)
+    private bool TryOffer(int epoch, int round, Predicate<TolerantLink> mayReopen)
     {
         Drop("it asked to start afresh");
-        (_state, _epoch, _probesSinceOffer) = (State.Offered, epoch, 0);
+        if (!mayReopen(this))
+            return false;
+        (_state, _epoch, _probesSinceOffer, Slot) = (State.Offered, epoch, 0, slots.Take());
+        _offeredAt = Stopwatch.GetTimestamp();
+        rule.Close(Slot);
         var offer = new ByteBuffer();
-        rule.Offer(neighbour.Link, offer);
+        rule.Offer(Slot, offer);
         session.Send(neighbour.Rank, FrameKind.Restart, new LinkHeader(epoch, round), offer.Span);
+        return true;
     }
 }

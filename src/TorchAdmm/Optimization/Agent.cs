@@ -10,8 +10,12 @@ internal sealed class Agent : IDisposable
 
     private readonly ParameterTable _table;
     private readonly WorkerTeam _team;
-    private readonly ByteBuffer[] _messages;
+    private readonly List<ByteBuffer> _messages = [];
     private int? _stages;
+    private bool _hasStepped;
+
+    /// <summary>Kept from joining until the first step, in case a checkpoint from before it is restored.</summary>
+    private Welcome? _welcome;
 
     public Agent(PeerGroup peers, AdmmOptions resolved, ParameterTable table, Description description)
     {
@@ -28,7 +32,6 @@ internal sealed class Agent : IDisposable
 
         Session = new(peers, new(resolved.Topology!, resolved.Timeout, resolved.FaultTolerance, resolved.Logger), description);
         Session.Links = CreateLinks();
-        _messages = [.. Session.Neighbours.Select(_ => new ByteBuffer())];
     }
 
     public AdmmOptions Options { get; private set; }
@@ -47,43 +50,62 @@ internal sealed class Agent : IDisposable
 
     public int Round { get; private set; }
 
-    public bool HasRejoined { get; private set; }
-
     /// <summary>Why the last step failed, for the neighbours' sake if this agent now leaves.</summary>
     public string? Trouble { get; set; }
 
-    /// <summary>Shakes hands, and starts from rank 0's model, or from a neighbour's if the run is already under way.</summary>
+    private TolerantLinks? Tolerant => Links as TolerantLinks;
+
+    /// <summary>Shakes hands, and starts from the lowest rank's model, or from a neighbour's if the run is already under way.</summary>
     public void Join()
     {
-        if (Session.Handshake.Greet() is { } welcome)
+        Ranks founders = Ranks.None;
+        _welcome = Session.Handshake.Start("the constructor", gathering =>
         {
-            if (welcome.Length < sizeof(int))
-                throw new PeerException("A peer sent a welcome that is cut short.");
-            ModelState.FromBytes(welcome[sizeof(int)..], _table.State.Changing);
-            (Round, HasRejoined) = (BitConverter.ToInt32(welcome), true);
-            DropLinks();
-        }
-        else
-        {
-            new ModelMean(_table.State, Session.Collectives.Convene(Round, "the constructor")).Align(Session.Rank);
-        }
+            new ModelMean(_table.State, gathering).Align(isSource: gathering.Place == 0);
+            founders = gathering.Ranks;
+        });
 
-        _table.BindWeights();
-        _table.AfterRound();
-        Rule.Start();
-        Session.Handshake.Complete(() => [.. BitConverter.GetBytes(Round), .. ModelState.ToBytes(_table.State.Changing)]);
-        if (HasRejoined)
-            Session.Logger.Rejoined(Session.Rank, Round);
-        else
-            Session.Logger.Joined(Session.Rank, Session.Settings.Topology.Agents);
+        var topology = Session.Settings.Topology;
+        Tolerant?.Start(founders.Count == 0 ? [] : topology.Around(Session.Rank, founders.ToHashSet().Contains).Neighbours);
+        if (_welcome is not null)
+            Adopt(_welcome);
+        StartRule();
+        Session.Handshake.Complete(() => ModelState.ToBytes(_table.State.Changing));
+        Session.Logger.Joined(Session.Rank, topology.Agents);
+        if (_welcome is null && founders.Count < topology.Agents)
+            Session.Logger.StartedWithoutAll(Ranks.InWords(founders.Others(topology.Agents)));
     }
 
-    /// <summary>Takes other settings. The state must then be restored.</summary>
+    /// <summary>A neighbour's round and weights, if this tolerant agent has fallen far behind.</summary>
+    public Welcome? FindWelcome() =>
+        _welcome is { } first && Tolerant!.CatchUp.IsFarBehind(first.Progress) ? first : Tolerant?.CatchUp.Poll();
+
+    public void Adopt(Welcome welcome)
+    {
+        var catchUp = Tolerant!.CatchUp;
+        DropLinks();
+        ModelState.FromBytes(welcome.State, _table.State.Changing);
+        (Round, catchUp.SharedRound, _stages) = (welcome.Progress.Round, welcome.Progress.SharedRound, null);
+        catchUp.MarkFresh(true);
+        catchUp.Publish(Round);
+        if (welcome != _welcome || !Session.Handshake.IsComplete)
+            Session.Logger.Rejoined(Session.Rank, Round);
+    }
+
+    /// <summary>Takes other settings. The state must then be restored, or started over.</summary>
     public void Rebuild(AdmmOptions resolved)
     {
         Options = resolved;
         Rule = CreateRule(Session.Rank);
         Session.Links = CreateLinks();
+    }
+
+    /// <summary>Starts all synchronous agents afresh at a round, from one's weights.</summary>
+    public void StartOver(Gathering gathering, bool isSource, int round)
+    {
+        new ModelMean(_table.State, gathering).Align(isSource);
+        (Round, _stages, RecentSteps) = (round, null, 1 / (1 - Memory));
+        StartRule();
     }
 
     public void RunStage(int stage)
@@ -128,11 +150,12 @@ internal sealed class Agent : IDisposable
 
     public void EndRound(bool hadGradient)
     {
-        (Round, _stages) = (Round + 1, null);
+        (Round, _stages, _hasStepped, _welcome) = (Tolerant?.CatchUp.RoundAfter(Round) ?? Round + 1, null, true, null);
+        Tolerant?.CatchUp.Publish(Round);
         RecentSteps = Memory * RecentSteps + (hadGradient ? 1 : 0);
     }
 
-    public void DropLinks() => (Links as TolerantLinks)?.RestartAll();
+    public void DropLinks() => Tolerant?.DropAll();
 
     public void Persist(StateArchive archive)
     {
@@ -140,8 +163,17 @@ internal sealed class Agent : IDisposable
         RecentSteps = archive.Version < 2 ? 1 / (1 - Memory) : archive.Exchange(RecentSteps);
         Links.Persist(archive);
         Rule.Persist(archive);
-        if (archive.Restoring)
-            DropLinks();
+        if (Tolerant?.CatchUp is not { } catchUp)
+            return;
+        catchUp.SharedRound = archive.Version < 2 ? Round : archive.Exchange(catchUp.SharedRound);
+        if (!archive.Restoring)
+            return;
+
+        DropLinks();
+        catchUp.MarkFresh(false);
+        catchUp.Publish(Round, isUrgent: true);
+        if (_hasStepped)
+            catchUp.KeepOwnWeights();
     }
 
     public void Dispose()
@@ -191,11 +223,19 @@ internal sealed class Agent : IDisposable
             );
     }
 
-    private Links CreateLinks() =>
-        Options.FaultTolerance is { } tolerance ? new TolerantLinks(Session, Rule, tolerance) : new SynchronousLinks(Session, Rule, _team);
+    private Links CreateLinks() => Session.IsTolerant ? new TolerantLinks(Session, Rule) : new SynchronousLinks(Session, Rule, _team);
+
+    private void StartRule()
+    {
+        _table.BindWeights();
+        _table.AfterRound();
+        Rule.Start();
+    }
 
     private void ClearMessages()
     {
+        while (_messages.Count < (Tolerant?.Slots ?? Session.Neighbours.Length))
+            _messages.Add(new());
         foreach (var message in _messages)
             message.Clear();
     }

@@ -62,6 +62,31 @@ public sealed partial class CompressedAdmm
         PersistBody(archive, withModel);
     }
 
+    /// <summary>Saves or restores the model alone, which needs no neighbour.</summary>
+    internal void PersistWeights(StateArchive archive, string source)
+    {
+        DescribeSaved(Options).Persist(archive, source);
+        _table.State.Persist(archive);
+    }
+
+    /// <inheritdoc cref="Agent.StartOver"/>
+    internal void StartOver(Gathering gathering, bool isSource, int round)
+    {
+        Rebuild(Agent.Options);
+        Agent.StartOver(gathering, isSource, round);
+        RememberBuffers();
+    }
+
+    /// <summary>A tolerant agent that has restored a checkpoint from before the round at which it joined goes on from that round.</summary>
+    internal void AfterRestoring() => CatchUp();
+
+    private void Rebuild(AdmmOptions resolved)
+    {
+        Agent.Rebuild(resolved);
+        _stepper.Dispose();
+        _stepper = CreateStepper();
+    }
+
     private Description DescribeSaved(AdmmOptions resolved) =>
         new Description()
             .Add("the agent", Agent.Session.Rank)
@@ -92,11 +117,7 @@ public sealed partial class CompressedAdmm
             RequireCommonState(call, archive.Peek<int>(), resolved);
         Agent.Links.AwaitInFlight(call, Round);
         if (Describe(resolved).Difference(Describe(Options), "", "") is not null)
-        {
-            Agent.Rebuild(resolved);
-            _stepper.Dispose();
-            _stepper = CreateStepper();
-        }
+            Rebuild(resolved);
 
         _table.RequireSameParameters();
         _table.BeforeRound();
@@ -109,6 +130,8 @@ public sealed partial class CompressedAdmm
             {
                 LearningRate = _given.LearningRate ?? _table.Groups[^1].InitialLearningRate,
             };
+
+        AfterRestoring();
 
         // Nobody may send the next round's messages to an agent that has yet to restore its links.
         if (!session.IsTolerant)

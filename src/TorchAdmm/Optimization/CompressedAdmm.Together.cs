@@ -3,8 +3,7 @@ namespace TorchAdmm;
 // The calls that all agents make together.
 public sealed partial class CompressedAdmm : ICompanion
 {
-    private const int Attempts = 3,
-        MaxAgreedValues = 65_536;
+    private const int MaxAgreedValues = 65_536;
 
     private MeanModelInUse? _meanInUse;
 
@@ -21,19 +20,31 @@ public sealed partial class CompressedAdmm : ICompanion
     /// </summary>
     public IReadOnlyList<int> AgentsCovered { get; private set; } = [];
 
+    /// <summary>The other ranks, which that call could not reach.</summary>
+    public IReadOnlyList<int> AgentsMissing { get; private set; } = [];
+
     /// <summary>
     /// Gives every agent the mean of their models. Every agent must call it, and one that has taken fewer steps than the others first
-    /// keeps them company. Buffers such as BatchNorm's statistics count by the steps that each agent has lately taken. After local
-    /// steps, the mean of a large tensor is rounded by less than the agents differed, which saves most of the bytes.
+    /// keeps them company. Buffers such as BatchNorm's statistics count by the steps that each agent has lately taken. The mean
+    /// of a large tensor is rounded by less than the agents differed, which saves most of the bytes. In tolerant mode, see
+    /// <see cref="AgentsMissing"/> for who is left out.
     /// </summary>
-    /// <exception cref="PeerException">A neighbour has failed, is missing or is in another call, in synchronous mode.</exception>
-    public void Finish() => Finish(nearly: Options.TakesLocalSteps());
+    /// <exception cref="PeerException">
+    /// A synchronous neighbour has failed, is missing or is in another call. Or fewer agents came than
+    /// <see cref="FaultTolerance.MinAgents"/>, in which case the model holds their mean.
+    /// </exception>
+    public void Finish()
+    {
+        Finish(nearly: true, (_, _) => { });
+        if (Options.FaultTolerance?.Shortfall(AgentsCovered, AgentsMissing) is { } shortfall)
+            throw new PeerException(shortfall);
+    }
 
     /// <summary>
     /// Puts the agents' mean model in place of this agent's own until the result is disposed. Training then goes on to the same bits as
     /// without it. Every agent must call it, and it sends as much as <see cref="Finish()"/>.
     /// </summary>
-    /// <inheritdoc cref="Finish()" path="/exception"/>
+    /// <exception cref="PeerException">A neighbour has failed, is missing or is in another call, in synchronous mode.</exception>
     public IDisposable UseMeanModel()
     {
         RequireOwnModel();
@@ -45,7 +56,7 @@ public sealed partial class CompressedAdmm : ICompanion
             {
                 inUse?.Dispose();
                 inUse = new(this);
-                Average(gathering, nearly: Options.TakesLocalSteps());
+                Average(gathering, nearly: true);
             });
             return _meanInUse = inUse ?? new(this);
         }
@@ -60,7 +71,7 @@ public sealed partial class CompressedAdmm : ICompanion
     /// The mean of the agents' values, with the same bits on each. Every agent must call it. One that has taken fewer steps than the
     /// others first keeps them company; tolerant agents must call it after the same number of steps.
     /// </summary>
-    /// <inheritdoc cref="Finish()" path="/exception"/>
+    /// <exception cref="PeerException">A neighbour has failed, is missing or is in another call, in synchronous mode.</exception>
     public double AgreeOnMean(double value) => Agree(Combination.Mean, [value])[0];
 
     /// <summary>The mean of each of up to 65,536 values, as <see cref="AgreeOnMean(double)"/> gives for one.</summary>
@@ -87,20 +98,22 @@ public sealed partial class CompressedAdmm : ICompanion
             ContinueRound(stage);
     }
 
-    /// <summary>Returns the square of how far the parameters moved.</summary>
-    internal double Finish(bool nearly)
+    void ICompanion.CatchUp() => CatchUp();
+
+    /// <param name="nearly">Whether the mean may be rounded.</param>
+    /// <param name="then">Is given the same agents, and the square of how far this one's parameters moved.</param>
+    internal void Finish(bool nearly, Action<Gathering, double> then)
     {
         RequireOwnModel();
         _table.RequireSameParameters();
         double moved = 0;
         Together(nameof(Finish), isEnding: true, gathering =>
         {
-            _stepper.BeforeChanges();
-            _stepper.Around(() => moved = Average(gathering, nearly));
-            _stepper.AfterChanges();
-            RememberBuffers();
+            ReplaceWeights(() => moved = Math.Max(moved, Average(gathering, nearly)));
+            then(gathering, moved);
         });
-        return moved;
+        if (AgentsMissing.Count > 0)
+            Agent.Session.Logger.EndedWithoutAll(Agent.Session.Rank, Ranks.InWords(AgentsCovered), Ranks.InWords(AgentsMissing));
     }
 
     private double Average(Gathering gathering, bool nearly) => new ModelMean(_table.State, gathering).Take(Agent.RecentSteps, nearly);
@@ -122,41 +135,32 @@ public sealed partial class CompressedAdmm : ICompanion
         return agreed;
     }
 
-    // Tolerant agents find each other by their round, so before the ending they take no steps for others.
     private void Together(string call, bool isEnding, Action<Gathering> task)
     {
-        var session = Agent.Session;
-        for (int attempt = 1; attempt <= Attempts; attempt++)
-        {
-            try
-            {
-                var gathering = Meet(isEnding ? Collectives.AfterTraining : Round, call, isEnding || !session.IsTolerant);
-                task(gathering);
-                AgentsCovered = gathering.Ranks;
-                return;
-            }
-            catch (PeerException e) when (session.IsTolerant)
-            {
-                session.Logger.GatheringFailed(session.Rank, isEnding ? "average its model" : $"complete {call}", e.Message);
-            }
-        }
-
-        AgentsCovered = [session.Rank];
-    }
-
-    // Weights that were just loaded would mingle with those of agents that are still training, and have yet to load theirs.
-    private Gathering Meet(int round, string call, bool keepsCompany)
-    {
+        // Weights that were just loaded would mingle with those of agents that are still training, and have yet to load theirs.
         Tensor[] loaded = _meanInUse is null && _table.WouldBeReplaced() ? _table.State.CopyChanging() : [];
         int before = Round;
-        try
-        {
-            return Agent.Session.Collectives.Meet(round, call, keepsCompany);
-        }
-        finally
+        void PutBack()
         {
             ModelState.Copy(loaded, Round == before ? [] : _table.State.Changing);
             Array.ForEach(loaded, tensor => tensor.Dispose());
+            loaded = [];
+        }
+
+        void Work(Gathering gathering)
+        {
+            PutBack();
+            task(gathering);
+            (AgentsCovered, AgentsMissing) = (gathering.Ranks, gathering.Ranks.Others(Options.Topology!.Agents));
+        }
+
+        try
+        {
+            Agent.Session.Collectives.Run(isEnding ? Collectives.AfterTraining : Round, call, Work, mayBeUneven: true);
+        }
+        finally
+        {
+            PutBack();
         }
     }
 

@@ -27,7 +27,7 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
     private bool _hasGradient,
         _disposed;
 
-    /// <summary>Joins the other agents, and waits until all have joined. Agents whose weights differ take rank 0's.</summary>
+    /// <summary>Joins the other agents, and waits until all have joined, or in tolerant mode enough. Agents whose weights differ take the lowest rank's.</summary>
     /// <param name="model">This agent's model, already on its final device and type. Frozen parameters must be equal on all agents.</param>
     /// <param name="peers">This agent's link to the others. It must outlive the optimizer.</param>
     /// <param name="options">The same on every agent.</param>
@@ -81,7 +81,10 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
     /// <summary>The options in force, with every automatic setting filled in.</summary>
     public AdmmOptions Options { get; private set; }
 
-    /// <summary>The number of steps taken. An agent that restores a checkpoint or rejoins a run starts where that left off.</summary>
+    /// <summary>
+    /// The number of steps taken. An agent that restores a checkpoint starts where that left off. A tolerant one that joins late, or has
+    /// lost its links and fallen far behind, jumps to its neighbours' round, so let this drive a tolerant loop.
+    /// </summary>
     public int Round => Agent.Round;
 
     /// <summary>All the bytes that this agent has sent through its peer group, with headers and handshake.</summary>
@@ -253,6 +256,23 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
         _stepper.AfterChanges();
         Agent.EndRound(_hasGradient);
         _hasGradient = false;
+        CatchUp();
+    }
+
+    private void CatchUp()
+    {
+        if (Agent.FindWelcome() is { } welcome)
+            Adopt(welcome);
+    }
+
+    private void Adopt(Welcome welcome) => ReplaceWeights(() => Agent.Adopt(welcome));
+
+    private void ReplaceWeights(Action replace)
+    {
+        _stepper.BeforeChanges();
+        _stepper.Around(replace);
+        _stepper.AfterChanges();
+        RememberBuffers();
     }
 
     private void RememberBuffers()

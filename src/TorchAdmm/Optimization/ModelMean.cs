@@ -33,15 +33,15 @@ internal sealed class ModelMean(ModelState state, Gathering gathering)
         return moved;
     }
 
-    /// <summary>Gives every agent rank 0's model instead. Nothing large is sent if they have it already.</summary>
-    public void Align(int rank)
+    /// <summary>Gives every agent one agent's model instead. Nothing large is sent if they have it already.</summary>
+    public void Align(bool isSource)
     {
         ulong hash = ModelState.Hash([.. state.Trained, .. state.Buffers]);
         ulong[] extremes = gathering.Reduce<ulong>([hash, ~hash], Math.Max);
         if (extremes[0] == ~extremes[1])
             return;
-        InPieces(0, state.TrainedLength, Gathering.Piece, (_, values) => gathering.Mean(values, rank == 0 ? 1 : 0, state.IsNarrow));
-        TakeBuffers(rank == 0 ? 1 : 0);
+        InPieces(0, state.TrainedLength, Gathering.Piece, (_, values) => gathering.Mean(values, isSource ? 1 : 0, state.IsNarrow));
+        TakeBuffers(isSource ? 1 : 0);
     }
 
     /// <summary>Integer buffers are those of an agent that counts in full.</summary>

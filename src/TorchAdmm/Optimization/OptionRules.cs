@@ -46,7 +46,7 @@ internal static class OptionRules
         Require.AtLeast(options.Noise?.Variance, 0, nameof(options.Noise));
         Require.Between(options.Timeout.TotalSeconds, 0.001, 20 * 86_400, nameof(options.Timeout));
         Require.Between(options.Threads, 1, 1024, nameof(options.Threads));
-        options.FaultTolerance?.Validate();
+        options.FaultTolerance?.Validate(agents);
         if ((LocalConflict(options) ?? Conflict(options, agents)) is { } conflict)
             throw new ArgumentException(conflict);
     }

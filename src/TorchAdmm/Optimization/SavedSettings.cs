@@ -6,11 +6,12 @@ namespace TorchAdmm;
 internal static class SavedSettings
 {
     /// <summary>State of another kind of run changes nothing here, and is refused when the settings are compared.</summary>
-    public static TOptions WithOpenSettingsFrom<TOptions>(this TOptions given, Description saved)
+    public static TOptions WithOpenSettingsFrom<TOptions>(this TOptions given, Description? saved)
         where TOptions : AdmmOptions
     {
         if (
-            saved["the algorithm"] != given.Algorithm.Name()
+            saved is null
+            || saved["the algorithm"] != given.Algorithm.Name()
             || saved["the inner optimizer"] is null != given.InnerOptimizer is null
             || saved["the local optimizer"] is null != given.LocalOptimizer is null
         )

@@ -53,7 +53,7 @@ public sealed partial class Topology
     {
         ArgumentNullException.ThrowIfNull(edges);
         return new(
-            "custom",
+            Custom,
             agents,
             edges.Select(edge =>
                 edge.First != edge.Second && (uint)edge.First < agents && (uint)edge.Second < agents

@@ -44,6 +44,8 @@ public sealed partial class Topology : IDisplayed
 
     internal string Fingerprint { get; }
 
+    internal Ranks Everyone => field ??= new(Enumerable.Range(0, Agents));
+
     /// <summary>Each agent's parent on a shortest path to agent 0.</summary>
     internal IReadOnlyDictionary<int, int> SpanningTree { get; }
 

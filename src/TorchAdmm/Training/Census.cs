@@ -1,23 +1,39 @@
 namespace TorchAdmm;
 
 /// <summary>
-/// Gives every agent a small entry from each before training. It stays open during the run, to tell an agent that restarts
-/// what the entries were.
+/// Gives every agent a small entry from each that starts the run. It stays open meanwhile, to tell an agent that joins later what the
+/// entries were.
 /// </summary>
 internal sealed class Census : IDisposable
 {
     private readonly Session _session;
 
-    public Census(PeerGroup peers, AdmmOptions options, Description agreed, byte[] entry)
+    /// <param name="peers">This agent's link to the others.</param>
+    /// <param name="options">The graph, and how long to wait.</param>
+    /// <param name="agreed">What all agents must have alike.</param>
+    /// <param name="entry">This agent's entry.</param>
+    /// <param name="remembered">The <see cref="Result"/> from before a tolerant run was stopped. It holds, though other agents may be there now.</param>
+    public Census(PeerGroup peers, TrainingOptions options, Description agreed, byte[] entry, byte[]? remembered = null)
     {
-        _session = new(peers, new(options.TopologyFor(peers.Agents), options.Timeout, options.FaultTolerance, options.Logger), agreed);
+        var topology = options.TopologyFor(peers.Agents);
+        _session = new(
+            peers,
+            new(topology, options.Timeout, options.FaultTolerance, options.Logger, options.Checkpoints is { Resume: true }),
+            agreed
+        );
         try
         {
-            byte[] own = [.. BitConverter.GetBytes(peers.Rank), .. BitConverter.GetBytes(entry.Length), .. entry];
-            byte[] all = _session.Handshake.Greet()
-                ?? _session.Collectives.Convene(0, "the start of training").Reduce(own, (byte[] left, byte[] right) => [.. left, .. right]);
-            Entries = Parse(all, peers.Agents);
-            _session.Handshake.Complete(() => all);
+            byte[] own = [.. BitConverter.GetBytes(peers.Rank), .. BitConverter.GetBytes(entry.Length), .. entry],
+                all = [];
+            var welcome = _session.Handshake.Start("the start of training", gathering =>
+            {
+                all = _session.IsTolerant ? gathering.Broadcast(remembered ?? []) : [];
+                all = all.Length > 0 ? all : gathering.Reduce(own, (byte[] left, byte[] right) => [.. left, .. right]);
+            });
+            (Result, IsLate) = (welcome?.State ?? all, welcome is not null);
+            Entries = Parse(Result, peers.Agents);
+            _session.Handshake.Complete(() => Result);
+            (_session.Presence as PulsedPresence)?.StopWatching();
         }
         catch
         {
@@ -26,15 +42,20 @@ internal sealed class Census : IDisposable
         }
     }
 
-    /// <summary>By rank.</summary>
-    public IReadOnlyList<byte[]> Entries { get; }
+    public byte[] Result { get; }
+
+    /// <summary>By rank. In tolerant mode some may be missing, this agent's own too.</summary>
+    public SortedDictionary<int, byte[]> Entries { get; }
+
+    /// <summary>Whether the run was already under way.</summary>
+    public bool IsLate { get; }
 
     public void Dispose() => _session.Dispose();
 
-    private static byte[][] Parse(ReadOnlySpan<byte> all, int agents)
+    private static SortedDictionary<int, byte[]> Parse(ReadOnlySpan<byte> all, int agents)
     {
         const int Header = 2 * sizeof(int);
-        byte[][] entries = new byte[agents][];
+        SortedDictionary<int, byte[]> entries = [];
         while (
             all.Length >= Header && BitConverter.ToUInt32(all) < agents && BitConverter.ToUInt32(all[sizeof(int)..]) <= all.Length - Header
         )
@@ -44,6 +65,6 @@ internal sealed class Census : IDisposable
             all = all[(Header + length)..];
         }
 
-        return all.IsEmpty && !entries.Contains(null) ? entries : throw new PeerException("A peer sent a malformed list of the agents.");
+        return all.IsEmpty && entries.Count > 0 ? entries : throw new PeerException("A peer sent a malformed list of the agents.");
     }
 }

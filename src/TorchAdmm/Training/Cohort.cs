@@ -14,16 +14,30 @@ internal abstract class Cohort : IDisposable
 
     public int Round => Learners[0].Optimizer.Round;
 
-    /// <summary>Tells this process's checkpoint files from those of others in the same folder.</summary>
-    public abstract string CheckpointName { get; }
+    /// <summary>This process's agent, or null if it has them all.</summary>
+    public int? Rank { get; protected init; }
+
+    public SavingPlan Saving { get; protected set; } = null!;
+
+    /// <summary>What the agents agreed before training, which a checkpoint keeps.</summary>
+    public IReadOnlyList<byte[]> Agreements { get; protected set; } = [];
+
+    /// <summary>Whether a checkpoint is of use only with the others' of the same round.</summary>
+    public bool NeedsOthersToSave => Rank is not null && Options.FaultTolerance is null;
 
     /// <summary>Whether a measurement sends nothing, so that the run may as well start with one.</summary>
     public abstract bool MeasuresFreely { get; }
 
     public virtual IReadOnlyList<Learner> Living => Learners;
 
+    public Ranks LivingRanks =>
+        Living.Count == Options.Topology!.Agents ? Options.Topology.Everyone : new(Living.Select(learner => learner.Rank));
+
     /// <summary>Whether the last average is rounded. A run that may stop at a tolerance keeps the very model that met it.</summary>
-    public bool AveragesNearly => Options.TakesLocalSteps() && Options is { Tolerance: 0, Faults: null };
+    public bool AveragesNearly => Options.Tolerance == 0;
+
+    /// <summary>Whether the last averaging may give another model, or cover other agents, than a measurement just before it.</summary>
+    public bool MeasuresAfterAveraging => Options.Faults is null && (AveragesNearly || Options.FaultTolerance is not null);
 
     protected ModelSource Models { get; set; } = null!;
 
@@ -32,13 +46,17 @@ internal abstract class Cohort : IDisposable
     /// <summary>Whether to stop before the next round because someone has cancelled.</summary>
     public virtual bool ShouldStop(bool cancelled) => cancelled;
 
-    /// <summary>Runs a task with the agents in other processes. If there are none, it gets no gathering.</summary>
-    /// <returns>Null if tolerant agents could not complete it.</returns>
-    public virtual TResult? Together<TResult>(int round, string call, Func<Gathering?, TResult> task)
-        where TResult : class => task(null);
+    /// <summary>Whether to save after this round, given whether this process would like to.</summary>
+    public virtual bool AgreeToSave(bool isWanted) => isWanted;
 
-    /// <summary>Gives every agent the same model. Returns these agents' squared distance from it, if the mean is taken nearly.</summary>
-    public abstract double Average();
+    /// <summary>Runs a task with the agents in other processes. If there are none, it gets no gathering.</summary>
+    public virtual TResult Together<TResult>(int round, string call, Func<Gathering?, TResult> task) => task(null);
+
+    /// <summary>
+    /// Gives every agent the same model, and then runs a task with them. It is told how far these had been from that model, squared,
+    /// or null if they could not be averaged.
+    /// </summary>
+    public abstract TResult Average<TResult>(Func<Gathering?, double?, TResult> then);
 
     /// <summary>Hands over the agreed model, and each agent's own if they have personal tensors.</summary>
     public (torch.nn.Module Agreed, torch.nn.Module[] OfAgents) ReleaseModels()

@@ -10,9 +10,11 @@ public static class DistributedTraining
     /// <param name="shard">This agent's rows.</param>
     /// <param name="options">The same on every agent, except that each may have test rows of its own, which are pooled.</param>
     /// <param name="cancellationToken">
-    /// Stops all synchronous agents a few rounds later, at a common round. A tolerant agent leaves alone.
+    /// Stops all synchronous agents a few rounds later, at a common round. A tolerant agent leaves alone, and so does one
+    /// that then waits two seconds for a peer.
     /// </param>
     /// <exception cref="PeerException">An agent is missing, has failed, or differs in model or settings.</exception>
+    /// <exception cref="TooFewAgentsException">A tolerant run ended with too few agents. It holds their result.</exception>
     /// <exception cref="DivergenceException">The run diverged.</exception>
     public static TrainingRun Train(
         PeerGroup peers,
@@ -25,7 +27,13 @@ public static class DistributedTraining
     {
         ArgumentNullException.ThrowIfNull(peers);
         options ??= new();
-        using var cohort = new RemoteCohort(peers, createModel, DatasetTask.Of(loss, shard, peers.Rank, options), options);
+        using var cohort = new RemoteCohort(
+            peers,
+            createModel,
+            DatasetTask.Of(loss, shard, peers.Rank, options),
+            options,
+            cancellationToken
+        );
         return new TrainingLoop(cohort).Run(cancellationToken);
     }
 
@@ -42,7 +50,7 @@ public static class DistributedTraining
         ArgumentNullException.ThrowIfNull(peers);
         options ??= new();
         var task = new WorkloadTask<TModel, TBatch>(workload, data, peers.Rank, options);
-        using var cohort = new RemoteCohort(peers, workload.CreateModel, task, options);
-        return new(new TrainingLoop(cohort).Train(cancellationToken));
+        using var cohort = new RemoteCohort(peers, workload.CreateModel, task, options, cancellationToken);
+        return new TrainingLoop(cohort).Run(result => new TrainingRun<TModel>(result), cancellationToken);
     }
 }

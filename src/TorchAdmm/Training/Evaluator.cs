@@ -15,10 +15,11 @@ internal sealed class Evaluator
 
     /// <summary>Otherwise all agents would give the same test scores, and the first one's will do.</summary>
     private readonly bool _scoresEachAgent;
+    private readonly bool _hasTolerance;
 
     public Evaluator(Squad[] squads, ModelSource models, TrainingOptions options, WorkerTeam team)
     {
-        (_squads, _team, _isPersonal) = (squads, team, options.IsPersonal);
+        (_squads, _team, _isPersonal, _hasTolerance) = (squads, team, options.IsPersonal, options.Tolerance > 0);
         _scoresEachAgent = _isPersonal is not null || squads[0].Learners[0].Task is not DatasetTask;
         _probes = [.. Enumerable.Range(0, Math.Min(team.Threads, squads.Length)).Select(_ => models.Copy())];
         Array.ForEach(_probes, probe => probe.eval());
@@ -44,7 +45,6 @@ internal sealed class Evaluator
         {
             sums = others.Reduce(sums, (left, right) => left + right);
             tallies = Tally.FromBytes(others.Reduce(tallies[0].ToBytes(), (byte[] left, byte[] right) => [.. left, .. right]));
-            others.Mean(gradient, weight: 1, state.IsNarrow);
         }
 
         double? Overall(string name) =>
@@ -52,13 +52,18 @@ internal sealed class Evaluator
         return new()
         {
             TrainLoss = tallies.Sum(tally => tally.Loss) / sums[0],
-            GradientNorm = TensorPrimitives.Norm<double>(gradient) * (others?.Agents ?? 1),
+            GradientNorm = GradientNorm.Of(
+                gradient,
+                others,
+                state.IsNarrow,
+                mayEstimate: !_hasTolerance && spreadBeforeAveraging is not null
+            ),
             ConsensusError = Math.Sqrt(sums[1]),
             TrainAccuracy = Overall(Tally.TrainAccuracy),
             TestLoss = Overall(Tally.TestLoss),
             TestAccuracy = Overall(Tally.TestAccuracy),
             Metrics = new ValueDictionary<string, MetricValue>(
-                from tally in _scoresEachAgent ? tallies : []
+                from tally in _scoresEachAgent || others is not null ? tallies : []
                 from score in tally.Scores
                 where score.Value.Rows > 0
                 group KeyValuePair.Create(tally.Rank, score.Value.Value!.Value) by score.Key into byAgent

@@ -24,7 +24,7 @@ internal abstract class LocalTask : IDisposable
     /// <summary>Readies the data for a model's type and device.</summary>
     public virtual void Suit(Tensor parameter) { }
 
-    /// <summary>The loss on a round's batch. Rounds come in rising order, but some may be left out.</summary>
+    /// <summary>The loss on a round's batch. Rounds come in rising order, but for a tolerant agent's jumps.</summary>
     public abstract Tensor LossOf(torch.nn.Module model, int round);
 
     /// <summary>Adds the weighted training loss and the scores to the tally, and leaves that loss's gradient in the model.</summary>

@@ -3,12 +3,18 @@ using static System.FormattableString;
 namespace TorchAdmm;
 
 /// <summary>
-/// A run's state after some rounds. Losses, accuracies and the gradient are those of the mean of the living agents' models.
+/// A run's state after some rounds. Losses, accuracies and the gradient are those of the mean model of <see cref="AgentsCovered"/>, on their rows.
 /// </summary>
 public sealed record Measurement
 {
     /// <summary>The number of rounds run.</summary>
     public int Round { get; init; }
+
+    /// <summary>The ranks that were measured, in order. In tolerant mode and under simulated faults they need not be all.</summary>
+    public IReadOnlyList<int> AgentsCovered { get; init; } = Ranks.None;
+
+    /// <summary>The other ranks, whose models and rows have no part in these figures.</summary>
+    public IReadOnlyList<int> AgentsMissing { get; init; } = Ranks.None;
 
     /// <summary>The time since training began, earlier measurements included.</summary>
     public double Seconds { get; init; }
@@ -19,7 +25,8 @@ public sealed record Measurement
     /// <summary>The mean over the agents of their losses on all their rows, with penalties.</summary>
     public double TrainLoss { get; init; }
 
-    /// <summary>‖Σ ∇f_i(mean x)‖, the norm of the gradient of the sum of those losses.</summary>
+    /// <summary>‖Σ ∇f_i(mean x)‖, the norm of the gradient of the sum of those losses. In the last measurement across processes, without
+    /// a tolerance, it is estimated to about 3% or better for a model of over 8,192 parameters.</summary>
     public double GradientNorm { get; init; }
 
     /// <summary>‖X − mean x‖, the Frobenius norm of the agents' distances from their mean.</summary>
@@ -38,7 +45,7 @@ public sealed record Measurement
 
     /// <summary>
     /// The losses and metrics, overall and for each agent, by names such as <c>train_loss</c> and <c>test_accuracy</c>. They are there
-    /// for a <see cref="Workload{TModel, TBatch}"/>, and for a run with personal parameters.
+    /// for a <see cref="Workload{TModel, TBatch}"/>, for a run with personal parameters, and across processes.
     /// </summary>
     public IReadOnlyDictionary<string, MetricValue> Metrics { get; init; } = ValueDictionary<string, MetricValue>.Empty;
 

@@ -5,26 +5,44 @@ namespace TorchAdmm;
 /// <summary>One agent, whose peers are elsewhere.</summary>
 internal sealed class RemoteCohort : Cohort
 {
-    private readonly int _agents;
+    private readonly PeerGroup _peers;
 
-    public RemoteCohort(PeerGroup peers, Func<torch.nn.Module> createModel, LocalTask task, TrainingOptions options)
+    public RemoteCohort(
+        PeerGroup peers,
+        Func<torch.nn.Module> createModel,
+        LocalTask task,
+        TrainingOptions options,
+        CancellationToken cancellationToken
+    )
     {
         if (options.Faults is not null)
             throw new ArgumentException(
                 "Faults are injected only in a simulation. Leave them out, and set FaultTolerance to survive real ones."
             );
         options.ValidateLoop(peers.Agents);
-        (_agents, CheckpointName) = (peers.Agents, CheckpointStore.NameOf(peers.Rank));
-        DisposeOnFailure(() => SetUp(peers, createModel, task, options.WithSavedSettings(CheckpointName)));
+        (_peers, Rank) = (peers, peers.Rank);
+        Own(peers.Mailbox.Obey(cancellationToken));
+        Own(cancellationToken.Register(() => peers.IsInHurry = true));
+        DisposeOnFailure(() => SetUp(createModel, task, options, options.SavedHeader(Rank)));
     }
-
-    public override string CheckpointName { get; }
 
     public override bool MeasuresFreely => false;
 
     private Learner Learner => Learners[0];
 
     private Session Session => Learner.Optimizer.Agent.Session;
+
+    // An agent runs at most two exchanges ahead of a neighbour, and a request travels ahead of this agent's messages.
+    // Around a ring, one exchange reaches everyone.
+    private int FirstRoundThatAllCanMeet
+    {
+        get
+        {
+            double agents = _peers.Agents,
+                interval = Learner.Optimizer.Agent.Rule.Interval;
+            return (int)Math.Min(2e9, Round + 2 * (Options.Algorithm.NeedsRing() ? Math.Max(agents, interval) : agents * interval));
+        }
+    }
 
     public override void RunRound()
     {
@@ -45,35 +63,38 @@ internal sealed class RemoteCohort : Cohort
     {
         if (Session.IsTolerant)
             return cancelled;
-
-        // An agent runs at most two exchanges ahead of a neighbour, and the request travels ahead of this agent's messages.
-        // Around a ring, one exchange reaches everyone.
-        int interval = Learner.Optimizer.Agent.Rule.Interval;
-        if (cancelled && Session.PauseRound == int.MaxValue)
-            Session.RequestPause(
-                (int)Math.Min(2e9, Round + 2.0 * (Options.Algorithm.NeedsRing() ? Math.Max(_agents, interval) : (double)_agents * interval))
-            );
-        return Round >= Session.PauseRound;
+        if (cancelled && Session.Appointments.Pause == int.MaxValue)
+            Session.Appointments.RequestPause(FirstRoundThatAllCanMeet);
+        return Round >= Session.Appointments.Pause;
     }
 
-    public override TResult? Together<TResult>(int round, string call, Func<Gathering?, TResult> task)
-        where TResult : class
+    public override bool AgreeToSave(bool isWanted)
     {
-        try
-        {
-            return task(Session.Collectives.Convene(round, call));
-        }
-        catch (PeerException e) when (Session.IsTolerant)
-        {
-            Session.Logger.GatheringFailed(Learner.Rank, $"complete {call}", e.Message);
-            return null;
-        }
+        if (Session.IsTolerant)
+            return isWanted;
+        if (isWanted && Rank == 0 && Session.Appointments.Checkpoint < Round)
+            Session.Appointments.RequestCheckpoint(FirstRoundThatAllCanMeet);
+        return Session.Appointments.Checkpoint == Round;
     }
 
-    public override double Average() => Learner.Optimizer.Finish(AveragesNearly);
-
-    private void SetUp(PeerGroup peers, Func<torch.nn.Module> createModel, LocalTask task, TrainingOptions options)
+    public override TResult Together<TResult>(int round, string call, Func<Gathering?, TResult> task)
     {
+        TResult result = default!;
+        Session.Collectives.Run(round, call, gathering => result = task(gathering));
+        return result;
+    }
+
+    public override TResult Average<TResult>(Func<Gathering?, double?, TResult> then)
+    {
+        TResult result = default!;
+        Learner.Optimizer.Finish(AveragesNearly, (gathering, moved) => result = then(gathering, moved));
+        return result;
+    }
+
+    private void SetUp(Func<torch.nn.Module> createModel, LocalTask task, TrainingOptions options, SavedHeader? saved)
+    {
+        var peers = _peers;
+        options = options.WithOpenSettingsFrom(saved?.Settings);
         Own(new TorchThreads(options.Threads ?? 1));
         Models = Own(new ModelSource(createModel, options.Seed));
         using var table = new ParameterTable(Models.First, options.IsPersonal);
@@ -83,8 +104,11 @@ internal sealed class RemoteCohort : Cohort
             .Add("the most epochs", options.Epochs)
             .Add("the tolerance", options.Tolerance)
             .Add("the measuring interval", options.MeasureEvery)
-            .Add("the checkpoint interval", options.Checkpoints?.Every)
-            .Add("resuming", options.Checkpoints?.Resume ?? false);
+            .Add("the checkpoint interval", options.FaultTolerance is null ? options.Checkpoints?.Every : null);
+        Saving = SavingPlan.Agree(
+            Own(new Census(peers, options, agreed, SavingPlan.EntryOf(options, hasFile: saved is not null))),
+            options
+        );
 
         // The length of a run, each agent's weight and the automatic learning rate depend on everyone's rows.
         var own = new ShardFacts(task.Rows, task.Mass, task.Curvature(options));
@@ -93,12 +117,13 @@ internal sealed class RemoteCohort : Cohort
             .. MemoryMarshal.AsBytes([own]),
             .. MemoryMarshal.AsBytes<double>(options.IsPersonal is null ? task.LabelCounts(Models.First) : []),
         ];
-        var census = Own(new Census(peers, options, agreed, ownEntry));
+        var census = Own(new Census(peers, options, agreed, ownEntry, saved?.Agreements.ElementAtOrDefault(options.Agreements.Count)));
+        Agreements = options.FaultTolerance is null ? [] : [.. options.Agreements, census.Result];
         LabelSkew.Warn(
             options,
-            census.Entries.Select(entry => MemoryMarshal.Cast<byte, double>(entry.AsSpan(Marshal.SizeOf<ShardFacts>())).ToArray())
+            census.Entries.Values.Select(entry => MemoryMarshal.Cast<byte, double>(entry.AsSpan(Marshal.SizeOf<ShardFacts>())).ToArray())
         );
-        var everyone = census.Entries.Select(entry => MemoryMarshal.Read<ShardFacts>(entry)).ToList();
+        var everyone = census.Entries.Values.Select(entry => MemoryMarshal.Read<ShardFacts>(entry)).ToList();
         double meanRows = everyone.Average(facts => facts.Rows);
         int rounds = options.RoundsFor(meanRows);
         Options = options.Resolve(peers.Agents, table.Layout, everyone.Max(facts => facts.Curvature)) with

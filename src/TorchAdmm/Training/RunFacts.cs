@@ -9,6 +9,10 @@ internal static class RunFacts
     {
         var (options, final) = (run.Options, run.Final);
         yield return ("Network", Invariant($"{options.Topology}, {run.Parameters:N0} parameters"));
+        if (run.AgentsMissing.Count > 0)
+            yield return ("Covers", $"only {Ranks.InWords(run.AgentsCovered)}; missing: {Ranks.InWords(run.AgentsMissing)}");
+        else if (options.FaultTolerance is not null)
+            yield return ("Covers", "all agents");
         yield return (
             "Method",
             $"{options.Algorithm.Name()}{(options.LocalOptimizer is null ? "" : " with a local optimizer")}, sending {(options.Compressor is NoCompressor ? "everything" : options.Compressor)}"
@@ -33,10 +37,13 @@ internal static class RunFacts
             yield return ("Test accuracy", Invariant($"{100 * accuracy:0.0}% (worst agent {100 * run.WorstAgentAccuracy:0.0}%)"));
         else if (final.TrainAccuracy is { } onTraining)
             yield return ("Train accuracy", Invariant($"{100 * onTraining:0.0}%"));
+        if (run.Result.Rank is { } rank)
+            yield return ($"Agent {rank}'s rows", string.Join(", ", OwnScores(run)));
 
         foreach (
             var (name, metric) in final.Metrics.Where(metric =>
                 metric.Key.StartsWith(final.TestLoss is null ? "train_" : "test_", StringComparison.Ordinal)
+                && (run.Result.Rank is null || !Tally.Standard.Contains(metric.Key))
             )
         )
             yield return (
@@ -73,4 +80,11 @@ internal static class RunFacts
         yield return ("rho", resolved.Rho!.Value);
         yield return ("alpha", resolved.Alpha!.Value);
     }
+
+    private static IEnumerable<string> OwnScores(TrainingRun run) =>
+        from name in Tally.Standard
+        let score = run.OwnScore(name)
+        where score is not null
+        select name.Replace('_', ' ')
+            + (name.EndsWith("loss", StringComparison.Ordinal) ? Invariant($" {score:G4}") : Invariant($" {100 * score:0.0}%"));
 }

@@ -24,14 +24,18 @@ internal sealed class SimulatedCohort : Cohort
             options = options with
             {
                 Faults = options.Faults ?? new(),
-                FaultTolerance = new() { Deadline = TimeSpan.Zero, Silence = TimeSpan.FromDays(1) },
+                FaultTolerance = new()
+                {
+                    Deadline = TimeSpan.Zero,
+                    Silence = TimeSpan.FromDays(1),
+                    MinAgents = options.FaultTolerance?.MinAgents,
+                },
             };
         options.ValidateLoop(tasks.Count);
         (_startRound, _continueRound) = (StartRound, ContinueRound);
-        DisposeOnFailure(() => SetUp(createModel, tasks, options.WithSavedSettings(CheckpointName)));
+        Saving = SavingPlan.Alone(options);
+        DisposeOnFailure(() => SetUp(createModel, tasks, options.WithOpenSettingsFrom(options.SavedHeader(Rank)?.Settings)));
     }
-
-    public override string CheckpointName => CheckpointStore.NameOf(rank: null);
 
     public override bool MeasuresFreely => true;
 
@@ -49,12 +53,13 @@ internal sealed class SimulatedCohort : Cohort
             _team.For(_squads.Length, _continueRound);
     }
 
-    public override double Average()
+    public override TResult Average<TResult>(Func<Gathering?, double?, TResult> then)
     {
+        if (Options.Faults is not null)
+            return then(null, null);
         double[] moved = new double[Learners.Count];
-        if (Options.Faults is null)
-            InProcessPeers.RunOnThreads(_network, rank => moved[rank] = Learners[rank].Optimizer.Finish(AveragesNearly));
-        return moved.Sum();
+        InProcessPeers.RunOnThreads(_network, rank => Learners[rank].Optimizer.Finish(AveragesNearly, (_, own) => moved[rank] = own));
+        return then(null, moved.Sum());
     }
 
     private void SetUp(Func<torch.nn.Module> createModel, IReadOnlyList<LocalTask> tasks, TrainingOptions options)

@@ -56,7 +56,7 @@ public static partial class Simulation
         options ??= new();
         LocalTask[] tasks = [.. agents.Select((data, rank) => new WorkloadTask<TModel, TBatch>(workload, data, rank, options))];
         using var cohort = new SimulatedCohort(workload.CreateModel, tasks, options);
-        return new(new TrainingLoop(cohort).Train(cancellationToken));
+        return new TrainingLoop(cohort).Run(result => new TrainingRun<TModel>(result), cancellationToken);
     }
 
     private static LocalLoss[] ForEach(IReadOnlyList<Dataset> shards, LocalLoss loss) => [.. Enumerable.Repeat(loss, shards?.Count ?? 0)];

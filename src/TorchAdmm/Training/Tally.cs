@@ -16,6 +16,8 @@ internal sealed class Tally
         TestLoss = "test_loss",
         TestAccuracy = "test_accuracy";
 
+    public static IReadOnlyList<string> Standard { get; } = [TrainLoss, TrainAccuracy, TestLoss, TestAccuracy];
+
     public int Rank { get; init; }
 
     /// <summary>Its term of the objective.</summary>

@@ -21,95 +21,137 @@ internal sealed class TrainingLoop(Cohort cohort)
 
     private double Seconds => _earlierSeconds + _clock.Elapsed.TotalSeconds;
 
+    private bool IsMeasured => _history is [.., var last] && last.Round == cohort.Round;
+
     private bool IsDone =>
         cohort.Round >= _options.Rounds
         || (
-            _history is [.., var last]
-            && last.Round == cohort.Round
-            && ((_options.Tolerance > 0 && last.GradientNorm <= _options.Tolerance) || StopWhen?.Invoke(_history) == true)
+            IsMeasured
+            && ((_options.Tolerance > 0 && _history[^1].GradientNorm <= _options.Tolerance) || StopWhen?.Invoke(_history) == true)
         );
 
     /// <summary>A measurement costs about an epoch of gradients, so they come no more often than that.</summary>
     public static int DefaultInterval(TrainingOptions options, int rounds, double meanRows) =>
         Math.Max(Math.Max(10, (int)Math.Ceiling(options.RoundsAnEpoch(meanRows))), options.Tolerance > 0 ? 0 : rounds / 100);
 
-    public TrainingRun Run(CancellationToken cancellationToken) => new(Train(cancellationToken));
+    public TrainingRun Run(CancellationToken cancellationToken) => Run(result => new TrainingRun(result), cancellationToken);
 
-    public RunResult Train(CancellationToken cancellationToken)
+    public TRun Run<TRun>(Func<RunResult, TRun> wrap, CancellationToken cancellationToken)
+        where TRun : TrainingRun
     {
-        var checkpoints = _options.Checkpoints is null ? null : new CheckpointStore(cohort, _options.Checkpoints, Persist);
-        if (_options.Checkpoints is { Resume: true } && !cohort.Learners[0].Optimizer.Agent.HasRejoined)
-            checkpoints!.Restore();
+        var checkpoints = new CheckpointStore(cohort, Persist);
+        if (cohort.Saving.Resumes && !checkpoints.Restore())
+            ForgetFrom(cohort.Round);
 
+        double? worst = TrainToTheEnd(checkpoints, cancellationToken);
+        string? shortfall = _options.FaultTolerance?.Shortfall(_history[^1].AgentsCovered, _history[^1].AgentsMissing);
+        if (shortfall is not null && checkpoints.Save() is { } failure)
+            _options.Logger?.CheckpointFailed(failure);
+
+        int parameters = cohort.Learners[0].Optimizer.Table.Layout.Length;
+        var (model, ofAgents) = cohort.ReleaseModels();
+        var run = wrap(new(model, ofAgents, _options, _history, parameters, worst, cohort.Rank));
+        return shortfall is null ? run : throw new TooFewAgentsException(shortfall, run);
+    }
+
+    private double? TrainToTheEnd(CheckpointStore checkpoints, CancellationToken cancellationToken)
+    {
+        try
+        {
+            if (RunRounds(checkpoints, cancellationToken))
+                return End();
+        }
+        catch (OperationCanceledException e) when (cancellationToken.IsCancellationRequested && e.CancellationToken == cancellationToken)
+        {
+            // It was cancelled while it waited for a peer.
+        }
+        catch (PeerException e)
+        {
+            checkpoints.SaveAlone(e);
+            throw;
+        }
+
+        var stopped = new OperationCanceledException($"Training stopped after round {cohort.Round}.", cancellationToken);
+        checkpoints.SaveAlone(stopped);
+        throw stopped;
+    }
+
+    /// <summary>Returns false if the run was stopped.</summary>
+    private bool RunRounds(CheckpointStore checkpoints, CancellationToken cancellationToken)
+    {
         _clock.Start();
         if (cohort.Round == 0 && cohort.MeasuresFreely)
             Measure();
         while (!IsDone)
         {
-            if (cohort.ShouldStop(cancellationToken.IsCancellationRequested))
+            bool cancelled = cancellationToken.IsCancellationRequested;
+            if (cancelled)
+                checkpoints.BeginToStop();
+            if (cohort.ShouldStop(cancelled))
             {
-                checkpoints?.Save();
-                throw new OperationCanceledException($"Training stopped after round {cohort.Round}.", cancellationToken);
+                checkpoints.SaveAtStop();
+                return false;
             }
 
             cohort.RunRound();
-            if (cohort.Round % _options.MeasureEvery == 0 && !(cohort.AveragesNearly && IsDone))
+            if (cohort.Round % _options.MeasureEvery == 0 && !(cohort.MeasuresAfterAveraging && IsDone))
                 Measure();
             else if (_clock.Elapsed - _lastReport > ProgressInterval)
                 Report();
-            if (_options.Checkpoints?.Every is { } every && (cohort.Round % every == 0 || IsDone))
-                checkpoints!.Save();
+            checkpoints.AfterRound(IsDone);
         }
 
-        return Finish();
+        return true;
     }
 
-    private RunResult Finish()
+    /// <summary>
+    /// Averages and then measures in one gathering, so that the figures, and the agents that they name, are those of the model that is
+    /// handed over. Returns the worst agent's accuracy.
+    /// </summary>
+    private double? End()
     {
-        // A rounded mean is measured once it is known, so that the figures are those of the model that is handed over.
-        if (!cohort.AveragesNearly && (_history is not [.., var last] || last.Round != cohort.Round))
-            MeasureLast(cohort.Round, spread: null);
-        double seconds = Seconds,
-            worst = cohort.Evaluator.WorstAccuracy(cohort.Living),
-            spread = cohort.Average();
-        if (cohort.AveragesNearly)
-        {
-            _history.RemoveAll(measurement => measurement.Round == cohort.Round);
-            MeasureLast(Collectives.AfterTraining, spread);
-            seconds = Seconds;
-        }
-
-        int parameters = cohort.Learners[0].Optimizer.Table.Layout.Length;
-        double[] Totals(Gathering? others) => [BytesPerAgent(others), others?.Reduce<double>([worst], Math.Min)[0] ?? worst];
-        double[] totals = cohort.Together(Collectives.AfterTraining, "the final totals", Totals) ?? Totals(null);
-        _history[^1] = _history[^1] with { BytesPerAgent = totals[0], Seconds = seconds };
-        var (model, ofAgents) = cohort.ReleaseModels();
-        return new(model, ofAgents, _options, _history, parameters, double.IsFinite(totals[1]) ? totals[1] : null);
+        bool hasFinal = IsMeasured && !cohort.MeasuresAfterAveraging;
+        double ownWorst = cohort.Evaluator.WorstAccuracy(cohort.Living);
+        var (final, worst) = cohort.Average(
+            (others, spread) =>
+                (
+                    (hasFinal ? _history[^1] : Take(others, spread)) with
+                    {
+                        BytesPerAgent = BytesPerAgent(others),
+                        Seconds = Seconds,
+                    },
+                    others?.Reduce<double>([ownWorst], Math.Min)[0] ?? ownWorst
+                )
+        );
+        if (hasFinal)
+            _history[^1] = final;
+        else
+            Record(final);
+        return double.IsFinite(worst) ? worst : null;
     }
 
-    private void Measure() => TryMeasure(cohort.Round, spread: null);
-
-    // If tolerant agents cannot measure together, this one reports what it can see alone.
-    private void MeasureLast(int gathering, double? spread) =>
-        _ = TryMeasure(gathering, spread) || TryMeasure(gathering, spread) || Record(Take(others: null, spread));
-
-    private bool TryMeasure(int gathering, double? spread) =>
-        cohort.Together(gathering, "a measurement", others => Take(others, spread)) is { } measurement && Record(measurement);
+    private void Measure() => Record(cohort.Together(cohort.Round, "a measurement", others => Take(others, spread: null)));
 
     private Measurement Take(Gathering? others, double? spread)
     {
         double seconds = Seconds,
             bytes = BytesPerAgent(others);
+        var covered = others?.Ranks ?? cohort.LivingRanks;
         return cohort.Evaluator.Measure(cohort.Living, others, spread) with
         {
             Round = cohort.Round,
             Seconds = seconds,
             BytesPerAgent = bytes,
+            AgentsCovered = covered,
+            AgentsMissing = covered.Others(_options.Topology!.Agents),
         };
     }
 
-    private bool Record(Measurement measurement)
+    private void ForgetFrom(int round) => _history.RemoveAll(measurement => measurement.Round >= round);
+
+    private void Record(Measurement measurement)
     {
+        ForgetFrom(measurement.Round);
         _history.Add(measurement);
         cohort.Learners.ForEach(learner => learner.Hear(measurement));
         Report();
@@ -119,7 +161,6 @@ internal sealed class TrainingLoop(Cohort cohort)
             limit = ExplodedLoss * Math.Max(1, Math.Abs(_history[0].TrainLoss));
         if (cohort.Round > 0 && (loss > limit || (!double.IsFinite(loss) && !_options.SkipNonFiniteGradients)))
             throw new DivergenceException(FormattableString.Invariant($"The mean model's loss reached {loss:G3}"), cohort.Round);
-        return true;
     }
 
     private double BytesPerAgent(Gathering? others)
@@ -140,7 +181,7 @@ internal sealed class TrainingLoop(Cohort cohort)
         int count = archive.Exchange(_history.Count);
         for (int i = 0; i < count; i++)
         {
-            var measurement = MeasurementFormat.Persist(archive, archive.Restoring ? new() : _history[i]);
+            var measurement = MeasurementFormat.Persist(archive, archive.Restoring ? new() : _history[i], _options.Topology!);
             if (archive.Restoring)
                 _history.Add(measurement);
         }

@@ -81,6 +81,12 @@ public sealed record TrainingOptions : AdmmOptions
     /// <summary>Called on the training thread after every measurement, and in between about ten times a second.</summary>
     public Action<TrainingProgress>? Progress { get; init; }
 
+    /// <summary>The results of the censuses that the caller held before training, for checkpoints to keep.</summary>
+    internal IReadOnlyList<byte[]> Agreements { get; init; } = [];
+
+    /// <summary>Whether an agent that keeps no checkpoints expects the others to resume from theirs.</summary>
+    internal bool ResumesWithoutFolder { get; init; }
+
     /// <summary>Checks the settings. While the number of agents is unknown, what depends on it passes.</summary>
     internal void ValidateLoop(int agents = Topology.MaxAgents)
     {
@@ -98,11 +104,9 @@ public sealed record TrainingOptions : AdmmOptions
         this.Validate(agents);
     }
 
-    /// <summary>If the run resumes, fills in the settings that are left open from its checkpoint.</summary>
-    internal TrainingOptions WithSavedSettings(string checkpointName) =>
-        Checkpoints is { Resume: true } && CheckpointStore.NewestSettings(Checkpoints.Directory, checkpointName) is { } saved
-            ? this.WithOpenSettingsFrom(saved)
-            : this;
+    /// <summary>If the run resumes, the start of this agent's or this simulation's newest file.</summary>
+    internal SavedHeader? SavedHeader(int? rank) =>
+        Checkpoints is { Resume: true } ? new CheckpointFolder(Checkpoints.Directory, rank).NewestHeader() : null;
 
     internal double RoundsAnEpoch(double meanRows) => Math.Max(1, meanRows / BatchSize);
 
@@ -113,11 +117,14 @@ public sealed record TrainingOptions : AdmmOptions
     }
 }
 
-/// <summary>Checkpoints of a whole run. One is also saved when the run is cancelled.</summary>
+/// <summary>Checkpoints of a whole run. An agent also saves when it is cancelled or loses its peers.</summary>
 /// <param name="Directory">Their folder, in which the newest three are kept.</param>
 public sealed record CheckpointOptions(string Directory)
 {
-    /// <summary>Rounds between checkpoints, at least 1. If set, the last round is saved too.</summary>
+    /// <summary>
+    /// Rounds between checkpoints, at least 1. If set, the last round is saved too. By default the clock decides: a run is saved each
+    /// time it has lasted a tenth longer, but at least every five minutes, and not so often that saving slows it.
+    /// </summary>
     public int? Every { get; init; }
 
     /// <summary>Whether to carry on from the newest checkpoint that is whole. Settings that are left open become the checkpoint's.

@@ -7,7 +7,8 @@ internal sealed record RunResult(
     TrainingOptions Options,
     IReadOnlyList<Measurement> History,
     int Parameters,
-    double? WorstAgentAccuracy
+    double? WorstAgentAccuracy,
+    int? Rank
 );
 
 /// <summary>What training a <see cref="Workload{TModel, TBatch}"/> produced.</summary>
@@ -53,6 +54,12 @@ public class TrainingRun : IDisposable, IDisplayed
     /// <summary>The measurement after the last round. Its bytes include the final averaging.</summary>
     public Measurement Final => History[^1];
 
+    /// <summary>The ranks of which <see cref="Model"/> is the mean, and on whose rows it was last measured.</summary>
+    public IReadOnlyList<int> AgentsCovered => Final.AgentsCovered;
+
+    /// <summary>The ranks that were away at the end of a tolerant run, or dead in a simulated one.</summary>
+    public IReadOnlyList<int> AgentsMissing => Final.AgentsMissing;
+
     /// <summary>Whether the run reached its tolerance.</summary>
     public bool Converged => Options.Tolerance > 0 && Final.GradientNorm <= Options.Tolerance;
 
@@ -74,6 +81,12 @@ public class TrainingRun : IDisposable, IDisplayed
 
     private int BytesPerNumber { get; }
 
+    /// <summary>A last score on the rows of this process's agent alone. Null in a simulation.</summary>
+    internal double? OwnScore(string name) =>
+        Result.Rank is { } rank && Final.Metrics.TryGetValue(name, out var metric) && metric.ByAgent.TryGetValue(rank, out double score)
+            ? score
+            : null;
+
     /// <summary>Writes the history as a TensorBoard event file in a folder. See <see cref="Measurement.WriteTo"/> to watch a run live.</summary>
     public void SaveTensorBoard(string directory)
     {
@@ -94,7 +107,7 @@ public class TrainingRun : IDisposable, IDisplayed
     public override string ToString() =>
         FormattableString.Invariant(
             $"{Options.Algorithm.Name()} on a {Options.Topology}: loss {Final.TrainLoss:G4} after {Final.Round} rounds"
-        );
+        ) + (AgentsMissing.Count > 0 ? $", without {Ranks.InWords(AgentsMissing)}" : "");
 
     string IDisplayed.ToHtml() => Html.Table(null, [], this.Facts().Select(fact => new[] { fact.Name, fact.Value }));
 }

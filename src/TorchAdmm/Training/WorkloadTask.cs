@@ -40,6 +40,9 @@ internal sealed class WorkloadTask<TModel, TBatch> : LocalTask
 
     public override Tensor LossOf(torch.nn.Module model, int round)
     {
+        // An agent that ran far ahead alone goes back to the others' round, and reads on from where it is.
+        _batchesTaken = Math.Min(_batchesTaken, round);
+
         // A run that resumes reads past what it has trained on, so a source that repeats gives the same batches.
         for (; _batchesTaken <= round; _batchesTaken++)
         {

@@ -69,7 +69,7 @@ public class NearMeanTests
         var results = InProcessPeers.Run(values.Length, peers =>
         {
             using var session = new Session(peers, new(Topology.Ring(peers.Agents), TimeSpan.FromMinutes(1), null, null), new());
-            session.Handshake.Greet();
+            session.Handshake.Start("a test", _ => { });
             double[] own = [.. values[peers.Rank]];
             new NearMean(session.Collectives.Convene(0, "a test"), narrow: true).Replace(own, stretches);
             return (Mean: own, session.Mailbox.BytesSent);

@@ -145,7 +145,7 @@ public sealed class TrainerTests(Xunit.Abstractions.ITestOutputHelper log)
             _context.Model.Save(model, Examples.Schema, path);
         }
 
-        using var fresh = new ChildProcess(["dotnet", typeof(TrainerTests).Assembly.Location, "predict", path]);
+        using var fresh = new ChildProcess([.. ChildProcess.TestsCommand, "predict", path]);
 
         Assert.InRange(Pipelines.Examples(20).Zip(expected.Split(' ').Chunk(3)).Count(pair => pair.First.Colour == pair.Second[0]), 18, 20);
         Assert.All(

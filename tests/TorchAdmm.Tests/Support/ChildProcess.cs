@@ -6,7 +6,7 @@ namespace TorchAdmm.Tests;
 /// <summary>A process that a test started, and that ends with the test.</summary>
 internal sealed class ChildProcess : IDisposable
 {
-    private static readonly TimeSpan Patience = TimeSpan.FromSeconds(120);
+    private static readonly TimeSpan Patience = TimeSpan.FromSeconds(90);
 
     private readonly Process _process;
     private readonly StringBuilder _output = new(),
@@ -25,6 +25,13 @@ internal sealed class ChildProcess : IDisposable
     }
 
     public static string[] ToolCommand { get; } = ["dotnet", Path.Combine(AppContext.BaseDirectory, "TorchAdmm.Cli.dll")];
+
+    /// <summary>This assembly, as the program in Program.cs.</summary>
+    public static string[] TestsCommand { get; } = ["dotnet", typeof(ChildProcess).Assembly.Location];
+
+    public int Id => _process.Id;
+
+    public bool HasExited => _process.HasExited;
 
     public string Error
     {
@@ -60,9 +67,11 @@ internal sealed class ChildProcess : IDisposable
         return new(_process.ExitCode, _output.ToString(), Error);
     }
 
-    public void Terminate()
+    public void Terminate() => Signal("TERM");
+
+    public void Signal(string name)
     {
-        using var kill = Process.Start("/bin/sh", ["-c", $"kill -TERM {_process.Id}"]);
+        using var kill = Process.Start("/bin/sh", ["-c", $"kill -{name} {_process.Id}"]);
         kill.WaitForExit();
     }
 

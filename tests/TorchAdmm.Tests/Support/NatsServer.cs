@@ -1,18 +1,22 @@
 using System.Net;
 using System.Net.Sockets;
+using System.Security.Cryptography;
+using TorchAdmm.Nats;
 
 namespace TorchAdmm.Tests;
 
 /// <summary>A real server on a free loopback port.</summary>
 internal sealed class NatsServer : IDisposable
 {
+    public const string Program = "nats-server";
+
     private readonly string[] _arguments;
     private ChildProcess _process;
 
     public NatsServer(params string[] arguments)
     {
         Port = FreePort();
-        _arguments = [ChildProcess.Find("nats-server")!, .. arguments, "-a", "127.0.0.1", "-p", $"{Port}"];
+        _arguments = [ChildProcess.Find(Program)!, .. arguments, "-a", "127.0.0.1", "-p", $"{Port}"];
         _process = Start();
     }
 
@@ -29,6 +33,43 @@ internal sealed class NatsServer : IDisposable
 
     public static string Password(int rank) => $"secret-of-{rank}";
 
+    /// <summary>A configuration for four agents with passwords, each of which may act only as itself.</summary>
+    public static string Passwords =>
+        "authorization { users = [\n"
+        + string.Concat(
+            Enumerable
+                .Range(0, 4)
+                .Select(rank =>
+                    $"{{ user: agent{rank}, password: {Password(rank)}, permissions: {{ publish: \"torchadmm.*.*.{rank}\", subscribe: \"torchadmm.*.{rank}.*\" }} }}\n"
+                )
+        )
+        + "] }\n";
+
+    public static NatsPeers Connect(string servers, int rank, Func<NatsPeerOptions, NatsPeerOptions>? adjust = null)
+    {
+        var options = new NatsPeerOptions
+        {
+            Servers = servers,
+            RunId = "r",
+            Rank = rank,
+            Agents = 2,
+        };
+        return NatsPeers.Connect(adjust?.Invoke(options) ?? options);
+    }
+
+    /// <summary>Checks that a message from one arrives whole at the other.</summary>
+    public static void Carries(PeerGroup sender, PeerGroup receiver, int bytes = 3, Action? meanwhile = null)
+    {
+        byte[] sent = RandomNumberGenerator.GetBytes(bytes);
+        sender.Send(receiver.Rank, sent, reliable: true);
+        meanwhile?.Invoke();
+        var message = new ByteBuffer();
+        Assert.True(receiver.TryReceive(message, TimeSpan.FromSeconds(60), out _));
+        Assert.True(message.Span.SequenceEqual(sent));
+    }
+
+    public void WaitToSay(string text, int times) => _process.WaitUntil(() => _process.Error.Split(text).Length > times);
+
     public void Kill() => _process.Kill();
 
     public void Restart()
@@ -41,7 +82,7 @@ internal sealed class NatsServer : IDisposable
 
     private ChildProcess Start()
     {
-        var process = new ChildProcess(_arguments, [.. Enumerable.Range(0, 4).Select(rank => ($"AGENT{rank}_PASSWORD", Password(rank)))]);
+        var process = new ChildProcess(_arguments);
         process.WaitToSay("Server is ready");
         return process;
     }

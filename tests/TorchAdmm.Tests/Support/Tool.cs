@@ -9,6 +9,15 @@ internal sealed record ToolResult(int Status, string Output, string Error)
 
     public double this[string key] => Json.GetProperty(key).GetDouble();
 
+    /// <summary>Read whatever the status, since a run with too few agents prints its result too.</summary>
+    public int[] Ranks(string key) =>
+        JsonSerializer.Deserialize<JsonElement>(Output.Length > 0 ? Output : Succeeded().Output).GetProperty(key).Deserialize<int[]>()!;
+
+    public void Said(params string[] texts) =>
+        Assert.All(texts, text => Assert.True(Error.Contains(text, StringComparison.Ordinal), $"No '{text}' in: {Error}"));
+
+    public void NeverSaid(string text) => Assert.False(Error.Contains(text, StringComparison.Ordinal), $"'{text}' in: {Error}");
+
     public ToolResult Succeeded()
     {
         Assert.True(Status == 0, $"Exit status {Status}: {Error}");
@@ -18,7 +27,7 @@ internal sealed record ToolResult(int Status, string Output, string Error)
     public void Failed(int status, params string[] mentions)
     {
         Assert.True(Status == status, $"Exit status {Status}: {Error}");
-        Assert.All(mentions, mention => Assert.Contains(mention, Error, StringComparison.Ordinal));
+        Said(mentions);
         Assert.DoesNotContain("   at ", Error, StringComparison.Ordinal);
     }
 }

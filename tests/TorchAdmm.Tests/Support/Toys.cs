@@ -75,7 +75,11 @@ internal static class Toys
     }
 
     public static void Says<TException>(string text, Action action)
-        where TException : Exception => Assert.Contains(text, Assert.ThrowsAny<TException>(action).Message, StringComparison.Ordinal);
+        where TException : Exception
+    {
+        string message = Assert.ThrowsAny<TException>(action).Message;
+        Assert.True(message.Contains(text, StringComparison.Ordinal), $"No '{text}' in: {message}");
+    }
 
     public static void WithoutSimd(bool off, Action test)
     {

@@ -6,6 +6,8 @@ public sealed class MpiTests : IDisposable
     private const string OpenMpi = "mpirun.openmpi",
         Mpich = "mpirun.mpich";
 
+    private static readonly (string Name, string Value) MpichLibrary = ("TORCHADMM_MPI_LIBRARY", "libmpich.so.12");
+
     private readonly TempFolder _folder = new();
 
     public void Dispose() => _folder.Dispose();
@@ -38,15 +40,77 @@ public sealed class MpiTests : IDisposable
         process.WaitForExit().Failed(1, "openmpi-bin", "mpich");
     }
 
+    [TheoryNeeding(Mpich)]
+    [InlineData("SLURM_STEP_NUM_TASKS", "4")]
+    [InlineData("PMIX_RANK", "0")]
+    public void A_rank_that_would_train_alone_under_slurm_or_pmix_is_refused(string variable, string value)
+    {
+        using var process = ChildProcess.OfTool(
+            $"train --transport mpi --data synthetic",
+            MpichLibrary,
+            ("UCX_TLS", "self,sm"),
+            (variable, value)
+        );
+        process.WaitForExit().Failed(1, "MPI finds 1 rank", variable);
+    }
+
+    [FactNeeding(Mpich)]
+    public void A_library_of_another_launcher_is_refused()
+    {
+        using var job = Start(
+            OpenMpi,
+            2,
+            [.. ChildProcess.ToolCommand, .. Tool.Split($"train --transport mpi --data synthetic")],
+            MpichLibrary
+        );
+        job.WaitForExit().Failed(1, "OMPI_COMM_WORLD_SIZE is 2");
+    }
+
+    [FactNeeding(Mpich)]
+    public void A_library_with_unknown_handles_is_refused()
+    {
+        using var process = ChildProcess.OfTool($"train --transport mpi --data synthetic", (MpichLibrary.Name, "libm.so.6"));
+
+        process.WaitForExit().Failed(1, "libm.so.6 is not an MPI library whose handles are known");
+        Assert.False(Mpi.MpiLibrary.HasMpichHandles("IBM Platform MPI 9"));
+    }
+
+    [FactNeeding(Mpich)]
+    public void A_null_reference_can_be_caught_under_ucx()
+    {
+        using var job = Start(Mpich, 2, [.. ChildProcess.TestsCommand, "catch-null-under-mpi"]);
+        Assert.Equal(2, job.WaitForExit().Succeeded().Output.Split("caught").Length - 1);
+    }
+
+    [FactNeeding(OpenMpi)]
+    public void A_million_parameters_resume_after_the_launcher_is_terminated()
+    {
+        FormattableString Command(string more) =>
+            $"train --data {Repository.Digits} --model mlp:1000,1000 --transport mpi --rounds 200 --json --out {_folder.Path} {more}";
+        using (var job = Start(OpenMpi, 2, [.. ChildProcess.ToolCommand, .. Tool.Split(Command(""))]))
+        {
+            job.WaitToSay("round ");
+            job.Terminate();
+            Assert.NotEqual(0, job.WaitForExit().Status);
+        }
+
+        var resumed = Launch(OpenMpi, 2, Command("--resume"));
+
+        Assert.Equal(200, resumed["rounds"]);
+        Assert.InRange(resumed["test_accuracy"], 0.85, 1);
+    }
+
     private static ToolResult Launch(string launcher, int ranks, FormattableString command)
+    {
+        using var job = Start(launcher, ranks, [.. ChildProcess.ToolCommand, .. Tool.Split(command)]);
+        return job.WaitForExit();
+    }
+
+    private static ChildProcess Start(string launcher, int ranks, string[] command, params (string, string)[] environment)
     {
         string[] onLoopback =
             launcher == OpenMpi ? ["--allow-run-as-root", "--oversubscribe", "--mca", "btl", "self,vader"] : ["-hosts", "127.0.0.1"];
-        using var job = new ChildProcess(
-            [launcher, .. onLoopback, "-np", $"{ranks}", .. ChildProcess.ToolCommand, .. Tool.Split(command)],
-            ("UCX_TLS", "self,sm")
-        );
-        return job.WaitForExit();
+        return new([launcher, .. onLoopback, "-np", $"{ranks}", .. command], [("UCX_TLS", "self,sm"), .. environment]);
     }
 
     private void MatchesTheSimulator(string launcher, string rule = "--compressor top:60% --values exact")

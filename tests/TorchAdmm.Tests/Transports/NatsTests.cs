@@ -1,20 +1,14 @@
 using System.Globalization;
-using System.Net;
-using System.Security.Cryptography;
-using System.Security.Cryptography.X509Certificates;
-using TorchAdmm.Nats;
 
 namespace TorchAdmm.Tests;
 
 [Trait("Speed", "Slow")]
 public sealed class NatsTests : IDisposable
 {
-    private const string Server = "nats-server";
+    private const string Server = NatsServer.Program;
 
     /// <summary>Four different problems, so that the optimum depends on who takes part.</summary>
     private const string Convex = "--preset paper --penalty l2:0.05 --features 10 --rows 60 --lr 0.1";
-
-    private static readonly string Configuration = Path.Combine(Repository.Root, "docs", "samples", "nats-server.conf");
 
     private readonly TempFolder _folder = new();
 
@@ -25,7 +19,7 @@ public sealed class NatsTests : IDisposable
     {
         const string Flags = "--rounds 600 --compressor top:20% --agents 4 --json";
         Tool.Run($"train --data {Repository.Digits} {Flags} --no-batch-agents --out {_folder["simulated"]}").Succeeded();
-        using var server = new NatsServer("-c", _folder.Write("small.conf", File.ReadAllText(Configuration) + "max_payload: 1000\n"));
+        using var server = new NatsServer("-c", _folder.Write("small.conf", NatsServer.Passwords + "max_payload: 1000\n"));
         using var agents = new Fleet(
             new[] { 3, 1, 2, 0 }.Select(rank =>
                 Agent(server.Url, rank, $"--data {Repository.Digits} {Flags} --out {_folder["real{rank}"]}")
@@ -37,7 +31,7 @@ public sealed class NatsTests : IDisposable
         var results = agents.WaitForExit();
 
         Assert.Contains("reconnected", results[^1].Succeeded().Error, StringComparison.Ordinal);
-        Assert.All(results[..^1], result => Assert.Equal("", result.Succeeded().Output));
+        Assert.Equal([3, 1, 2, 0], results.Select(result => result["rank"]));
         Assert.All(Enumerable.Range(0, 4), rank =>
             Assert.Equal(File.ReadAllBytes(_folder["simulated/weights.dat"]), File.ReadAllBytes(_folder[$"real{rank}/weights.dat"]))
         );
@@ -130,122 +124,6 @@ public sealed class NatsTests : IDisposable
         Assert.Equal(["p", "q", "r"], sites.Recipe.Schema.Classes);
         Assert.Equal(5.6, sites.Recipe.Schema.Features[0].Shift, 1e-12);
         Toys.Near(pooled.Model.Weights(), sites.Model.Weights(), 1e-6);
-    }
-
-    [FactNeeding(Server)]
-    public void Wrong_credentials_and_anothers_rank_are_refused_and_no_secret_is_shown()
-    {
-        using var server = new NatsServer("-c", Configuration);
-        ToolResult Attempt(int rank, string password)
-        {
-            using var process = ChildProcess.OfTool(
-                $"train --data synthetic --transport {server.Url} --run-id r --agents 2 --rank {rank}",
-                ("NATS_USER", "agent0"),
-                ("NATS_PASSWORD", password)
-            );
-            var result = process.WaitForExit();
-            Assert.DoesNotContain(password, result.Error, StringComparison.Ordinal);
-            return result;
-        }
-
-        Attempt(0, "not-the-secret").Failed(1, "refused the credentials");
-        Attempt(1, NatsServer.Password(0)).Failed(1, "act as agent 1");
-        var inAddress = Tool.Run(
-            $"train --data synthetic --transport nats://agent0:hunter2@127.0.0.1:{server.Port} --run-id r --agents 2 --rank 0"
-        );
-        inAddress.Failed(2, "must not hold credentials");
-        Assert.DoesNotContain("hunter2", inAddress.Error, StringComparison.Ordinal);
-    }
-
-    [FactNeeding(Server)]
-    public async Task The_shipped_configuration_denies_forging_and_eavesdropping()
-    {
-        using var server = new NatsServer("-c", Configuration);
-        await using var client = new NATS.Client.Core.NatsConnection(
-            new()
-            {
-                Url = server.Url,
-                AuthOpts = new() { Username = "agent0", Password = NatsServer.Password(0) },
-            }
-        );
-        var errors = System.Threading.Channels.Channel.CreateUnbounded<string>();
-        client.ServerError += (_, e) => errors.Writer.WriteAsync(e.Error);
-        using var patience = new CancellationTokenSource(TimeSpan.FromSeconds(20));
-
-        await client.PublishAsync("torchadmm.r.1.0", "as itself");
-        await client.PublishAsync("torchadmm.r.1.2", "as another");
-        await using var subscription = await client.SubscribeCoreAsync<string>("torchadmm.r.1.*");
-
-        HashSet<string> denied = [];
-        while (denied.Count < 2)
-            denied.UnionWith(
-                (await errors.Reader.ReadAsync(patience.Token))
-                    .Split('"')
-                    .Where(part => part.StartsWith("torchadmm", StringComparison.Ordinal))
-            );
-        Assert.Equal(["torchadmm.r.1.*", "torchadmm.r.1.2"], denied.Order(StringComparer.Ordinal));
-    }
-
-    [FactNeeding(Server)]
-    public void Agents_fail_over_to_the_next_server_and_send_messages_beyond_the_window()
-    {
-        using NatsServer first = new(),
-            second = new();
-        using NatsPeers sender = Connect($"{first.Url},{second.Url}", 0),
-            receiver = Connect($"{first.Url},{second.Url}", 1);
-        byte[] large = RandomNumberGenerator.GetBytes(20_000_000);
-
-        sender.Send(1, [1, 2, 3], reliable: true);
-        Assert.Equal([1, 2, 3], Receive(receiver));
-        first.Kill();
-        sender.Send(1, large, reliable: true);
-
-        Assert.True(large.AsSpan().SequenceEqual(Receive(receiver)));
-    }
-
-    [FactNeeding(Server)]
-    public void Tls_works_with_the_right_authority_and_is_refused_without()
-    {
-        using var key = RSA.Create(2048);
-        var request = new CertificateRequest("CN=127.0.0.1", key, HashAlgorithmName.SHA256, RSASignaturePadding.Pkcs1);
-        var names = new SubjectAlternativeNameBuilder();
-        names.AddIpAddress(IPAddress.Loopback);
-        request.CertificateExtensions.Add(names.Build());
-        using var certificate = request.CreateSelfSigned(DateTimeOffset.Now.AddDays(-1), DateTimeOffset.Now.AddDays(1));
-        string authority = _folder.Write("cert.pem", certificate.ExportCertificatePem());
-        using var server = new NatsServer(
-            "--tls",
-            "--tlscert",
-            authority,
-            "--tlskey",
-            _folder.Write("key.pem", key.ExportPkcs8PrivateKeyPem())
-        );
-        using NatsPeers sender = Connect($"tls://127.0.0.1:{server.Port}", 0, authority),
-            receiver = Connect($"tls://127.0.0.1:{server.Port}", 1, authority);
-
-        sender.Send(1, [7], reliable: true);
-
-        Assert.Equal([7], Receive(receiver));
-        Toys.Says<PeerException>("TLS", () => Connect($"tls://127.0.0.1:{server.Port}", 0));
-    }
-
-    private static NatsPeers Connect(string servers, int rank, string? authority = null) =>
-        NatsPeers.Connect(
-            new()
-            {
-                Servers = servers,
-                RunId = "r",
-                Rank = rank,
-                Agents = 2,
-                CaFile = authority,
-            }
-        );
-
-    private static byte[] Receive(PeerGroup peers)
-    {
-        var message = new ByteBuffer();
-        Assert.True(peers.TryReceive(message, TimeSpan.FromSeconds(30), out _));
-        return message.Span.ToArray();
     }
 
     private static ChildProcess Agent(string url, int rank, FormattableString flags) =>

@@ -1,3 +1,4 @@
+using System.Runtime.InteropServices;
 using System.Text;
 
 namespace TorchAdmm;
@@ -5,8 +6,17 @@ namespace TorchAdmm;
 /// <summary>A measurement in a run's checkpoint.</summary>
 internal static class MeasurementFormat
 {
-    public static Measurement Persist(StateArchive archive, Measurement measurement)
+    public static Measurement Persist(StateArchive archive, Measurement measurement, Topology topology)
     {
+        // Version 1 did not say who was missing.
+        var missing =
+            archive.Version < 2
+                ? Ranks.None
+                : new(
+                    MemoryMarshal
+                        .Cast<byte, int>(archive.Block([.. measurement.AgentsMissing.SelectMany(BitConverter.GetBytes)]).AsSpan())
+                        .ToArray()
+                );
         double? Optional(double? value) => archive.Exchange(value ?? double.NaN) is var saved && double.IsNaN(saved) ? null : saved;
         MetricValue Metric(MetricValue? metric) =>
             new(
@@ -16,6 +26,8 @@ internal static class MeasurementFormat
         return new()
         {
             Round = archive.Exchange(measurement.Round),
+            AgentsCovered = missing.Count == 0 ? topology.Everyone : missing.Others(topology.Agents),
+            AgentsMissing = missing,
             Seconds = archive.Exchange(measurement.Seconds),
             BytesPerAgent = archive.Exchange(measurement.BytesPerAgent),
             TrainLoss = archive.Exchange(measurement.TrainLoss),

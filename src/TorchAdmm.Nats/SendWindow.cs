@@ -1,0 +1,55 @@
+namespace TorchAdmm.Nats;
+
+/// <summary>
+/// Limits the bytes on their way to one agent to what the path carries in a fraction of a second. A server drops a client whose queue
+/// is long, signs of life would wait behind it, and all of it is lost with a connection.
+/// </summary>
+internal sealed class SendWindow
+{
+    private const long Smallest = 128 << 10,
+        Largest = 8 << 20;
+
+    /// <summary>The queueing at which the window stops growing, and that at which messages that may be lost are not sent.</summary>
+    private static readonly TimeSpan Target = TimeSpan.FromSeconds(0.2),
+        Jam = TimeSpan.FromSeconds(1);
+
+    private readonly Queue<(uint Serial, int Bytes, TimeSpan At)> _travelling = new();
+    private TimeSpan _quickest = TimeSpan.FromSeconds(2);
+    private long _bytes,
+        _size = Smallest;
+
+    public bool HasRoom => _bytes < _size;
+
+    public bool IsEmpty => _travelling.Count == 0;
+
+    public bool IsJammed(TimeSpan now) => !HasRoom && now - _travelling.Peek().At > _quickest + Jam;
+
+    public void Add(uint serial, int bytes, TimeSpan now)
+    {
+        _travelling.Enqueue((serial, bytes, now));
+        _bytes += bytes;
+    }
+
+    /// <param name="echo">The latest serial that the other end has seen.</param>
+    /// <param name="now">The time.</param>
+    /// <param name="mayGrow">Whether more is waiting. An idle window has proved nothing.</param>
+    public void Release(uint echo, TimeSpan now, bool mayGrow)
+    {
+        while (_travelling.TryPeek(out var oldest) && !PacketHeader.IsAfter(oldest.Serial, echo))
+        {
+            _travelling.Dequeue();
+            var delay = now - oldest.At;
+            (_bytes, _quickest) = (_bytes - oldest.Bytes, delay < _quickest ? delay : _quickest);
+            _size = Math.Clamp(
+                _size
+                    + (
+                        delay > _quickest + Target ? -oldest.Bytes / 2
+                        : mayGrow ? oldest.Bytes
+                        : 0
+                    ),
+                Smallest,
+                Largest
+            );
+        }
+    }
+}

@@ -1,0 +1,134 @@
+using System.Diagnostics;
+using static System.FormattableString;
+
+namespace TorchAdmm;
+
+/// <summary>What a running agent gives one that joins or has fallen behind.</summary>
+/// <param name="Progress">How far the giver had come.</param>
+/// <param name="State">Whatever the session's owner needs: a model, or what the agents agreed before training.</param>
+internal sealed record Welcome(Progress Progress, byte[] State);
+
+/// <summary>How a tolerant agent gets into a session: by founding it with whoever is there, or by a welcome from one that is running.</summary>
+internal sealed class Admission(Session session, PulsedPresence presence)
+{
+    /// <summary>The number of the gathering at which a session is founded.</summary>
+    private const long Founding = -1;
+
+    /// <summary>A transport may take so long to let a restarted process in. Founding sooner would start a second run beside the first.</summary>
+    private static readonly TimeSpan ShortestListening = TimeSpan.FromSeconds(3);
+
+    private Func<byte[]>? _describe;
+    private (Neighbour Agent, uint Life, TimeSpan Since)? _asked;
+    private Welcome? _welcome;
+
+    /// <summary>Whether a welcome is on its way, or has yet to be taken.</summary>
+    public bool IsPending =>
+        HasWelcome
+        || (
+            _asked is var (agent, life, since)
+            && presence.IsPresent(agent)
+            && agent.Pulse.Life == life
+            && (presence.Now - since) / 5 < session.Settings.Timeout
+        );
+
+    public bool HasWelcome => _welcome is not null;
+
+    /// <summary>Those who founded the session with this agent, if it was there.</summary>
+    public Ranks Founders { get; private set; } = Ranks.None;
+
+    /// <summary>Returns null once the founders have done the task together, or else the welcome of a session under way.</summary>
+    public Welcome? Enter(string call, Action<Gathering> found)
+    {
+        var roll = new RollCall(session, presence, Founding, call, hasPassed: agent => agent.Pulse.Stage != Stage.Joining);
+        long since = Stopwatch.GetTimestamp();
+        for (int lastQuorum = Quorum(); ; lastQuorum = Quorum())
+        {
+            session.Poll();
+            presence.RefreshWhileJoining();
+            if (TakeWelcome() is { } welcome)
+                return welcome;
+            var running = presence.Watched.Where(agent => presence.IsPresent(agent) && agent.Pulse.Stage == Stage.Running).ToList();
+            if (running.Count > 0)
+                Ask(running.MaxBy(agent => agent.Pulse.Progress.SharedRound)!);
+            else if (TryFound(roll, found))
+                return null;
+
+            RequirePatience(running.Count > 0);
+            session.Waits.Announce(presence.Watched.Where(agent => !presence.IsPresent(agent)).Concat(roll.Awaited), since);
+            session.WaitUnlessCancelled();
+
+            // Only the root's quorum counts, so this agent makes itself the root.
+            if (Quorum() < lastQuorum && presence.Age > session.Settings.Timeout)
+                roll.StartOver();
+        }
+    }
+
+    /// <param name="describe">What an agent that joins later needs to know.</param>
+    public void Complete(Func<byte[]> describe)
+    {
+        _describe = describe;
+        session.Mailbox.HasJoinedBefore = true;
+        foreach (var agent in session.Contacts.Where(agent => Founders.Contains(agent.Rank)))
+            agent.IsFounder = true;
+        presence.StartRunning();
+    }
+
+    /// <summary>Asks for a welcome, unless one is on its way. It does not wait.</summary>
+    public void Ask(Neighbour agent)
+    {
+        if (IsPending)
+            return;
+        _asked = (agent, agent.Pulse.Life, presence.Now);
+        session.Send(agent.Rank, FrameKind.Join, []);
+    }
+
+    public Welcome? TakeWelcome()
+    {
+        (var welcome, _welcome) = (_welcome, null);
+        return welcome;
+    }
+
+    public void Accept(Frame frame, Neighbour from)
+    {
+        if (frame.Kind == FrameKind.Join && _describe is not null)
+            session.Send(from.Rank, FrameKind.Welcome, presence.Own.Progress, _describe());
+        else if (frame.Kind == FrameKind.Welcome && from == _asked?.Agent && frame.Holds<Progress>() && frame.Prefix<Progress>().Round >= 0)
+            (_welcome, _asked) = (new(frame.Prefix<Progress>(), frame.After<Progress>().ToArray()), null);
+    }
+
+    private int Quorum()
+    {
+        var (settings, all) = (session.Settings, session.Settings.Topology.Agents);
+        return session.Mailbox.HasJoinedBefore ? settings.Tolerance!.MinAgents ?? 1
+            : settings.Resumes && presence.Age > settings.Timeout ? settings.Tolerance!.MinAgents ?? 1
+            : presence.Age < ShortestListening ? all
+            : settings.Tolerance!.MinAgents ?? all;
+    }
+
+    private bool TryFound(RollCall roll, Action<Gathering> found)
+    {
+        if (roll.Advance(isReady: true, Quorum()) is not { } gathering || !gathering.TryRun(found))
+            return false;
+        Founders = gathering.Ranks;
+        return true;
+    }
+
+    private void RequirePatience(bool isUnderWay)
+    {
+        var timeout = session.Settings.Timeout;
+        var limit = isUnderWay ? 5 * timeout : timeout + ShortestListening * (session.Settings.Resumes ? 3 : 1);
+        if (presence.Age <= limit)
+            return;
+
+        int[] absent = [.. presence.Watched.Where(agent => !presence.IsPresent(agent)).Select(agent => agent.Rank)];
+        throw new PeerException(
+            isUnderWay
+                ? Invariant(
+                    $"The run is under way, but no agent let agent {session.Rank} join it within {limit.TotalSeconds:0} s. Allow a longer timeout."
+                )
+                : Invariant($"Fewer than the {Quorum()} agents that the run needs to start have come within {timeout.TotalSeconds:0.#} s. ")
+                    + (absent.Length > 0 ? $"There is no answer from {Ranks.InWords(absent)}. " : "")
+                    + "Start the others, allow a longer timeout, or lower the least number of agents."
+        );
+    }
+}

@@ -1,0 +1,48 @@
+namespace TorchAdmm;
+
+/// <summary>Who is there in a tolerant session, and so who this agent's neighbours are for now.</summary>
+internal abstract class Presence(Session session)
+{
+    private (Neighbour Agent, bool WasPresent)[]? _watched;
+
+    /// <summary>The graph's neighbours that are present, and those across any gaps that it closes.</summary>
+    public Neighbour[] Neighbours { get; private set; } = [];
+
+    /// <summary>Those whose presence decides who the neighbours are.</summary>
+    public IEnumerable<Neighbour> Watched => _watched?.Select(entry => entry.Agent) ?? [];
+
+    /// <summary>False while an agent that has yet to answer may still turn out to be a neighbour.</summary>
+    public virtual bool IsSettled => true;
+
+    protected Session Session => session;
+
+    public abstract bool IsPresent(Neighbour agent);
+
+    public void Refresh()
+    {
+        bool hasChanged = _watched is null;
+        foreach (var (agent, wasPresent) in _watched ?? [])
+            hasChanged |= IsPresent(agent) != wasPresent;
+        if (hasChanged)
+            Survey();
+    }
+
+    /// <summary>Whether to look for neighbours beyond an agent.</summary>
+    protected virtual bool IsGap(Neighbour agent) => !IsPresent(agent);
+
+    protected virtual void Watch(int[] ranks) { }
+
+    protected void Survey()
+    {
+        var (neighbours, watched) = session.Settings.Topology.Around(session.Rank, rank => !IsGap(session.Find(rank)!));
+        _watched = [.. watched.Select(rank => session.Find(rank)!).Select(agent => (agent, IsPresent(agent)))];
+        Neighbours = [.. _watched.Where(entry => entry.WasPresent && neighbours.Contains(entry.Agent.Rank)).Select(entry => entry.Agent)];
+        Watch(watched);
+    }
+}
+
+/// <summary>A simulation has no clock but its rounds, and knows who is dead.</summary>
+internal sealed class SimulatedPresence(Session session, FaultyPeers peers) : Presence(session)
+{
+    public override bool IsPresent(Neighbour agent) => !peers.IsKnownDead(agent.Rank);
+}

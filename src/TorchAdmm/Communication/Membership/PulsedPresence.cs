@@ -1,0 +1,103 @@
+using System.Security.Cryptography;
+
+namespace TorchAdmm;
+
+/// <summary>Presence by the pulses that agents send. One counts if it was heard lately and has joined.</summary>
+internal sealed class PulsedPresence(Session session, Heartbeat heartbeat) : Presence(session)
+{
+    private readonly FaultTolerance _tolerance = session.Settings.Tolerance!;
+    private readonly TimeSpan _opened = heartbeat.Clock.Now;
+    private int[] _watched = [];
+    private bool _looksPastGaps,
+        _isWatching = true;
+
+    /// <summary>What this agent says of itself.</summary>
+    public Pulse Own { get; private set; } = new((uint)RandomNumberGenerator.GetInt32(1, int.MaxValue), Stage.Joining);
+
+    public TimeSpan Now => heartbeat.Clock.Now;
+
+    public TimeSpan Age => Now - _opened;
+
+    public override bool IsSettled => !Watched.Any(IsInDoubt);
+
+    public override bool IsPresent(Neighbour agent) =>
+        IsHeard(agent)
+        && (agent.Pulse.Stage == Stage.Running || (agent.Pulse.Stage == Stage.Joining && (Own.Stage == Stage.Joining || agent.IsFounder)));
+
+    /// <summary>Whether an agent is alive, and still busy with what comes before this session.</summary>
+    public bool IsComing(Neighbour agent) => IsHeard(agent) && agent.Pulse.Stage == Stage.Coming;
+
+    public void Announce(Pulse own, bool isUrgent = false)
+    {
+        isUrgent |= own with { Progress = Own.Progress } != Own;
+        Own = own;
+        Publish(isUrgent);
+    }
+
+    public void Hear(Frame frame, Neighbour from)
+    {
+        from.HeardAt = frame.Arrived;
+        if (frame.Kind != FrameKind.Pulse || !frame.Holds<Pulse>())
+            return;
+        var pulse = frame.Prefix<Pulse>();
+        if (pulse.Life != from.Pulse.Life && from.Pulse.Life != 0)
+        {
+            (from.Farewell, from.IsFounder, from.Round) = (null, false, -1);
+            Session.Links?.Forget(from);
+        }
+
+        from.Pulse = pulse;
+    }
+
+    /// <summary>At the start, neighbours get a moment to answer before anyone else is disturbed.</summary>
+    public void RefreshWhileJoining()
+    {
+        if (!_looksPastGaps && (_looksPastGaps = Age > _tolerance.PulseInterval || Session.Mailbox.KnownAbsent.Count > 0))
+            Survey();
+        Refresh();
+    }
+
+    /// <summary>For a session that stays open only to answer those who join later.</summary>
+    public void StopWatching()
+    {
+        (_isWatching, _watched) = (false, []);
+        Publish(isUrgent: false);
+    }
+
+    public void StartRunning()
+    {
+        Session.Mailbox.KnownAbsent.UnionWith(Watched.Where(agent => !IsHeard(agent) && !IsInDoubt(agent)).Select(agent => agent.Rank));
+        _looksPastGaps = true;
+        Announce(Own with { Stage = Stage.Running });
+        Survey();
+    }
+
+    protected override bool IsGap(Neighbour agent) => _looksPastGaps && !IsPresent(agent);
+
+    protected override void Watch(int[] ranks)
+    {
+        if (!_isWatching || ranks.SequenceEqual(_watched))
+            return;
+        foreach (int rank in ranks.Except(_watched))
+        {
+            Session.Find(rank)!.WatchedSince = Now;
+            Session.Handshake.Greet(Session.Find(rank)!);
+        }
+
+        _watched = ranks;
+        Publish(isUrgent: true);
+    }
+
+    private bool IsHeard(Neighbour agent) => agent.Farewell is null && Now - agent.HeardAt <= _tolerance.Silence;
+
+    // The first pulse may be spent on making contact, and the second must travel both ways.
+    private bool IsInDoubt(Neighbour agent) =>
+        Own.Stage == Stage.Joining && IsComing(agent) ? Age < Session.Settings.Timeout / 2
+        : IsHeard(agent) && agent.Pulse.Stage != Stage.Unknown ? false
+        : agent.Farewell is null
+            && !Session.Mailbox.KnownAbsent.Contains(agent.Rank)
+            && Now - agent.WatchedSince < 3 * _tolerance.PulseInterval;
+
+    private void Publish(bool isUrgent) =>
+        heartbeat.Publish(Session.HeaderOf(FrameKind.Pulse), _tolerance.PulseInterval, Own, _watched, isUrgent);
+}

@@ -1,0 +1,86 @@
+using System.Diagnostics;
+
+namespace TorchAdmm;
+
+/// <summary>Tells the user whom an agent is waiting for, and which neighbour keeps slowing it.</summary>
+internal sealed class WaitWatch(Session session)
+{
+    /// <summary>A wait is announced after this long, and again each time it has lasted twice as long.</summary>
+    private static readonly TimeSpan Window = TimeSpan.FromSeconds(5);
+
+    private readonly Dictionary<Neighbour, Account> _accounts = [];
+    private long _windowStart = Stopwatch.GetTimestamp(),
+        _announcedWait;
+    private TimeSpan _announcedAt;
+
+    public void Announce(IEnumerable<Neighbour> awaited, long since)
+    {
+        if (IsDue(since) && awaited.Select(agent => agent.Rank).Distinct().ToList() is [_, ..] ranks)
+            Say(ranks, since);
+    }
+
+    public void Announce(Neighbour awaited, long since)
+    {
+        if (IsDue(since))
+            Say([awaited.Rank], since);
+    }
+
+    /// <summary>Counts time that a step has spent on a neighbour.</summary>
+    public void Charge(Neighbour awaited, TimeSpan waited, int round)
+    {
+        if (!_accounts.TryGetValue(awaited, out var account))
+            _accounts[awaited] = account = new();
+        account.Waited += waited;
+        (account.Rounds, account.LastRound) = (account.Rounds + (round == account.LastRound ? 0 : 1), round);
+        if (Stopwatch.GetElapsedTime(_windowStart) is var window && window > Window)
+            Settle(window);
+    }
+
+    private bool IsDue(long since) => Stopwatch.GetElapsedTime(since) > (since == _announcedWait ? 2 * _announcedAt : Window);
+
+    private void Say(List<int> ranks, long since)
+    {
+        (_announcedWait, _announcedAt) = (since, Stopwatch.GetElapsedTime(since));
+        session.Logger.StillWaiting(session.Rank, _announcedAt.TotalSeconds, Ranks.InWords(ranks));
+    }
+
+    // Waiting spreads along the graph, so the one to name is waited for and does not wait itself.
+    private void Settle(TimeSpan window)
+    {
+        foreach (var agent in _accounts.Values.Sum(account => account.Waited / window) > 0.2 ? session.Contacts : [])
+        {
+            if (agent.Farewell is null && agent.Silence < window)
+                session.Send(agent.Rank, FrameKind.Waiting, []);
+        }
+
+        foreach (var (agent, account) in _accounts)
+        {
+            double share = account.Waited / window;
+            bool isToBlame = share > 0.6 && Stopwatch.GetElapsedTime(agent.LastSaidWaiting) > 2 * window;
+            (account.SlowWindows, account.Rounds) = isToBlame ? (account.SlowWindows + 1, account.Rounds) : (0, 0);
+            if (account.SlowWindows >= account.NextWarning && account.Rounds > 2)
+            {
+                session.Logger.SlowNeighbour(agent.Rank, session.Rank, 100 * Math.Min(1, share));
+                account.NextWarning *= 8;
+            }
+
+            account.Waited = TimeSpan.Zero;
+        }
+
+        _windowStart = Stopwatch.GetTimestamp();
+    }
+
+    private sealed class Account
+    {
+        public TimeSpan Waited { get; set; }
+
+        /// <summary>In how many rounds it was waited for. One long wait is announced as such.</summary>
+        public int Rounds { get; set; }
+
+        public int LastRound { get; set; } = -1;
+
+        public int SlowWindows { get; set; }
+
+        public int NextWarning { get; set; } = 2;
+    }
+}

@@ -1,0 +1,97 @@
+using System.Globalization;
+
+namespace TorchAdmm;
+
+/// <summary>One of a run's saved files.</summary>
+/// <param name="Round">The rounds that had been run.</param>
+/// <param name="IsSnapshot">Whether it holds only the weights and the history, which an agent can save quickly and without the others.</param>
+/// <param name="Path">Where it is.</param>
+internal sealed record SavedFile(int Round, bool IsSnapshot, string Path);
+
+/// <summary>What a resumed run must know before it can make its agents.</summary>
+/// <param name="Agreements">The results of the censuses that it started with, in order.</param>
+/// <param name="Settings">Those of the loop and of the optimizer.</param>
+internal sealed record SavedHeader(IReadOnlyList<byte[]> Agreements, Description Settings);
+
+/// <summary>One process's files in a folder of checkpoints.</summary>
+/// <param name="directory">The folder, which other processes may share.</param>
+/// <param name="rank">The agent, or null for a whole simulation.</param>
+internal sealed class CheckpointFolder(string directory, int? rank)
+{
+    /// <summary>One agent may be a checkpoint ahead of the others, and one more is spare in case of damage.</summary>
+    private const int Kept = 3;
+    private const string Prefix = "round-",
+        SetAside = ".replaced";
+
+    private readonly string _name = rank is null ? "all" : $"agent-{rank}";
+
+    public static SealedFormat Format { get; } = new("TADMMRUN", 2, "checkpoint");
+
+    public string Directory => directory;
+
+    public static IReadOnlyList<byte[]> PersistAgreements(StateArchive archive, IReadOnlyList<byte[]> agreements) =>
+        archive.Version < 2
+            ? []
+            :
+            [
+                .. Enumerable
+                    .Range(0, archive.Exchange(agreements.Count))
+                    .Select(i => archive.Block(agreements.ElementAtOrDefault(i) ?? [])),
+            ];
+
+    /// <summary>Newest first, and a checkpoint before a snapshot of the same round.</summary>
+    public List<SavedFile> List() =>
+        [
+            .. from path in Matching("")
+            let digits = Path.GetFileName(path)[Prefix.Length..].Split('.')[0]
+            let round = int.TryParse(digits, NumberStyles.None, CultureInfo.InvariantCulture, out int parsed) ? parsed : -1
+            from file in new[] { FileOf(round, isSnapshot: false), FileOf(round, isSnapshot: true) }
+            where Path.GetFileName(file.Path) == Path.GetFileName(path)
+            orderby round descending, file.IsSnapshot
+            select file,
+        ];
+
+    /// <summary>That of the newest file that is whole, if there is one.</summary>
+    public SavedHeader? NewestHeader()
+    {
+        if (List().Find(file => Format.Damage(file.Path) is null) is not { } newest)
+            return null;
+        using var stream = File.OpenRead(newest.Path);
+        var archive = Format.Open(stream, newest.Path);
+        return new(PersistAgreements(archive, []), Description.FromBytes(archive.Block([])).Add(Description.FromBytes(archive.Block([]))));
+    }
+
+    /// <summary>Files of another run would be taken for this one's. They are renamed, in case the user meant to resume.</summary>
+    public void SetOthersAside()
+    {
+        if (List() is not [_, ..] others)
+            return;
+        Array.ForEach(Matching(SetAside), File.Delete);
+        others.ForEach(file => File.Move(file.Path, file.Path + SetAside));
+    }
+
+    public void Write(int round, bool isSnapshot, Action<StateArchive, SavedFile> persist)
+    {
+        Array.ForEach(Matching(".tmp"), File.Delete);
+        var file = FileOf(round, isSnapshot);
+        Format.Write(file.Path, archive => persist(archive, file));
+    }
+
+    /// <summary>Deletes what a file of this round and kind has made needless. A checkpoint outdates snapshots too.</summary>
+    public void Prune(int round, bool isSnapshot)
+    {
+        var earlier = List().Where(file => file.Round <= round).ToLookup(file => file.IsSnapshot);
+        foreach (var file in isSnapshot ? earlier[true].Skip(Kept) : earlier[false].Skip(Kept).Concat(earlier[true]))
+            File.Delete(file.Path);
+    }
+
+    private SavedFile FileOf(int round, bool isSnapshot) =>
+        new(
+            round,
+            isSnapshot,
+            Path.Combine(directory, FormattableString.Invariant($"{Prefix}{round:D8}.{_name}.{(isSnapshot ? "snapshot" : "checkpoint")}"))
+        );
+
+    private string[] Matching(string suffix) =>
+        System.IO.Directory.Exists(directory) ? System.IO.Directory.GetFiles(directory, $"{Prefix}*.{_name}.*{suffix}") : [];
+}

@@ -1,0 +1,53 @@
+using System.Runtime.InteropServices;
+
+namespace TorchAdmm;
+
+/// <summary>What the processes of a run do about checkpoints, taken together.</summary>
+/// <param name="IsWhole">False if synchronous agents keep none, so that the others' could never be resumed exactly.</param>
+/// <param name="Resumes">Whether this process is to carry on from saved files, its own or another's.</param>
+/// <param name="HasHelp">Whether another agent has training for this one to take, should it have no file.</param>
+internal sealed record SavingPlan(bool IsWhole, bool Resumes, bool HasHelp)
+{
+    [Flags]
+    private enum Habit : byte
+    {
+        Keeps = 1,
+        Resumes = 2,
+        HasFile = 4,
+    }
+
+    public static SavingPlan Alone(TrainingOptions options) => new(IsWhole: true, options.Checkpoints is { Resume: true }, HasHelp: false);
+
+    public static byte[] EntryOf(TrainingOptions options, bool hasFile) =>
+        [
+            (byte)(
+                (options.Checkpoints is null ? 0 : Habit.Keeps)
+                | (options.Checkpoints?.Resume ?? options.ResumesWithoutFolder ? Habit.Resumes : 0)
+                | (hasFile ? Habit.HasFile : 0)
+            ),
+        ];
+
+    /// <param name="census">Of every agent's <see cref="EntryOf"/>.</param>
+    /// <param name="options">This agent's.</param>
+    public static SavingPlan Agree(Census census, TrainingOptions options)
+    {
+        int[] Those(Habit habit) =>
+            [.. census.Entries.Where(entry => MemoryMarshal.Read<Habit>(entry.Value).HasFlag(habit)).Select(entry => entry.Key)];
+        var (keeping, resuming) = (Those(Habit.Keeps), Those(Habit.Resumes));
+        if (options.FaultTolerance is not null)
+            return new(
+                IsWhole: true,
+                options.Checkpoints?.Resume ?? options.ResumesWithoutFolder,
+                census.IsLate || Those(Habit.HasFile).Length > 0
+            );
+
+        if (resuming.Length > 0 && keeping.Except(resuming).ToList() is [_, ..] fresh)
+            throw new PeerException(
+                $"The agents differ: resuming is on for {Ranks.InWords(resuming)} but off for {Ranks.InWords(fresh)}. Resume all or none."
+            );
+        bool isWhole = keeping.Length == census.Entries.Count;
+        if (!isWhole && keeping.Length > 0)
+            options.Logger?.NotResumable(Ranks.InWords(census.Entries.Keys.Except(keeping)));
+        return new(isWhole, resuming.Length > 0, HasHelp: false);
+    }
+}
