@@ -5,7 +5,7 @@ using Xunit.Abstractions;
 namespace TorchAdmm.Tests;
 
 /// <summary>
-/// Six sites with different classes, under trouble drawn from a seed. With an even seed all are back for the end. With an odd one some
+/// Six sites with different shares of the classes, under trouble drawn from a seed. With an even seed all are back for the end. With an odd one some
 /// are killed in the last moments. <c>TORCHADMM_SOAK_SEEDS</c> sets how many seeds run.
 /// </summary>
 [Trait("Speed", "Slow")]
@@ -14,7 +14,7 @@ public sealed partial class SoakTests(ITestOutputHelper log)
     private const int Sites = 6,
         Rounds = 6000;
     private const string Problem =
-        "--data synthetic --rows 2000 --features 20 --classes 6 --partition by-label --model mlp:16 --compressor top:10%";
+        "--data synthetic --rows 30000 --features 20 --informative 12 --classes 6 --partition dirichlet:0.5 --model mlp:32 --compressor top:10%";
 
     private static readonly Lazy<double> Undisturbed = new(() =>
         Tool.Run($"train {Problem} --agents {Sites} --rounds {Rounds} --json")["test_accuracy"]
