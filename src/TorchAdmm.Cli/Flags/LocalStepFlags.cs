@@ -38,7 +38,8 @@ internal sealed class LocalStepFlags : FlagSet
         AdamW,
     }
 
-    public static OptimizerHelper DefaultAdam(torch.nn.Module model) => torch.optim.Adam(model.parameters(), AdamRate);
+    /// <summary>What suited cnn:group on sites with different classes, where a longer momentum gained a point.</summary>
+    public static OptimizerHelper ConvolutionalAdam(torch.nn.Module model) => torch.optim.Adam(model.parameters(), lr: 0.003, beta1: 0.97);
 
     public bool NamesOptimizer(ParseResult given) => given.GetValue(_optimizer) is not null;
 

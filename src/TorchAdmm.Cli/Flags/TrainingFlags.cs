@@ -8,7 +8,7 @@ internal sealed class TrainingFlags : FlagSet
     private const int NetworkDamping = 8;
 
     /// <summary>Where sites hold different classes, a convolutional network needs them held closer together than others do.</summary>
-    private const double ConvolutionalRho = 3.5;
+    private const double ConvolutionalRho = 7;
 
     private readonly Option<double?> _lr,
         _gamma,
@@ -150,7 +150,7 @@ internal sealed class TrainingFlags : FlagSet
         options = given.GetValue(_damping) is { } directions ? options with { DampedDirections = directions } : options;
         options = _local.Apply(given, options, rate, given.GetValue(_momentum), given.GetValue(_weightDecay));
         if (!paper && PrefersLocalAdam(given, problem.Model(given), algorithm))
-            options = options with { LocalOptimizer = LocalStepFlags.DefaultAdam };
+            options = options with { LocalOptimizer = LocalStepFlags.ConvolutionalAdam };
         return options with { Compressor = ChooseCompressor(given, paper, options, compressor) };
     }
 
