@@ -116,21 +116,26 @@ internal sealed class TrainCommand : FlagSet
         bool reports = sites is not { Reports: false };
         if (reports && folder is not null)
             OutputFolder.WarnIfNoFont(terminal);
-        if (folder is not null && sites?.RunId is not null)
+        try
         {
-            if (output.SaveBesideOthers(folder, started) is var own && own != folder)
-                terminal.Note($"{folder} holds another agent's result of this run, so this one's is in {own}.");
+            if (folder is not null && sites?.RunId is not null)
+            {
+                if (output.SaveBesideOthers(folder, started) is var own && own != folder)
+                    terminal.Note($"{folder} holds another agent's result of this run, so this one's is in {own}.");
+            }
+            else if (folder is not null && (reports || folder != given.GetValue(_out)))
+            {
+                output.Save(folder);
+            }
         }
-        else if (folder is not null && (reports || folder != given.GetValue(_out)))
+        finally
         {
-            output.Save(folder);
+            if (reports && given.GetValue(_json))
+                terminal.Output.WriteLine(output.Summary.ToJsonString());
+            else if (reports)
+                RunSummary.WriteText(terminal.Output, output.Run);
+            terminal.Output.Flush();
         }
-
-        if (reports && given.GetValue(_json))
-            terminal.Output.WriteLine(output.Summary.ToJsonString());
-        else if (reports)
-            RunSummary.WriteText(terminal.Output, output.Run);
-        terminal.Output.Flush();
     }
 
     private TrainingOptions Options(ParseResult given, Terminal terminal)

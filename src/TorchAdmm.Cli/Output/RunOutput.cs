@@ -18,15 +18,19 @@ internal sealed record RunOutput(Problem Problem, TrainingRun Run, JsonObject Su
     public void Save(string folder)
     {
         // The model comes first, since drawing takes a while and the disk may be nearly full.
-        StoredModel.Save(folder, Problem.Recipe, Run.Model);
-        AtomicFile.WriteText(Path.Combine(folder, SummaryName), writer => writer.WriteLine(Summary.ToJsonString()));
-        AtomicFile.WriteText(Path.Combine(folder, HistoryName), writer => RunSummary.WriteHistory(writer, Run));
-        Report.Save(
-            Path.Combine(folder, ReportName),
-            Run,
-            Run.Result.Rank is null ? Problem.Data.Shards : null,
-            Problem.Recipe.Schema.Classes
-        );
+        string loss = $"The model could not be saved in {folder}";
+        try
+        {
+            StoredModel.Save(folder, Problem.Recipe, Run.Model);
+            loss = $"The model is in {folder}, but its reports could not all be saved";
+            AtomicFile.WriteText(Path.Combine(folder, SummaryName), writer => writer.WriteLine(Summary.ToJsonString()));
+            AtomicFile.WriteText(Path.Combine(folder, HistoryName), writer => RunSummary.WriteHistory(writer, Run));
+            Report.Save(Path.Combine(folder, ReportName), Run, Run.Result.Rank is null ? Problem.Data.Shards : null, Problem.Recipe.Schema.Classes);
+        }
+        catch (IOException e)
+        {
+            throw new IOException($"{loss}: {e.Message.TrimEnd('.')}. Make room, and resume from any checkpoint.", e);
+        }
     }
 
     /// <summary>

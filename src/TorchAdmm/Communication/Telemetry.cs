@@ -97,4 +97,7 @@ internal static partial class Telemetry
         "The agents have no checkpoint in common. All go on from the weights of agent {Agent} at round {Round}, so the run will not have the bits of an unbroken one."
     )]
     public static partial void ResumedFromWeights(this ILogger logger, int agent, int round);
+
+    [LoggerMessage(19, LogLevel.Information, "Resuming from round {Round}.")]
+    public static partial void Resumed(this ILogger logger, int round);
 }

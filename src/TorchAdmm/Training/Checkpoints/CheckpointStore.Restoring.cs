@@ -23,6 +23,8 @@ internal sealed partial class CheckpointStore
             throw NothingToResume(damage);
         damage.ForEach(problem => cohort.Options.Logger?.CheckpointPassedOver(problem));
         cohort.Learners.ForEach(learner => learner.Optimizer.AfterRestoring());
+        if (common.Length > 0)
+            cohort.Options.Logger?.Resumed(cohort.Round);
 
         // Nobody may send the next round's messages to an agent that has yet to restore its links.
         if (cohort.NeedsOthersToSave)
