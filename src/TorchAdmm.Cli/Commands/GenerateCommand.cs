@@ -31,7 +31,7 @@ internal sealed class GenerateCommand : FlagSet
     private void Run(ParseResult given, Terminal terminal)
     {
         bool paper = given.Says(_paper) == true;
-        int agents = given.GetValue(_agents) ?? (paper ? PaperTask.Agents : PreparedData.DefaultAgents);
+        int agents = given.GetValue(_agents) ?? (paper ? PaperTask.Agents : Simulation.DefaultAgents);
         using var table = _synthetic.Generate(given, agents, given.GetValue(_seed) ?? 0, paper);
         terminal.WriteResult(given.GetValue(_out), output =>
         {

@@ -105,7 +105,7 @@ internal sealed class ProblemFlags : FlagSet
                 ?? (
                     request.SiteColumn is not null ? null
                     : paper ? PaperTask.Agents
-                    : PreparedData.DefaultAgents
+                    : Simulation.DefaultAgents
                 ),
         };
         bool isOwn = PartitionName(given) == Specs.OwnTable;
@@ -116,7 +116,7 @@ internal sealed class ProblemFlags : FlagSet
 
         using var table =
             path == Synthetic
-                ? _synthetic.Generate(given, request.Agents ?? PreparedData.DefaultAgents, seed, paper)
+                ? _synthetic.Generate(given, request.Agents ?? Simulation.DefaultAgents, seed, paper)
                 : _file.Open(given, OwnPath(path, sites), "train", note);
         using var test = testPath is null ? null : _file.Open(given, OwnPath(testPath, sites), "t10k", note);
         var data = PreparedData.Load(table, test, request);

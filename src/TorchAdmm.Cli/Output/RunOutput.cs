@@ -25,7 +25,12 @@ internal sealed record RunOutput(Problem Problem, TrainingRun Run, JsonObject Su
             loss = $"The model is in {folder}, but its reports could not all be saved";
             AtomicFile.WriteText(Path.Combine(folder, SummaryName), writer => writer.WriteLine(Summary.ToJsonString()));
             AtomicFile.WriteText(Path.Combine(folder, HistoryName), writer => RunSummary.WriteHistory(writer, Run));
-            Report.Save(Path.Combine(folder, ReportName), Run, Run.Result.Rank is null ? Problem.Data.Shards : null, Problem.Recipe.Schema.Classes);
+            Report.Save(
+                Path.Combine(folder, ReportName),
+                Run,
+                Run.Result.Rank is null ? Problem.Data.Shards : null,
+                Problem.Recipe.Schema.Classes
+            );
         }
         catch (IOException e)
         {

@@ -45,7 +45,7 @@ public sealed class AdmmTrainer : IEstimator<ITransformer>
         var rows = Read(input, Columns, channel);
         int? agents = _options.Agents ?? _options.Training?.Topology?.Agents;
         using var shards = _options.SiteColumnName is null
-            ? rows.Deal(_options.Partitioner, agents ?? rows.AgentsAtMost(PreparedData.DefaultAgents), _seed)
+            ? rows.Deal(_options.Partitioner, agents ?? rows.AgentsAtMost(Simulation.DefaultAgents), _seed)
             : rows.DealBySite(agents);
         return Train(shards, input, channel);
     }
@@ -146,9 +146,8 @@ public sealed class AdmmTrainer : IEstimator<ITransformer>
             decorrelate: isSquared && options.WeightDecay == 0 && _options.HiddenLayers.Count == 0 && inputs <= MaxDecorrelated
         );
         using var test = options.TestData is null ? null : standardisation.Applied(options.TestData);
-        var architecture = new Architecture(_options.HiddenLayers.Count > 0 ? "mlp" : "linear", _options.HiddenLayers);
         using var run = Simulation.Train(
-            () => architecture.Build(inputs, outputs, ScalarType.Float32),
+            () => DenseNetwork.Build(inputs, _options.HiddenLayers, outputs, ScalarType.Float32),
             loss,
             standardisation.Shards,
             options with

@@ -3,6 +3,9 @@ namespace TorchAdmm;
 /// <summary>Trains a whole network of agents in this process, with the same optimizer and the same bytes as separate ones.</summary>
 public static partial class Simulation
 {
+    /// <summary>How many agents the tool and the ML.NET trainers simulate unless they are told.</summary>
+    internal const int DefaultAgents = 8;
+
     /// <summary>Trains one agent on each shard, all with the same loss.</summary>
     /// <param name="createModel">
     /// Makes a new model each time it is called. Torch's generator is seeded for the first, whose weights all agents start from,

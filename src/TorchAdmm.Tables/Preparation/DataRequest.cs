@@ -1,6 +1,6 @@
 using System.Text.Json;
 
-namespace TorchAdmm.ML;
+namespace TorchAdmm.Tables;
 
 /// <summary>What a user wants made of a table.</summary>
 internal sealed record DataRequest

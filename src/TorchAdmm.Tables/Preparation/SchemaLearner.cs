@@ -1,4 +1,4 @@
-namespace TorchAdmm.ML;
+namespace TorchAdmm.Tables;
 
 /// <summary>Learns categories and scaling from the training rows alone. Classes come from all rows, so that each can be scored.</summary>
 internal sealed class SchemaLearner

@@ -1,4 +1,4 @@
-namespace TorchAdmm.ML;
+namespace TorchAdmm.Tables;
 
 /// <summary>Turns rows into a model's inputs and labels under a schema.</summary>
 internal sealed class RowEncoder(TableSchema schema, Action<string> note)

@@ -1,4 +1,4 @@
-namespace TorchAdmm.ML;
+namespace TorchAdmm.Tables;
 
 /// <summary>A column of a table, and whether it is read as numbers or as categories.</summary>
 /// <param name="Place">Its place in the table.</param>

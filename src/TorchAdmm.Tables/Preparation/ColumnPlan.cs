@@ -1,4 +1,4 @@
-namespace TorchAdmm.ML;
+namespace TorchAdmm.Tables;
 
 /// <summary>Which columns of a table are used and how, as agreed with any other sites. The label comes last.</summary>
 internal sealed record ColumnPlan(string[] Names, ColumnUse[] Columns, int? SitePlace, int Rows, bool IsComplete)

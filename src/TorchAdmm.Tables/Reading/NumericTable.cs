@@ -1,4 +1,4 @@
-namespace TorchAdmm.ML;
+namespace TorchAdmm.Tables;
 
 /// <summary>Numbers already in memory, with whole-number labels in the last column.</summary>
 internal sealed class NumericTable(

@@ -1,6 +1,6 @@
 using System.IO.Compression;
 
-namespace TorchAdmm.ML;
+namespace TorchAdmm.Tables;
 
 /// <summary>A file's bytes, unzipped if they are gzip, and readable many times even if they come from a pipe.</summary>
 internal sealed class InputFile : IDisposable

@@ -1,4 +1,4 @@
-namespace TorchAdmm.ML;
+namespace TorchAdmm.Tables;
 
 /// <summary>Writes a stored model's predictions for a table as CSV, a block of rows at a time.</summary>
 internal sealed class TablePredictor

@@ -1,7 +1,7 @@
 using System.Globalization;
 using static TorchSharp.torch.nn;
 
-namespace TorchAdmm.ML;
+namespace TorchAdmm.Tables;
 
 /// <summary>One of the built-in models. Stored models name it, so what a name builds must never change.</summary>
 /// <param name="Kind"><c>logistic</c>, <c>linear</c>, <c>mlp</c>, <c>cnn</c> or <c>cnn:group</c>.</param>
@@ -9,8 +9,7 @@ namespace TorchAdmm.ML;
 /// <param name="Bias">Whether a model without hidden layers has a bias.</param>
 internal sealed record Architecture(string Kind, IReadOnlyList<int> Hidden, bool Bias = true)
 {
-    private const int MaxLayers = 100,
-        ChannelsAGroup = 4;
+    private const int ChannelsAGroup = 4;
 
     public static Architecture Parse(string text)
     {
@@ -26,33 +25,10 @@ internal sealed record Architecture(string Kind, IReadOnlyList<int> Hidden, bool
             );
     }
 
-    public Model Build(int inputs, int outputs, ScalarType type, ImageShape? image = null)
-    {
-        TorchRuntime.Load();
-        int[] widths = [inputs, .. Hidden, outputs];
-        Require.Between(Hidden.Count, 0, MaxLayers, "The number of hidden layers");
-        Require.Between(widths.Min(), 1, int.MaxValue, "A layer's width");
-        Require.Between(
-            widths.Zip(widths[1..], (from, to) => (from + 1.0) * to).Sum(),
-            1,
-            VectorLayout.MaxLength,
-            "The number of trainable parameters"
-        );
-        if (Kind is "cnn" or "cnn:group")
-            return Convolutional(image ?? Square(inputs), outputs, type);
-        if (Hidden.Count > 0)
-            return Sequential(
-                widths
-                    .Zip(widths[1..])
-                    .SelectMany(layer => new Model[] { Linear(layer.First, layer.Second, dtype: type), ReLU() })
-                    .SkipLast(1)
-            );
-
-        var linear = Linear(inputs, outputs, Bias, dtype: type);
-        foreach (var parameter in linear.parameters())
-            init.zeros_(parameter);
-        return linear;
-    }
+    public Model Build(int inputs, int outputs, ScalarType type, ImageShape? image = null) =>
+        Kind is "cnn" or "cnn:group"
+            ? Convolutional(image ?? Square(inputs), outputs, type)
+            : DenseNetwork.Build(inputs, Hidden, outputs, type, Bias);
 
     public override string ToString() => Hidden.Count == 0 ? Kind : $"{Kind}:{string.Join(',', Hidden)}";
 
@@ -72,6 +48,8 @@ internal sealed record Architecture(string Kind, IReadOnlyList<int> Hidden, bool
 
     private TorchSharp.Modules.Sequential Convolutional(ImageShape image, int outputs, ScalarType type)
     {
+        TorchRuntime.Load();
+        Require.Between((double)image.Height * image.Width * outputs, 1, VectorLayout.MaxLength, "The number of trainable parameters");
         Require.AtLeast(Math.Min(image.Height, image.Width), 4, "For cnn, an image's side");
         Model Norm(int channels) => Kind == "cnn" ? BatchNorm2d(channels, dtype: type) : GroupNormalisation(channels, type);
         Model[] Stage(int from, int to) => [Conv2d(from, to, 3, padding: 1, bias: false, dtype: type), Norm(to), MaxPool2d(2), ReLU()];

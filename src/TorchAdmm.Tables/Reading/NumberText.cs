@@ -1,7 +1,7 @@
 using System.Collections.Frozen;
 using System.Globalization;
 
-namespace TorchAdmm.ML;
+namespace TorchAdmm.Tables;
 
 /// <summary>Numbers as spreadsheets write them, under either decimal mark and whatever the machine's culture.</summary>
 internal static class NumberText

@@ -1,6 +1,6 @@
 using System.Text;
 
-namespace TorchAdmm.ML;
+namespace TorchAdmm.Tables;
 
 /// <summary>What a user can say about a file that cannot be told from it.</summary>
 internal sealed record TableFormat

@@ -1,4 +1,4 @@
-namespace TorchAdmm.ML;
+namespace TorchAdmm.Tables;
 
 /// <summary>The sizes past which a table is refused. docs/data.md lists them for users.</summary>
 internal static class TableLimits

@@ -1,4 +1,4 @@
-namespace TorchAdmm.ML;
+namespace TorchAdmm.Tables;
 
 /// <summary>Everything about a model of a table except its weights.</summary>
 /// <param name="Architecture">Its layers.</param>

@@ -2,7 +2,7 @@ using System.Security.Cryptography;
 using System.Text.Json;
 using System.Text.Json.Serialization;
 
-namespace TorchAdmm.ML;
+namespace TorchAdmm.Tables;
 
 /// <summary>A model in a folder: its recipe in <c>model.json</c>, and its weights in <c>weights.dat</c> as TorchSharp saves them.</summary>
 internal sealed record StoredModel(ModelRecipe Recipe, Model Model) : IDisposable

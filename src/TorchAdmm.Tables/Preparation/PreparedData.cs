@@ -1,4 +1,4 @@
-namespace TorchAdmm.ML;
+namespace TorchAdmm.Tables;
 
 /// <summary>A table as shards and test rows, with the schema that made them.</summary>
 /// <param name="Schema">How the columns were encoded.</param>
@@ -6,8 +6,6 @@ namespace TorchAdmm.ML;
 /// <param name="Test">The test rows, if there are any.</param>
 internal sealed record PreparedData(TableSchema Schema, Partition Shards, Dataset? Test) : IDisposable
 {
-    public const int DefaultAgents = 8;
-
     /// <summary>
     /// Reads the table to survey it, to learn from its training rows, and to fill the shards. Only they are ever in memory.
     /// </summary>
@@ -27,7 +25,7 @@ internal sealed record PreparedData(TableSchema Schema, Partition Shards, Datase
         var partitioner = plan.SitePlace is null ? request.Partitioner : Partitioner.ByKey(learner.Sites);
         int agents = request.ShareWithSites is not null
             ? 1
-            : request.Agents ?? (plan.SitePlace is null ? DefaultAgents : learner.Sites.Distinct().Count());
+            : request.Agents ?? (plan.SitePlace is null ? Simulation.DefaultAgents : learner.Sites.Distinct().Count());
         var shards = partitioner
             .Deal(learner.Labels, agents, request.Seed)
             .Where((_, rank) => request.ShareWithSites is not null || rank == (request.OnlyRank ?? rank))

@@ -1,6 +1,6 @@
 using System.Text;
 
-namespace TorchAdmm.ML;
+namespace TorchAdmm.Tables;
 
 /// <summary>A delimited text file, as people and spreadsheets save them.</summary>
 internal sealed class TextTable : Table

@@ -1,6 +1,6 @@
 using System.Text.Json.Serialization;
 
-namespace TorchAdmm.ML;
+namespace TorchAdmm.Tables;
 
 /// <summary>How a table's columns become a model's inputs and label. It is stored with the model.</summary>
 internal sealed record TableSchema(IReadOnlyList<ColumnSchema> Features, ColumnSchema Label, ImageShape? Image = null)

@@ -1,6 +1,6 @@
 using System.Buffers;
 
-namespace TorchAdmm.ML;
+namespace TorchAdmm.Tables;
 
 /// <summary>Writes CSV in which no cell can run as a spreadsheet formula.</summary>
 internal static class CsvOutput

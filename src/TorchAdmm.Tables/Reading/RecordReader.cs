@@ -1,7 +1,7 @@
 using System.Text;
 using CsvHelper;
 
-namespace TorchAdmm.ML;
+namespace TorchAdmm.Tables;
 
 /// <summary>The records of a delimited file that are not blank, with trimmed cells.</summary>
 internal sealed class RecordReader(InputFile file, Encoding encoding, char delimiter) : IDisposable

@@ -1,6 +1,6 @@
 using System.Buffers.Binary;
 
-namespace TorchAdmm.ML;
+namespace TorchAdmm.Tables;
 
 /// <summary>MNIST's layout: <c>train</c> and <c>t10k</c> pairs of IDX files of bytes, each perhaps gzipped.</summary>
 internal static class IdxFolder

@@ -1,4 +1,4 @@
-namespace TorchAdmm.ML;
+namespace TorchAdmm.Tables;
 
 /// <summary>
 /// What a site's training rows show of one column: its categories, or the moments of its numbers. Summaries can be pooled.

@@ -1,4 +1,4 @@
-namespace TorchAdmm.ML;
+namespace TorchAdmm.Tables;
 
 /// <summary>Named columns whose rows can be read any number of times, so that nothing but the result has to be kept in memory.</summary>
 internal abstract class Table : IDisposable

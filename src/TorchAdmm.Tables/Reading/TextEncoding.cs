@@ -1,6 +1,6 @@
 using System.Text;
 
-namespace TorchAdmm.ML;
+namespace TorchAdmm.Tables;
 
 /// <summary>Works out how a file's text is encoded, and refuses what is not text.</summary>
 internal static class TextEncoding
