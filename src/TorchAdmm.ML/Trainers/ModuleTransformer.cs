@@ -3,10 +3,14 @@ using Microsoft.ML.Data;
 
 namespace TorchAdmm.ML;
 
-/// <summary>Runs a user's module on each row, and owns it.</summary>
-internal sealed class ModuleTransformer : ITransformer, IDisposable
+/// <summary>
+/// Runs a user's module on each row. It is not disposable, because a prediction engine disposes the pipeline that it was made from, and
+/// others may still need that. The module's tensors are freed when the last pipeline that holds it is collected.
+/// </summary>
+internal sealed class ModuleTransformer : ITransformer
 {
     private readonly ITransformer _mapping;
+    private readonly int _tensors;
     private readonly ScalarType _type;
     private readonly torch.Device _device;
 
@@ -17,6 +21,7 @@ internal sealed class ModuleTransformer : ITransformer, IDisposable
     {
         (Module, Inputs, Outputs) = (module, inputs, outputs);
         module.eval();
+        _tensors = module.state_dict().Count;
         var first = module.parameters().First(parameter => parameter.is_floating_point());
         (_type, _device) = (first.dtype, first.device);
         var schema = new DataViewSchema.Builder();
@@ -45,7 +50,15 @@ internal sealed class ModuleTransformer : ITransformer, IDisposable
             "Model.Save cannot store a TorchSharp module of your own. Use mlContext.Model.SaveWithModule and LoadWithModule, from TorchAdmm.ML."
         );
 
-    public void Dispose() => Module.Dispose();
+    /// <summary>The factory's caller can still reach the module, and a disposed one saves without complaint, as nothing.</summary>
+    public void RequireIntact()
+    {
+        if (Module.state_dict() is var state && (state.Count != _tensors || state.Values.Any(tensor => tensor.IsInvalid)))
+            throw new ObjectDisposedException(
+                null,
+                "The pipeline's module has been disposed, so its weights are gone. Leave the module to the pipeline."
+            );
+    }
 
     private void Score(NetworkInput input, NetworkOutput output)
     {

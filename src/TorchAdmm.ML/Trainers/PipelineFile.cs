@@ -18,6 +18,7 @@ internal static class PipelineFile
                 nameof(model)
             );
 
+        module.RequireIntact();
         int place = steps.IndexOf(module);
         Format.Write(path, archive =>
         {

@@ -77,10 +77,7 @@ internal static class Pipelines
 
     public static string Predictions(MLContext context, ITransformer model)
     {
-        using var engine = context.Model.CreatePredictionEngine<Example, Prediction>(
-            model,
-            new PredictionEngineOptions { OwnsTransformer = false }
-        );
+        using var engine = context.Model.CreatePredictionEngine<Example, Prediction>(model);
         return string.Join(
             ' ',
             Examples(20).Select(engine.Predict).Select(p => FormattableString.Invariant($"{p.PredictedLabel} {p.Score[0]} {p.Score[2]}"))

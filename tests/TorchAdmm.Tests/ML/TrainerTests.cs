@@ -156,6 +156,27 @@ public sealed class TrainerTests(Xunit.Abstractions.ITestOutputHelper log)
     }
 
     [Fact]
+    public void A_disposed_module_is_never_saved_over_a_good_file()
+    {
+        using var folder = new TempFolder();
+        Model? module = null;
+        _context.Model.SaveWithModule(Pipelines.Colouring(_context, "custom").Fit(Examples), Examples.Schema, folder["model.admm"]);
+        byte[] good = File.ReadAllBytes(folder["model.admm"]);
+        var model = _context.Model.LoadWithModule(
+            folder["model.admm"],
+            (inputs, outputs) => module = Pipelines.Factory(inputs, outputs),
+            out _
+        );
+
+        module!.Dispose();
+
+        Toys.Says<ObjectDisposedException>("weights are gone", () =>
+            _context.Model.SaveWithModule(model, Examples.Schema, folder["model.admm"])
+        );
+        Assert.Equal(good, File.ReadAllBytes(folder["model.admm"]));
+    }
+
+    [Fact]
     public void The_contexts_seed_decides_the_model_and_its_log_hears_of_progress_and_skipped_rows()
     {
         List<string> messages = [];
