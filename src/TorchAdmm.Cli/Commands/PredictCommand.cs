@@ -36,8 +36,14 @@ internal sealed class PredictCommand : FlagSet
             throw new ArgumentException("--out would overwrite --data. Give it another name.");
 
         using var stored = StoredModel.Load(given.GetValue(_model)!);
-        using var table = _file.Open(given, path, "t10k", terminal.Note);
-        var predictor = new TablePredictor(stored, table, given.GetValue(_keep) ?? [], _file.Missing(given), terminal.Note);
+        using var table = _file.Open(given, path, "t10k", terminal.Note, stored.Recipe.AsInVersion1);
+        var predictor = new TablePredictor(
+            stored,
+            table,
+            given.GetValue(_keep) ?? [],
+            _file.Missing(given, stored.Recipe.Missing),
+            terminal.Note
+        );
         terminal.WriteResult(given.GetValue(_out), predictor.WriteTo);
     }
 }

@@ -91,7 +91,7 @@ internal sealed class TrainCommand : FlagSet
         var saved = options.SavedHeader(sites?.Peers.Rank);
         options = options.WithOpenSettingsFrom(saved?.Settings);
         sites?.Prepare(options, saved);
-        using var problem = _problem.Load(given, options.Seed, terminal.Note, sites);
+        using var problem = _problem.Load(given, options.Seed, terminal.Note, sites, Problem.ReadsAsInVersion1(saved));
         (options, int tuningRounds) = _training.Settle(given, problem, options, terminal, cancellationToken);
 
         // A first signal is still held off after training, until the result is safe.

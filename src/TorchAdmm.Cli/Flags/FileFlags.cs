@@ -9,6 +9,7 @@ internal sealed class FileFlags : FlagSet
     private readonly Option<string?> _encoding;
     private readonly Option<char?> _delimiter,
         _decimal;
+    private readonly Option<DateOrder?> _dates;
     private readonly Option<Answer?> _header;
 
     public FileFlags(Command command)
@@ -16,7 +17,8 @@ internal sealed class FileFlags : FlagSet
     {
         _missing = Choice(
             "--missing",
-            "Drop rows that lack a number, or fill in the mean. By default they are an error.",
+            "Refuse rows that lack a number, drop them, or fill in the mean. [refuse, or for a stored model as in its training]",
+            ("refuse", MissingPolicy.Refuse),
             ("drop", MissingPolicy.Drop),
             ("mean", MissingPolicy.Mean)
         );
@@ -30,6 +32,12 @@ internal sealed class FileFlags : FlagSet
             ("bar", '|')
         );
         _decimal = Choice("--decimal", "The decimal mark. Detected by default.", ("point", '.'), ("comma", ','));
+        _dates = Choice(
+            "--dates",
+            "What 01/02/2024 means. Detected by default.",
+            ("day-first", DateOrder.DayFirst),
+            ("month-first", DateOrder.MonthFirst)
+        );
         _header = Choice(
             "--header",
             "Whether the table has column names. Without, they are column1, column2, …",
@@ -38,10 +46,11 @@ internal sealed class FileFlags : FlagSet
         );
     }
 
-    public MissingPolicy Missing(ParseResult given) => given.GetValue(_missing) ?? MissingPolicy.Refuse;
+    public MissingPolicy Missing(ParseResult given, MissingPolicy otherwise = MissingPolicy.Refuse) =>
+        given.GetValue(_missing) ?? otherwise;
 
     /// <summary>Opens a table, or the given part of an IDX folder.</summary>
-    public Table Open(ParseResult given, string path, string idxPart, Action<string> note) =>
+    public Table Open(ParseResult given, string path, string idxPart, Action<string> note, bool asInVersion1) =>
         Directory.Exists(path)
             ? IdxFolder.Read(path, idxPart)
             : new TextTable(
@@ -52,6 +61,8 @@ internal sealed class FileFlags : FlagSet
                     Delimiter = given.GetValue(_delimiter),
                     DecimalMark = given.GetValue(_decimal),
                     HasHeader = given.Says(_header),
+                    DateOrder = given.GetValue(_dates),
+                    AsInVersion1 = asInVersion1,
                 },
                 note
             );

@@ -69,7 +69,8 @@ internal sealed class ProblemFlags : FlagSet
     /// <param name="seed">Stands in for --seed.</param>
     /// <param name="note">Receives remarks on the data.</param>
     /// <param name="sites">This process's link to the others, if there are any.</param>
-    public Problem Load(ParseResult given, int seed, Action<string> note, Sites? sites = null)
+    /// <param name="asInVersion1">Whether the run resumes a checkpoint of that format, and so needs the rows that it had.</param>
+    public Problem Load(ParseResult given, int seed, Action<string> note, Sites? sites = null, bool asInVersion1 = false)
     {
         bool paper = IsPaper(given);
         string path = given.GetValue(_data)
@@ -117,23 +118,40 @@ internal sealed class ProblemFlags : FlagSet
         using var table =
             path == Synthetic
                 ? _synthetic.Generate(given, request.Agents ?? Simulation.DefaultAgents, seed, paper)
-                : _file.Open(given, OwnPath(path, sites), "train", note);
-        using var test = testPath is null ? null : _file.Open(given, OwnPath(testPath, sites), "t10k", note);
+                : _file.Open(given, OwnPath(path, sites), "train", note, asInVersion1);
+        using var test = testPath is null ? null : _file.Open(given, OwnPath(testPath, sites), "t10k", note, asInVersion1);
         var data = PreparedData.Load(table, test, request);
-        string kind = data.Schema.Classes is { } classes ? $"{classes.Count} classes" : "a value";
-        note(
-            $"Predicting '{data.Schema.Label.Name}' ({kind}) from {data.Schema.Features.Count} columns of {data.Shards.Sum(shard => shard.Rows)} training rows."
-        );
+        note(Announcement(data));
         var recipe = new ModelRecipe(
             architecture,
             loss ?? ModelRecipe.DefaultLoss(data.Schema),
             request.DataType == ScalarType.Float64,
-            data.Schema
-        );
+            data.Schema,
+            request.Missing
+        )
+        {
+            AsInVersion1 = asInVersion1,
+        };
         Problem problem = new(data, recipe, Specs.WithPenalty(recipe.CreateLoss(), penalty), topology(agents ?? data.Shards.Count));
         sites?.Agree(Describe(problem, seed, PartitionName(given)), problem.Topology);
         return problem;
     }
+
+    private static string Announcement(PreparedData data)
+    {
+        const int Shown = 12;
+        string kind = data.Schema.Classes is { } classes
+            ? $"{classes.Count} classes: {string.Join(", ", classes.Take(Shown).Select(name => $"'{name}' {data.ClassCounts.GetValueOrDefault(name)}"))}{(classes.Count > Shown ? ", …" : "")}"
+            : "a value";
+        return $"Predicting '{data.Schema.Label.Name}' ({kind}) from {data.Schema.Features.Count} columns of {data.Shards.Sum(shard => shard.Rows)} training rows.";
+    }
+
+    // Sites may write their dates differently, which changes nothing once they are read.
+    private static TableSchema Common(TableSchema schema) =>
+        schema with
+        {
+            Features = [.. schema.Features.Select(column => column with { DateOrder = null })],
+        };
 
     // Agents that read their tables differently would train without complaint, towards a model that means nothing.
     private static Description Describe(Problem problem, int seed, string partition) =>
@@ -144,7 +162,7 @@ internal sealed class ProblemFlags : FlagSet
             .Add("the partition", partition)
             .Add(
                 "the hash of the columns and their scaling",
-                $"{XxHash32.HashToUInt32(JsonSerializer.SerializeToUtf8Bytes(problem.Recipe.Schema)):x8}"
+                $"{XxHash32.HashToUInt32(JsonSerializer.SerializeToUtf8Bytes(Common(problem.Recipe.Schema))):x8}"
             );
 
     public static string OwnPath(string path, Sites? sites) =>

@@ -3,6 +3,11 @@ namespace TorchAdmm.Cli;
 /// <summary>Data, model, loss and graph, ready to be trained on with any options.</summary>
 internal sealed record Problem(PreparedData Data, ModelRecipe Recipe, LocalLoss Loss, Topology Topology) : IDisposable
 {
+    private const string Reading = "the rules for reading tables";
+
+    /// <summary>A run keeps the rules that it began with, and the first had no name.</summary>
+    public static bool ReadsAsInVersion1(SavedHeader? saved) => saved is not null && saved.Settings[Reading] is null;
+
     public TrainingRun Train(TrainingOptions options, PeerGroup? peers, CancellationToken cancellationToken)
     {
         try
@@ -24,24 +29,32 @@ internal sealed record Problem(PreparedData Data, ModelRecipe Recipe, LocalLoss 
 
     public void Dispose() => Data.Dispose();
 
-    private TrainingOptions Complete(TrainingOptions options) => options with { Topology = Topology, TestData = Data.Test };
+    private TrainingOptions Complete(TrainingOptions options) =>
+        options with
+        {
+            Topology = Topology,
+            TestData = Data.Test,
+            CallersSettings = Recipe.AsInVersion1 ? null : new Description().Add(Reading, 2),
+            Progress = options.Progress is { } report
+                ? progress => report(progress.Latest is null ? progress : progress with { Latest = InOwnUnits(progress.Latest) })
+                : null,
+        };
+
+    private TrainingRun InOwnUnits(TrainingRun run) => new(run.Result with { History = [.. run.History.Select(InOwnUnits)] });
 
     // Values to predict are standardised for training, but their losses are reported in their own units.
-    private TrainingRun InOwnUnits(TrainingRun run)
+    private Measurement InOwnUnits(Measurement measurement)
     {
         double squareUnit = Math.Pow(Recipe.Schema.Label.Scale, 2);
         MetricValue Scaled(string name, MetricValue metric) =>
             name is Tally.TrainLoss or Tally.TestLoss
                 ? new(metric.Overall * squareUnit, metric.ByAgent.ToDictionary(agent => agent.Key, agent => agent.Value * squareUnit))
                 : metric;
-        var history = run.History.Select(m =>
-            m with
-            {
-                TrainLoss = m.TrainLoss * squareUnit,
-                TestLoss = m.TestLoss * squareUnit,
-                Metrics = m.Metrics.ToDictionary(metric => metric.Key, metric => Scaled(metric.Key, metric.Value)),
-            }
-        );
-        return new(run.Result with { History = [.. history] });
+        return measurement with
+        {
+            TrainLoss = measurement.TrainLoss * squareUnit,
+            TestLoss = measurement.TestLoss * squareUnit,
+            Metrics = measurement.Metrics.ToDictionary(metric => metric.Key, metric => Scaled(metric.Key, metric.Value)),
+        };
     }
 }

@@ -1,3 +1,5 @@
+using System.Text.Json.Serialization;
+
 namespace TorchAdmm.Tables;
 
 /// <summary>Everything about a model of a table except its weights.</summary>
@@ -5,9 +7,20 @@ namespace TorchAdmm.Tables;
 /// <param name="Loss">The name of the loss that it is trained with, which decides what its outputs mean.</param>
 /// <param name="Float64">Whether it computes in doubles.</param>
 /// <param name="Schema">Its columns.</param>
-internal sealed record ModelRecipe(Architecture Architecture, string Loss, bool Float64, TableSchema Schema)
+/// <param name="Missing">What was done about missing numbers in training, and so is done in predicting.</param>
+internal sealed record ModelRecipe(
+    Architecture Architecture,
+    string Loss,
+    bool Float64,
+    TableSchema Schema,
+    MissingPolicy Missing = MissingPolicy.Refuse
+)
 {
     public static IReadOnlyList<string> LossNames { get; } = ["logistic", "cross-entropy", "hinge", "squared", "huber"];
+
+    /// <inheritdoc cref="TableFormat.AsInVersion1"/>
+    [JsonIgnore]
+    public bool AsInVersion1 { get; init; }
 
     public static string DefaultLoss(TableSchema schema) =>
         schema.Classes?.Count switch

@@ -7,7 +7,7 @@ namespace TorchAdmm.Tables;
 /// <summary>A model in a folder: its recipe in <c>model.json</c>, and its weights in <c>weights.dat</c> as TorchSharp saves them.</summary>
 internal sealed record StoredModel(ModelRecipe Recipe, Model Model) : IDisposable
 {
-    private const int Version = 1;
+    private const int Version = 2;
     private const string ManifestName = "model.json",
         WeightsName = "weights.dat",
         Previous = ".previous";
@@ -17,6 +17,7 @@ internal sealed record StoredModel(ModelRecipe Recipe, Model Model) : IDisposabl
         PropertyNamingPolicy = JsonNamingPolicy.SnakeCaseLower,
         WriteIndented = true,
         DefaultIgnoreCondition = JsonIgnoreCondition.WhenWritingNull,
+        Converters = { new JsonStringEnumConverter(JsonNamingPolicy.KebabCaseLower, allowIntegerValues: false) },
         RespectNullableAnnotations = true,
         RespectRequiredConstructorParameters = true,
     };
@@ -34,7 +35,7 @@ internal sealed record StoredModel(ModelRecipe Recipe, Model Model) : IDisposabl
             File.Move(weights, weights + Previous);
         AtomicFile.Write(weights, saved.WriteTo);
         AtomicFile.Write(Path.Combine(folder, ManifestName), stream =>
-            JsonSerializer.Serialize(stream, new Manifest(Version, Hash(saved.ToArray()), recipe), Json)
+            JsonSerializer.Serialize(stream, new Manifest(recipe.AsInVersion1 ? 1 : Version, Hash(saved.ToArray()), recipe), Json)
         );
         File.Delete(weights + Previous);
     }
@@ -55,7 +56,7 @@ internal sealed record StoredModel(ModelRecipe Recipe, Model Model) : IDisposabl
             using var scope = torch.NewDisposeScope();
             model.load(new BinaryReader(new MemoryStream(weights)));
             model.eval();
-            return new(manifest.Model, model);
+            return new(manifest.Model with { AsInVersion1 = manifest.FormatVersion == 1 }, model);
         }
         catch (Exception e) when (e is ArgumentException or InvalidOperationException)
         {
@@ -77,9 +78,9 @@ internal sealed record StoredModel(ModelRecipe Recipe, Model Model) : IDisposabl
         try
         {
             byte[] bytes = File.ReadAllBytes(path);
-            if (JsonSerializer.Deserialize<Versioned>(bytes, Json)?.FormatVersion is var version && version != Version)
+            if (JsonSerializer.Deserialize<Versioned>(bytes, Json)?.FormatVersion is var version && version is not (>= 1 and <= Version))
                 throw new InvalidDataException(
-                    $"{path} has format version {version}, and this release reads {Version}. Upgrade TorchAdmm."
+                    $"{path} has format version {version}, and this release reads up to {Version}. Upgrade TorchAdmm."
                 );
             return JsonSerializer.Deserialize<Manifest>(bytes, Json)!;
         }

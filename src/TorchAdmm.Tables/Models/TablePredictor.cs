@@ -17,7 +17,7 @@ internal sealed class TablePredictor
     {
         (_stored, _table, _missing, _encoder) = (stored, table, missing, new(stored.Recipe.Schema, note));
         _kept = [.. keptColumns.Select(name => table.Find(name, "to keep"))];
-        _features = RowEncoder.Bind(Schema, table, withLabel: false).Features;
+        _features = RowEncoder.Bind(Schema, table, withLabel: false, missing, note).Features;
 
         double[] inputs = new double[Schema.Inputs];
         using var reader = new RowReader(table, _features, null, missing);

@@ -21,9 +21,9 @@ internal sealed record ColumnPlan(string[] Names, ColumnUse[] Columns, int? Site
                 $"{table.Name} has no feature column beside the label. Separate columns by comma, semicolon or tab."
             );
 
-        var own = table.Survey(places, limitCategories: true);
+        var own = table.Survey(places);
         var sites = request.Share(own.Columns);
-        var pooled = sites[0].Value.Select(column => column with { Numbers = 0, Texts = 0 }).ToArray();
+        var pooled = sites[0].Value.Select(column => new ColumnSurvey(column.Name, 0, 0, HasFractions: false)).ToArray();
         int first = sites[0].Rank;
         foreach (var (rank, columns) in sites)
             AddSite(pooled, first, columns, rank);
@@ -31,39 +31,56 @@ internal sealed record ColumnPlan(string[] Names, ColumnUse[] Columns, int? Site
         // A site that joins late must fit what was agreed, and changes none of it.
         AddSite([.. pooled], first, own.Columns, request.OnlyRank ?? 0);
 
-        static bool IsEmpty(ColumnSurvey column) => column.Numbers + column.Texts == 0;
-        if (IsEmpty(pooled[^1]) || pooled[..^1].All(IsEmpty))
+        if (pooled[^1].IsEmpty || pooled[..^1].All(column => column.IsEmpty))
             throw new InvalidDataException(
                 $"{table.Name}: the label '{pooled[^1].Name}' or every other column is empty. Name the label with --label."
             );
-        foreach (var empty in pooled.Where(IsEmpty))
+        foreach (var empty in pooled.Where(column => column.IsEmpty))
             request.Note($"{table.Name}: column '{empty.Name}' is empty, so it is left out.");
-        pooled = [.. pooled.Where(column => !IsEmpty(column))];
+        pooled = [.. pooled.Where(column => !column.IsEmpty)];
 
         ColumnUse Use(ColumnSurvey column, int index)
         {
             int place = table.Find(column.Name, $"as agent {first} has");
             bool numeric = column.IsNumeric && !categorical.Contains(place);
             if (index < pooled.Length - 1)
-                return new(place, numeric);
+                return column.IsDate && !categorical.Contains(place) ? new(place, IsNumber: true, IsDate: true) : new(place, numeric);
             if (numeric && request.Regression == false && column.HasFractions)
                 throw new InvalidDataException(
                     $"The label '{column.Name}' has fractions, so it is a value and no class. Use --loss squared, name another --label, or pass --categorical."
                 );
-            bool regression = numeric && (request.Regression ?? column.HasFractions);
+            bool regression = numeric && (request.Regression ?? (column.HasFractions || (column.HasQuantities && !table.IsAsInVersion1)));
+            if (regression && request.Regression is null && !column.HasFractions)
+                request.Note(
+                    $"The label '{column.Name}' has many different whole numbers, so it is a value to predict. For classes, pass --categorical."
+                );
             return new(place, regression, NamedByValue: numeric && !regression);
         }
 
-        return new(
-            [.. pooled.Select(column => column.Name)],
-            [.. pooled.Select(Use)],
-            site,
-            own.Rows,
-            own.Columns.All(column => column.Numbers == own.Rows)
-        );
+        ColumnUse[] uses = [.. pooled.Select(Use)];
+        var faults = new ColumnFaults(table, request.Missing, request.Note) { MayIgnore = true };
+        foreach (var (index, use) in uses.Index())
+            faults.Check(use, isLabel: index == uses.Length - 1);
+        faults.ThrowIfAny();
+        foreach (var use in uses[..^1].Where(use => use.IsNumber && IsId(table, use.Place)))
+            request.Note(
+                $"Column '{table.Columns[use.Place]}' has a different whole number in every row. If it is an id, leave it out with --ignore."
+            );
+        return new([.. pooled.Select(column => column.Name)], uses, site, own.Rows, own.Columns.All(column => column.Numbers == own.Rows));
     }
 
     public RowReader Read(Table table, MissingPolicy missing) => new(table, Columns[..^1], Columns[^1], missing);
+
+    private static bool IsId(Table table, int place) =>
+        table.Findings(place) is { } column
+        && (
+            column.LooksLikeId
+            || (
+                column.AreAllDifferent
+                && table.Columns[place] is var name
+                && (name.EndsWith("Id", StringComparison.Ordinal) || Table.Loose(name).Split('_')[^1] == "ID")
+            )
+        );
 
     private static void AddSite(ColumnSurvey[] pooled, int first, IReadOnlyList<ColumnSurvey> site, int rank)
     {
@@ -90,7 +107,7 @@ internal sealed record ColumnPlan(string[] Names, ColumnUse[] Columns, int? Site
         {
             string name = column.Name;
             var theirs = byName[Key(column)].OrderBy(candidate => candidate.Name != name).First();
-            column = new(name, column.Numbers + theirs.Numbers, column.Texts + theirs.Texts, column.HasFractions || theirs.HasFractions);
+            column = column.With(theirs);
         }
     }
 }

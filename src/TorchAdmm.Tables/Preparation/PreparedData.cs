@@ -4,7 +4,9 @@ namespace TorchAdmm.Tables;
 /// <param name="Schema">How the columns were encoded.</param>
 /// <param name="Shards">Every agent's rows, or only this process's.</param>
 /// <param name="Test">The test rows, if there are any.</param>
-internal sealed record PreparedData(TableSchema Schema, Partition Shards, Dataset? Test) : IDisposable
+/// <param name="ClassCounts">The rows of each class in this process's table.</param>
+internal sealed record PreparedData(TableSchema Schema, Partition Shards, Dataset? Test, IReadOnlyDictionary<string, long> ClassCounts)
+    : IDisposable
 {
     /// <summary>
     /// Reads the table to survey it, to learn from its training rows, and to fill the shards. Only they are ever in memory.
@@ -37,7 +39,8 @@ internal sealed record PreparedData(TableSchema Schema, Partition Shards, Datase
         return new(
             schema,
             new(filled.Take(shards.Count)),
-            testTable is null ? filled.ElementAtOrDefault(shards.Count) : LoadTest(testTable, schema, request)
+            testTable is null ? filled.ElementAtOrDefault(shards.Count) : LoadTest(testTable, schema, request),
+            learner.ClassCounts
         );
     }
 
@@ -49,7 +52,7 @@ internal sealed record PreparedData(TableSchema Schema, Partition Shards, Datase
 
     private static Dataset LoadTest(Table table, TableSchema schema, DataRequest request)
     {
-        var (features, label) = RowEncoder.Bind(schema, table, withLabel: true);
+        var (features, label) = RowEncoder.Bind(schema, table, withLabel: true, request.Missing, request.Note);
         int rows = CountKept(new(table, features, label, request.Missing), table, request);
         using var reader = new RowReader(table, features, label, request.Missing);
         return Fill(

@@ -9,22 +9,36 @@ internal sealed class RowEncoder(TableSchema schema, Action<string> note)
     private readonly HashSet<int> _noted = [];
 
     /// <summary>Finds the schema's columns in another table, by name, and prepares it for reading.</summary>
-    public static (ColumnUse[] Features, ColumnUse? Label) Bind(TableSchema schema, Table table, bool withLabel)
+    public static (ColumnUse[] Features, ColumnUse? Label) Bind(
+        TableSchema schema,
+        Table table,
+        bool withLabel,
+        MissingPolicy missing,
+        Action<string> note
+    )
     {
         ColumnUse Use(ColumnSchema column) =>
             new(
                 table.Find(column.Name, "that the model needs"),
                 IsNumber: column.Categories is null,
                 NamedByValue: ReferenceEquals(column, schema.Label)
-                    && column.Categories?.All(name => NumberText.Format(NumberText.Parse(name, '.')) == name) == true
+                    && column.Categories?.All(name => NumberText.Format(NumberText.Parse(name, '.')) == name) == true,
+                column.IsDate
             );
 
         ColumnUse[] features = [.. schema.Features.Select(Use)];
         ColumnUse? label = withLabel ? Use(schema.Label) : null;
-        table.Survey(
-            [.. features.Append(label ?? default).Where(use => use.IsNumber || use.NamedByValue).Select(use => use.Place)],
-            limitCategories: false
-        );
+        table.Survey([.. features.Append(label ?? default).Where(use => use.IsNumber || use.NamedByValue).Select(use => use.Place)]);
+        var faults = new ColumnFaults(table, missing, note);
+        foreach (var (use, column) in features.Zip(schema.Features))
+        {
+            table.Assume(use.Place, column.DateOrder);
+            faults.Check(use, isLabel: false);
+        }
+
+        if (label is not null)
+            faults.Check(label.Value, isLabel: true);
+        faults.ThrowIfAny();
         return (features, label);
     }
 

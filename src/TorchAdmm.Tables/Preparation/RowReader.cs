@@ -4,7 +4,8 @@ namespace TorchAdmm.Tables;
 /// <param name="Place">Its place in the table.</param>
 /// <param name="IsNumber">If false, its cells are categories.</param>
 /// <param name="NamedByValue">If true, its categories are numbers, so that 1, 1.0 and 1,0 are one.</param>
-internal readonly record struct ColumnUse(int Place, bool IsNumber, bool NamedByValue = false);
+/// <param name="IsDate">If true, its numbers are written as dates.</param>
+internal readonly record struct ColumnUse(int Place, bool IsNumber, bool NamedByValue = false, bool IsDate = false);
 
 /// <summary>Reads the wanted cells of each row and applies the policy on missing ones. A row without its label is never kept.</summary>
 internal sealed class RowReader(Table table, IReadOnlyList<ColumnUse> features, ColumnUse? label, MissingPolicy missing) : IDisposable
@@ -35,21 +36,18 @@ internal sealed class RowReader(Table table, IReadOnlyList<ColumnUse> features, 
 
     public void Dispose() => Cursor.Dispose();
 
-    // Narrower than the marks of a missing number, since "None" and "-" are plausible classes.
-    private static bool IsNoClass(string label) => label is "" or "NA" or "N/A" or "#N/A" or "NaN" or "?";
-
     private bool TryRead()
     {
         for (int i = 0; i < _columns.Length; i++)
         {
-            var (place, isNumber, namedByValue) = _columns[i];
+            var (place, isNumber, namedByValue, isDate) = _columns[i];
             bool isLabel = i == features.Count;
             if (isNumber || namedByValue)
-                Numbers[i] = Cursor.Number(place);
+                Numbers[i] = isDate ? Cursor.Date(place) : Cursor.Number(place);
             if (!isNumber)
                 Categories[i] = namedByValue && !double.IsNaN(Numbers[i]) ? NumberText.Format(Numbers[i]) : Cursor.Text(place);
 
-            bool isBad = isNumber || (isLabel && namedByValue) ? double.IsNaN(Numbers[i]) : isLabel && IsNoClass(Categories[i]);
+            bool isBad = isNumber || (isLabel && namedByValue) ? double.IsNaN(Numbers[i]) : isLabel && NumberText.IsNoClass(Categories[i]);
             if (isBad && missing == MissingPolicy.Refuse)
                 throw Refusal(place, isLabel);
             if (isBad && (isLabel || missing == MissingPolicy.Drop))
@@ -66,7 +64,7 @@ internal sealed class RowReader(Table table, IReadOnlyList<ColumnUse> features, 
         return new(
             NumberText.IsMissing(cell)
                 ? $"{Cursor.Where(place)}: the {(isLabel ? "label" : "number")} is missing. Fill it in, or pass --missing drop|mean."
-                : $"{Cursor.Where(place)}: '{shown}' is not a number like the others. Correct it, or pass --missing drop|mean; for categories, --categorical."
+                : $"{Cursor.Where(place)}: '{shown}' cannot be read like the others. Correct it, or pass --missing drop|mean; for categories, --categorical."
         );
     }
 }

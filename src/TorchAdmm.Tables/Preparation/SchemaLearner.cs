@@ -4,6 +4,7 @@ namespace TorchAdmm.Tables;
 internal sealed class SchemaLearner
 {
     private readonly ColumnSummary[] _summaries;
+    private readonly Dictionary<string, long> _classCounts = [];
 
     public SchemaLearner(Table table, ColumnPlan plan, DataRequest request, int[] trainingRows)
     {
@@ -17,6 +18,8 @@ internal sealed class SchemaLearner
         for (int row = 0, next = 0; reader.Next(); row++)
         {
             string? name = _summaries[label].Categories is null ? null : AddCategory(reader, label);
+            if (name is not null)
+                _classCounts[name] = _classCounts.GetValueOrDefault(name) + 1;
             if (next == trainingRows.Length || trainingRows[next] != row)
                 continue;
 
@@ -34,6 +37,9 @@ internal sealed class SchemaLearner
 
     public TableSchema Schema { get; }
 
+    /// <summary>How many of this table's rows, training and test, each class has.</summary>
+    public IReadOnlyDictionary<string, long> ClassCounts => _classCounts;
+
     /// <summary>Each training row's value, or its class's number.</summary>
     public double[] Labels { get; }
 
@@ -48,17 +54,17 @@ internal sealed class SchemaLearner
     private static string Intern(HashSet<string> known, string text) =>
         known.Add(text) || !known.TryGetValue(text, out string? first) ? text : first;
 
-    private static void Remark(ColumnSchema column, int rows, Action<string> note)
+    private static void Remark(ColumnSchema column, int rows, Dictionary<string, long>? counts, Action<string> note)
     {
         if (column.Categories is not { } categories)
             return;
-        if (categories.GroupBy(category => category.ToUpperInvariant()).FirstOrDefault(alike => alike.Count() > 1) is { } alike)
+        if ((Twins.Alike(categories) ?? Twins.Mistyped(counts ?? [])) is { } twins)
             note(
-                $"Column '{column.Name}' has values that differ only in case, and they count as different: '{string.Join("', '", alike)}'."
+                $"warning: Column '{column.Name}' has values that are nearly the same, and they count as different: '{string.Join("', '", twins)}'. If that is a slip, correct it."
             );
         if (categories.Count > Math.Max(20, rows / 2))
             note(
-                $"Column '{column.Name}' has {categories.Count} different texts in {rows} rows. If it is an id or a date, leave it out with --ignore."
+                $"Column '{column.Name}' has {categories.Count} different texts in {rows} rows. If it is an id, leave it out with --ignore."
             );
     }
 
@@ -95,10 +101,14 @@ internal sealed class SchemaLearner
                         !request.Standardise ? null
                             : i < pooled.Length - 1 ? allPixels ?? summary
                             : summary
-                    )
+                    ) with
+                    {
+                        IsDate = plan.Columns[i].IsDate,
+                        DateOrder = plan.Columns[i].IsDate ? table.OrderOf(plan.Columns[i].Place) : null,
+                    }
             ),
         ];
-        Array.ForEach(columns, column => Remark(column, rows, request.Note));
+        Array.ForEach(columns, column => Remark(column, rows, ReferenceEquals(column, columns[^1]) ? _classCounts : null, request.Note));
 
         var schema = new TableSchema(columns[..^1], columns[^1], table.Image);
         if (schema.Classes is [var only])

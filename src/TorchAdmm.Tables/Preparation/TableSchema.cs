@@ -19,12 +19,16 @@ internal sealed record TableSchema(IReadOnlyList<ColumnSchema> Features, ColumnS
 /// <param name="Mean">Stands in for a missing number, if the user asks for that.</param>
 /// <param name="Shift">Taken off each number.</param>
 /// <param name="Scale">What the result is divided by.</param>
+/// <param name="IsDate">Whether the numbers are dates, as days since 1970.</param>
+/// <param name="DateOrder">The order of day and month in the training rows, if they showed one.</param>
 internal sealed record ColumnSchema(
     string Name,
     IReadOnlyList<string>? Categories = null,
     double Mean = 0,
     double Shift = 0,
-    double Scale = 1
+    double Scale = 1,
+    [property: JsonIgnore(Condition = JsonIgnoreCondition.WhenWritingDefault)] bool IsDate = false,
+    DateOrder? DateOrder = null
 );
 
 /// <summary>What to do with a row in which a number is missing or malformed.</summary>

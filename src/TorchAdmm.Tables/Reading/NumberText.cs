@@ -30,6 +30,9 @@ internal static class NumberText
 
     public static bool IsMissing(string cell) => MissingMarks.Contains(cell);
 
+    /// <summary>Narrower than the marks of a missing number, since "None" and "-" are plausible classes.</summary>
+    public static bool IsNoClass(string label) => label is "" or "NA" or "N/A" or "#N/A" or "NaN" or "?";
+
     public static bool IsNumber(string cell) => !double.IsNaN(Parse(cell, '.')) || !double.IsNaN(Parse(cell, ','));
 
     public static string Format(double value) => (value + 0.0).ToString("R", CultureInfo.InvariantCulture);

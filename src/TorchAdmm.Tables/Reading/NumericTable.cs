@@ -37,7 +37,7 @@ internal sealed class NumericTable(
         );
     }
 
-    public override TableSurvey Survey(IReadOnlyList<int> columns, bool limitCategories) =>
+    public override TableSurvey Survey(IReadOnlyList<int> columns) =>
         new(rows, [.. columns.Select(column => new ColumnSurvey(Columns[column], rows, 0, HasFractions: column < Columns.Count - 1))]);
 
     public override IRowCursor Open() => new Cursor(this);
@@ -49,6 +49,8 @@ internal sealed class NumericTable(
         public bool Next() => ++_row < table.Rows;
 
         public double Number(int column) => table.Cell(_row, column);
+
+        public double Date(int column) => double.NaN;
 
         public string Text(int column) => NumberText.Format(Number(column));
 

@@ -1,3 +1,5 @@
+using System.Text.Json.Serialization;
+
 namespace TorchAdmm.Tables;
 
 /// <summary>Named columns whose rows can be read any number of times, so that nothing but the result has to be kept in memory.</summary>
@@ -11,15 +13,29 @@ internal abstract class Table : IDisposable
     /// <summary>Set if the features are the pixels of one image.</summary>
     public virtual ImageShape? Image => null;
 
+    /// <inheritdoc cref="TableFormat.AsInVersion1"/>
+    public virtual bool IsAsInVersion1 => false;
+
     private ILookup<string, int> PlacesByLooseName =>
         field ??= Columns.Index().ToLookup(column => Loose(column.Item), column => column.Index);
 
-    public static string Loose(string name) => name.Trim().Normalize().Replace(' ', '_').ToUpperInvariant();
+    public static string Loose(string name) =>
+        string.Concat(name.Trim().Normalize().Select(c => char.IsWhiteSpace(c) ? '_' : char.ToUpperInvariant(c)));
 
     /// <summary>Counts the rows and what the given columns hold. It must precede the reading of their numbers.</summary>
-    /// <param name="columns">The columns that will be read.</param>
-    /// <param name="limitCategories">Whether to refuse at once a column of text with too many different values.</param>
-    public abstract TableSurvey Survey(IReadOnlyList<int> columns, bool limitCategories);
+    public abstract TableSurvey Survey(IReadOnlyList<int> columns);
+
+    /// <summary>What the survey saw in a column's cells, which unlike its counts never leaves the site. Null if nothing can be wrong there.</summary>
+    public virtual ColumnCounter? Findings(int column) => null;
+
+    /// <summary>Why a surveyed column's numbers or dates cannot be read for sure, and the flag that would settle it.</summary>
+    public virtual (string Problem, string Flag)? Doubt(int column, bool asDates) => null;
+
+    /// <summary>The order in which a surveyed column's dates are read, if its cells or the user have shown one.</summary>
+    public virtual DateOrder? OrderOf(int column) => null;
+
+    /// <summary>Gives the order for a column whose own dates do not show it.</summary>
+    public virtual void Assume(int column, DateOrder? order) { }
 
     public abstract IRowCursor Open();
 
@@ -45,6 +61,9 @@ internal interface IRowCursor : IDisposable
     /// <summary>NaN if the cell is missing or malformed.</summary>
     double Number(int column);
 
+    /// <summary>In days since 1970, or NaN.</summary>
+    double Date(int column);
+
     string Text(int column);
 
     /// <summary>The file, line and column, for an error.</summary>
@@ -54,10 +73,27 @@ internal interface IRowCursor : IDisposable
 internal sealed record ImageShape(int Height, int Width);
 
 /// <summary>How many of a column's cells are of each kind. The rest are missing.</summary>
-internal sealed record ColumnSurvey(string Name, long Numbers, long Texts, bool HasFractions)
+internal sealed record ColumnSurvey(string Name, long Numbers, long Texts, bool HasFractions, long Dates = 0, bool HasQuantities = false)
 {
     /// <summary>A few malformed cells must not turn numbers into categories, nor one category named 7 do the reverse.</summary>
-    public bool IsNumeric => 3 * Numbers >= Texts;
+    [JsonIgnore]
+    public bool IsNumeric => 3 * Numbers >= Texts + Dates;
+
+    [JsonIgnore]
+    public bool IsDate => Dates > Numbers + Texts;
+
+    [JsonIgnore]
+    public bool IsEmpty => Numbers + Texts + Dates == 0;
+
+    public ColumnSurvey With(ColumnSurvey other) =>
+        new(
+            Name,
+            Numbers + other.Numbers,
+            Texts + other.Texts,
+            HasFractions || other.HasFractions,
+            Dates + other.Dates,
+            HasQuantities || other.HasQuantities
+        );
 }
 
 internal sealed record TableSurvey(int Rows, IReadOnlyList<ColumnSurvey> Columns);

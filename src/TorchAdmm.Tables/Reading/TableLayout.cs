@@ -12,6 +12,14 @@ internal sealed record TableFormat
     public char? DecimalMark { get; init; }
 
     public bool? HasHeader { get; init; }
+
+    public DateOrder? DateOrder { get; init; }
+
+    /// <summary>
+    /// For a model or a checkpoint of format version 1, whose table must read as it did then: dates and odd spaces are just text, and a
+    /// label of whole numbers is a class.
+    /// </summary>
+    public bool AsInVersion1 { get; init; }
 }
 
 /// <summary>Where the table is in a file, as told from its first records.</summary>
@@ -48,10 +56,16 @@ internal sealed record TableLayout(char Delimiter, int FirstLine, string[] Names
                 [.. Enumerable.Range(0, header.Length)],
                 header.Length
             );
-        if (format.HasHeader is null && LooksLikeData(header))
+        if (
+            format.HasHeader is null
+            && (
+                HeaderEvidence.IsMostlyNumbers(header)
+                || (!format.AsInVersion1 && HeaderEvidence.IsLikeTheRest(header, records[1..].ConvertAll(record => record.Cells)))
+            )
+        )
         {
             throw new InvalidDataException(
-                $"{file.Path}, line {line}: expected column names but found numbers. Add a header line, or pass --header no; if these are the names, --header yes."
+                $"{file.Path}, line {line}: expected column names but found a row like the others. Add a header line, or pass --header no; if these are the names, --header yes."
             );
         }
 
@@ -95,14 +109,6 @@ internal sealed record TableLayout(char Delimiter, int FirstLine, string[] Names
         )
             first++;
         return first;
-    }
-
-    // Names such as 0, 1, 2 or 2019, 2020 count up, and measurements do not.
-    private static bool LooksLikeData(string[] header)
-    {
-        double[] numbers = [.. header.Where(NumberText.IsNumber).Select(cell => NumberText.Parse(cell, '.'))];
-        bool countsUp = numbers.Length >= 3 && numbers.Zip(numbers[1..]).All(pair => pair.Second == pair.First + 1);
-        return 2 * numbers.Length >= Filled(header) && !countsUp;
     }
 
     private sealed record Sample(char Delimiter, List<(int Line, string[] Cells)> Records, InvalidDataException? Failure)

@@ -1,3 +1,4 @@
+using System.Diagnostics;
 using System.Text;
 
 namespace TorchAdmm.Tables;
@@ -5,11 +6,19 @@ namespace TorchAdmm.Tables;
 /// <summary>A delimited text file, as people and spreadsheets save them.</summary>
 internal sealed class TextTable : Table
 {
+    private static readonly TimeSpan NoteInterval = TimeSpan.FromSeconds(4);
+
     private readonly InputFile _file;
     private readonly Encoding _encoding;
     private readonly TableLayout _layout;
-    private readonly char? _declaredMark;
-    private readonly char[] _marks;
+    private readonly TableFormat _format;
+    private readonly Action<string> _note;
+    private readonly char?[] _marks;
+    private readonly DateOrder?[] _orders;
+    private readonly ColumnCounter?[] _findings;
+    private readonly Stopwatch _sinceNote = Stopwatch.StartNew();
+    private int _passes;
+    private int? _rows;
 
     public TextTable(string path, TableFormat format, Action<string> note)
     {
@@ -25,51 +34,63 @@ internal sealed class TextTable : Table
             throw;
         }
 
-        _declaredMark = format.DecimalMark;
-        _marks = new char[Columns.Count];
+        (_format, _note) = (format, note);
+        (_marks, _orders, _findings) = (new char?[Columns.Count], new DateOrder?[Columns.Count], new ColumnCounter?[Columns.Count]);
     }
 
     public override string Name => _file.Path;
 
     public override IReadOnlyList<string> Columns => _layout.Names;
 
-    public override TableSurvey Survey(IReadOnlyList<int> columns, bool limitCategories)
+    public override bool IsAsInVersion1 => _format.AsInVersion1;
+
+    public override TableSurvey Survey(IReadOnlyList<int> columns)
     {
-        ColumnCounter[] counters = [.. columns.Select(column => new ColumnCounter(column, limitCategories))];
+        ColumnCounter[] counters = [.. columns.Select(column => _findings[column] = new(column, readsDates: !IsAsInVersion1))];
         int rows = 0;
         using (var cursor = new Cursor(this))
         {
             for (; cursor.Next(); rows++)
             {
                 foreach (var counter in counters)
-                    counter.Count(cursor);
+                    counter.Count(cursor, cursor.Raw(counter.Column));
             }
         }
 
-        if (rows == 0)
-            throw new InvalidDataException($"{Name} has a header but no rows. Check that it is the right file.");
+        _rows = rows > 0 ? rows : throw new InvalidDataException($"{Name} has a header but no rows. Check that it is the right file.");
 
-        // A column that does not show its own decimal mark follows the others.
-        var numeric = counters.Where(counter => counter.Survey("").IsNumeric).ToList();
-        long fileLean = numeric.Sum(counter => counter.PointLean);
+        // A column that does not show its own decimal mark, or its own order of day and month, follows the others.
+        long pointLean = counters.Where(counter => counter.Survey("").IsNumeric).Sum(counter => counter.PointLean),
+            dayLean = counters.Where(counter => counter.Survey("").IsDate).Sum(counter => counter.DayLean);
         foreach (var counter in counters)
         {
-            long lean = counter.PointLean != 0 ? counter.PointLean : fileLean;
-            if (
-                _declaredMark is null
-                && lean == 0
-                && numeric.Contains(counter)
-                && counter.Ambiguous is var (where, cell)
-                && (cell.Contains(',') || _layout.Delimiter == ';')
-            )
-                throw new InvalidDataException(
-                    $"{where}: '{cell}' could have a decimal mark or a thousands separator. Pass --decimal point or --decimal comma."
-                );
-            _marks[counter.Column] = _declaredMark ?? (lean < 0 ? ',' : '.');
+            _marks[counter.Column] = _format.DecimalMark ?? Leaning(counter.PointLean, pointLean, '.', ',');
+            _orders[counter.Column] = _format.DateOrder ?? Leaning(counter.DayLean, dayLean, DateOrder.DayFirst, DateOrder.MonthFirst);
         }
 
         return new(rows, [.. counters.Select(counter => counter.Survey(Columns[counter.Column]))]);
     }
+
+    public override ColumnCounter? Findings(int column) => _findings[column];
+
+    public override (string Problem, string Flag)? Doubt(int column, bool asDates) =>
+        _findings[column] switch
+        {
+            { AmbiguousDate: { } date } when asDates && _orders[column] is null => (
+                $"{date.Where}: {date.Quoted} could have the day or the month first.",
+                "--dates day-first|month-first"
+            ),
+            { AmbiguousNumber: { } number }
+                when !asDates && _marks[column] is null && (number.Cell.Contains(',') || _layout.Delimiter == ';') => (
+                $"{number.Where}: {number.Quoted} could have a decimal mark or a thousands separator.",
+                "--decimal point|comma"
+            ),
+            _ => null,
+        };
+
+    public override DateOrder? OrderOf(int column) => _orders[column];
+
+    public override void Assume(int column, DateOrder? order) => _orders[column] ??= order;
 
     public override IRowCursor Open() => new Cursor(this);
 
@@ -79,12 +100,41 @@ internal sealed class TextTable : Table
         base.Dispose();
     }
 
+    private static T? Leaning<T>(long own, long ofFile, T ifAbove, T ifBelow)
+        where T : struct =>
+        (own != 0 ? own : ofFile) switch
+        {
+            > 0 => ifAbove,
+            < 0 => ifBelow,
+            _ => null,
+        };
+
+    // Text pasted from the web or a word processor has spaces that look like the usual one, or like nothing.
+    private static string WithPlainSpaces(string cell) =>
+        string.Concat(
+                cell.Where(c => c is not ('\u200b' or '\u2060' or '\ufeff'))
+                    .Select(c => char.GetUnicodeCategory(c) == System.Globalization.UnicodeCategory.SpaceSeparator ? ' ' : c)
+            )
+            .Trim();
+
+    private void NoteProgress(int pass, int row)
+    {
+        if (_sinceNote.Elapsed < NoteInterval)
+            return;
+        _note($"Reading {Name}: pass {pass}, row {row:N0}{(_rows is { } rows ? $" of {rows:N0}" : "")}.");
+        _sinceNote.Restart();
+    }
+
     private sealed class Cursor(TextTable table) : IRowCursor
     {
         private readonly RecordReader _reader = new(table._file, table._encoding, table._layout.Delimiter);
+        private readonly int _pass = ++table._passes;
+        private int _row;
 
         public bool Next()
         {
+            if (++_row % 1024 == 0)
+                table.NoteProgress(_pass, _row);
             do
             {
                 if (!_reader.Next())
@@ -109,56 +159,19 @@ internal sealed class TextTable : Table
             return true;
         }
 
-        public double Number(int column) => NumberText.Parse(Raw(column), table._marks[column]);
+        public double Number(int column) => NumberText.Parse(Raw(column), table._marks[column] ?? '.');
 
-        public string Text(int column) => Raw(column).ToString() is var cell && Ascii.IsValid(cell) ? cell : cell.Normalize();
+        public double Date(int column) => DateText.Parse(Text(column), table._orders[column] ?? DateOrder.DayFirst);
+
+        public string Text(int column) =>
+            Raw(column).ToString() is var cell && Ascii.IsValid(cell) ? cell
+            : table.IsAsInVersion1 ? cell.Normalize()
+            : WithPlainSpaces(cell.Normalize());
 
         public string Where(int column) => $"{table.Name}, line {_reader.Line}, column '{table.Columns[column]}'";
 
         public void Dispose() => _reader.Dispose();
 
         public ReadOnlySpan<char> Raw(int column) => _reader[table._layout.Places[column]];
-    }
-
-    private sealed class ColumnCounter(int column, bool limitCategories)
-    {
-        private readonly HashSet<string> _distinct = [];
-        private long _numbers,
-            _texts;
-        private bool _hasFractions;
-
-        public int Column => column;
-
-        /// <summary>Cells that are numbers only with a decimal point, less those that are only with a decimal comma.</summary>
-        public long PointLean { get; private set; }
-
-        /// <summary>The first cell, such as 1,234, whose value depends on the mark.</summary>
-        public (string Where, string Cell)? Ambiguous { get; private set; }
-
-        public ColumnSurvey Survey(string name) => new(name, _numbers, _texts, _hasFractions);
-
-        public void Count(Cursor row)
-        {
-            var cell = row.Raw(column);
-            double point = NumberText.Parse(cell, '.'),
-                comma = cell.ContainsAny('.', ',') ? NumberText.Parse(cell, ',') : point;
-            if (double.IsNaN(point) && double.IsNaN(comma))
-            {
-                string text = cell.ToString();
-                _texts += NumberText.IsMissing(text) ? 0 : 1;
-                if (limitCategories && 3 * _numbers < _texts && _distinct.Add(text) && _distinct.Count > TableLimits.Categories)
-                    throw ColumnSummary.TooManyCategories(row.Where(column));
-                return;
-            }
-
-            _numbers++;
-            PointLean +=
-                double.IsNaN(comma) ? 1
-                : double.IsNaN(point) ? -1
-                : 0;
-            _hasFractions |= point % 1 is > 0 or < 0 || comma % 1 is > 0 or < 0;
-            if (Ambiguous is null && Math.Abs(point - comma) > 0)
-                Ambiguous = (row.Where(column), cell.ToString());
-        }
     }
 }

@@ -84,6 +84,9 @@ public sealed record TrainingOptions : AdmmOptions
     /// <summary>The results of the censuses that the caller held before training, for checkpoints to keep.</summary>
     internal IReadOnlyList<byte[]> Agreements { get; init; } = [];
 
+    /// <summary>Settings of the caller's own that a checkpoint must share.</summary>
+    internal Description? CallersSettings { get; init; }
+
     /// <summary>Whether an agent that keeps no checkpoints expects the others to resume from theirs.</summary>
     internal bool ResumesWithoutFolder { get; init; }
 

@@ -55,6 +55,38 @@ public sealed class StoredFormatTests : IDisposable
     public void A_model_folder_predicts(string model) =>
         SameToRounding(File.ReadAllText(Path.Combine(Version1, model, "expected.csv")), Predict(model));
 
+    [Fact]
+    public void A_model_of_version_2_predicts_from_dates_and_gaps()
+    {
+        string folder = Repository.Fixture("formats/v2/model");
+        SameToRounding(
+            File.ReadAllText(Path.Combine(folder, "expected.csv")),
+            Tool.Run($"predict --model {folder} --data {Path.Combine(folder, "table.csv")}").Succeeded().Output
+        );
+    }
+
+    // Its table has dates, a non-breaking space and prices, all of which version 1 took for categories.
+    [Fact]
+    public void The_tools_run_of_version_1_resumes_with_the_rows_that_it_had_and_again_from_its_new_checkpoint()
+    {
+        string fixtures = Path.Combine(Version1, "tool"),
+            table = Path.Combine(fixtures, "table.csv");
+        Directory.CreateDirectory(_folder["checkpoints"]);
+        File.Copy(Path.Combine(fixtures, "checkpoints", RunFile), _folder["checkpoints/" + RunFile]);
+
+        for (int time = 0; time < 2; time++)
+        {
+            Tool.Run(
+                    $"train --data {table} --model mlp:2 --agents 2 --rounds 12 --dtype float64 --holdout 0 --checkpoint-every 5 --resume --out {_folder.Path}"
+                )
+                .Succeeded();
+            SameToRounding(
+                File.ReadAllText(Path.Combine(fixtures, "expected.csv")),
+                Tool.Run($"predict --model {_folder.Path} --data {table}").Output
+            );
+        }
+    }
+
     [Theory]
     [InlineData("linear.zip")]
     [InlineData("mlp.zip")]

@@ -119,6 +119,7 @@ internal sealed partial class CheckpointStore(Cohort cohort, Action<StateArchive
             .Add("the number of agents", cohort.Options.Topology!.Agents)
             .Add("the seed", cohort.Options.Seed)
             .Add(cohort.Describe())
+            .Add(cohort.Options.CallersSettings)
             .Add("the loss", first.Task.LossName)
             .Add("the learning rate", Description.List(first.Optimizer.ParamGroups.Select(group => group.InitialLearningRate)))
             .Add("the momentum", cohort.Options.Momentum)

@@ -1,0 +1,115 @@
+namespace TorchAdmm.Tables;
+
+/// <summary>A cell, and where it is.</summary>
+internal sealed record Example(string Where, string Cell)
+{
+    public string Quoted => $"'{(Cell.Length > 40 ? Cell[..40] + "…" : Cell)}'";
+}
+
+/// <summary>The cells of a column that are of one kind: how many, and the first.</summary>
+internal sealed class CellsOfAKind
+{
+    public long Count { get; private set; }
+
+    public Example? First { get; private set; }
+
+    public void Add(IRowCursor row, int column)
+    {
+        Count++;
+        First ??= new(row.Where(column), row.Text(column));
+    }
+}
+
+/// <summary>Finds out in one pass what a column holds.</summary>
+/// <param name="column">Its place.</param>
+/// <param name="readsDates">Whether dates are told from other text.</param>
+internal sealed class ColumnCounter(int column, bool readsDates)
+{
+    private readonly HashSet<string> _distinctTexts = [];
+    private readonly WholeNumbers _whole = new();
+    private bool _hasFractions;
+
+    public int Column => column;
+
+    public CellsOfAKind Numbers { get; } = new();
+
+    public CellsOfAKind Dates { get; } = new();
+
+    public CellsOfAKind Texts { get; } = new();
+
+    public CellsOfAKind Missing { get; } = new();
+
+    /// <summary>Those of the missing cells that could not be the name of a class either.</summary>
+    public CellsOfAKind NoClass { get; } = new();
+
+    /// <summary>The first text past the limit on categories.</summary>
+    public Example? TooMany { get; private set; }
+
+    /// <summary>Cells that are numbers only with a decimal point, less those that are only with a decimal comma.</summary>
+    public long PointLean { get; private set; }
+
+    /// <summary>Cells that are dates only with the day first, less those that are only with the month first.</summary>
+    public long DayLean { get; private set; }
+
+    /// <summary>The first cell, such as 1,234, whose value depends on the mark.</summary>
+    public Example? AmbiguousNumber { get; private set; }
+
+    /// <summary>The first cell, such as 01/02/2024, whose value depends on the order.</summary>
+    public Example? AmbiguousDate { get; private set; }
+
+    public bool LooksLikeId => !_hasFractions && Texts.Count == 0 && _whole.AreSerial;
+
+    public bool AreAllDifferent => !_hasFractions && _whole.AreAllDifferent;
+
+    public ColumnSurvey Survey(string name) => new(name, Numbers.Count, Texts.Count, _hasFractions, Dates.Count, _whole.AreQuantities);
+
+    public void Count(IRowCursor row, ReadOnlySpan<char> cell)
+    {
+        double point = NumberText.Parse(cell, '.'),
+            comma = cell.ContainsAny('.', ',') ? NumberText.Parse(cell, ',') : point;
+        if (double.IsNaN(point) && double.IsNaN(comma))
+        {
+            CountOther(row, row.Text(column));
+            return;
+        }
+
+        Numbers.Add(row, column);
+        PointLean += Lean(point, comma);
+        _hasFractions |= point % 1 is > 0 or < 0 || comma % 1 is > 0 or < 0;
+        if (!_hasFractions)
+            _whole.Add(double.IsNaN(point) ? comma : point);
+        if (AmbiguousNumber is null && Math.Abs(point - comma) > 0)
+            AmbiguousNumber = new(row.Where(column), row.Text(column));
+    }
+
+    private static int Lean(double first, double second) =>
+        double.IsNaN(second) ? 1
+        : double.IsNaN(first) ? -1
+        : 0;
+
+    private void CountOther(IRowCursor row, string text)
+    {
+        if (NumberText.IsMissing(text))
+        {
+            Missing.Add(row, column);
+            if (NumberText.IsNoClass(text))
+                NoClass.Add(row, column);
+            return;
+        }
+
+        if (TooMany is null && _distinctTexts.Add(text) && _distinctTexts.Count > TableLimits.Categories)
+            TooMany = new(row.Where(column), text);
+        double dayFirst = readsDates ? DateText.Parse(text, DateOrder.DayFirst) : double.NaN,
+            monthFirst = readsDates ? DateText.Parse(text, DateOrder.MonthFirst) : double.NaN;
+        if (double.IsNaN(dayFirst) && double.IsNaN(monthFirst))
+        {
+            Texts.Add(row, column);
+            return;
+        }
+
+        Dates.Add(row, column);
+        DayLean += Lean(dayFirst, monthFirst);
+        if (AmbiguousDate is null && Math.Abs(dayFirst - monthFirst) > 0)
+            AmbiguousDate = new(row.Where(column), text);
+    }
+}
