@@ -22,6 +22,7 @@ internal static class App
             new VersionOption(),
             TrainCommand.Create(terminal, cancellationToken),
             PredictCommand.Create(terminal),
+            EvaluateCommand.Create(terminal),
             GenerateCommand.Create(terminal),
             CompareCommand.Create(terminal, cancellationToken),
             DeployCommand.Create(terminal),

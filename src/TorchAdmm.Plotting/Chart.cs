@@ -79,6 +79,25 @@ public sealed class Chart : IDisplayed
     // A PNG carries its own fonts, and its size does not grow with the number of points.
     string IDisplayed.ToHtml() => $"<img alt=\"{Html.Escape(Title)}\" src=\"data:image/png;base64,{Convert.ToBase64String(ToPng())}\">";
 
+    /// <summary>The training and the test loss together, so that overfitting shows.</summary>
+    internal static Chart Losses(TrainingRun run)
+    {
+        if (run.Final.TestLoss is null)
+            return Convergence(run, Metric.TrainLoss);
+        ComparedRun training = new("training", run.Options.Seed, run.History, Diverged: false),
+            test =
+                new(
+                    "test",
+                    run.Options.Seed,
+                    [.. run.History.Select(m => m with { TrainLoss = m.TestLoss ?? double.NaN })],
+                    Diverged: false
+                );
+        return new("Training and test loss", new ConvergencePlot(new([training, test]), Metric.TrainLoss, Cost.Rounds, axis: "Loss").Draw);
+    }
+
+    internal static Chart Predictions(IReadOnlyList<(double Actual, double Predicted)> rows, string label) =>
+        new("Predicted against actual", plot => PredictionPlot.Draw(plot, rows, label));
+
     private T Render<T>(Func<Plot, T> render)
     {
         using var plot = new Plot();

@@ -12,7 +12,7 @@ internal sealed class ConvergencePlot
     private readonly Scale _x,
         _y;
 
-    public ConvergencePlot(Comparison comparison, Metric metric, Cost against)
+    public ConvergencePlot(Comparison comparison, Metric metric, Cost against, string? axis = null)
     {
         Require.Defined(metric);
         Require.Defined(against);
@@ -31,6 +31,7 @@ internal sealed class ConvergencePlot
             Metric.TestLoss => new("Test loss", m => m.TestLoss, Number),
             _ => new("Test accuracy (%)", m => m.Round > 0 ? 100 * m.TestAccuracy : null),
         };
+        _y = _y with { Name = axis ?? _y.Name };
         double?[] values = [.. comparison.Runs.SelectMany(run => run.History).Select(_y.Of)];
         if (values.All(value => value is null))
             throw new ArgumentException($"No run measured {metric}. Give the runs TestData, with classes for an accuracy.", nameof(metric));
@@ -70,7 +71,18 @@ internal sealed class ConvergencePlot
             plot.ShowLegend(Edge.Right);
     }
 
-    private static string Number(double value) => value is >= 0.001 and < 10_000 ? Invariant($"{value:G3}") : Invariant($"{value:0.##e0}");
+    /// <summary>Three to eight multiples of 1, 2 or 5 times a power of ten.</summary>
+    public static double[] RoundValues(double low, double high)
+    {
+        if (!(high - low > 1e-10 * high) || !double.IsFinite(high))
+            return [];
+        double power = Math.Pow(10, Math.Floor(Math.Log10((high - low) / 8))),
+            step = power * Array.Find([1, 2, 5, 10], factor => (high - low) / (factor * power) < 8),
+            first = Math.Ceiling(low / step);
+        return [.. Enumerable.Range(0, (int)(Math.Floor(high / step) - first) + 1).Select(i => (first + i) * step)];
+    }
+
+    private static string Number(double value) => value is >= 0.001 and < 10_000 ? Invariant($"{value:G4}") : Invariant($"{value:0.##e0}");
 
     private static string Bytes(double value) => ByteSize.Format(value).Replace(".0 ", " ", StringComparison.Ordinal);
 
@@ -104,12 +116,17 @@ internal sealed class ConvergencePlot
                 : LogTicks(axis.Min, axis.Max, LogLabel);
         }
 
-        private static ITickGenerator LogTicks(double low, double high, Func<double, string> label)
+        private static NumericManual LogTicks(double low, double high, Func<double, string> label)
         {
-            if (high - low < 0.8)
-                return new NumericAutomatic { LabelFormatter = place => label(Math.Pow(10, place)) };
-
             var ticks = new NumericManual();
+            if (high - low < 0.8)
+            {
+                double[] round = RoundValues(Math.Pow(10, low), Math.Pow(10, high));
+                bool areDistinct = round.Select(label).Distinct().Count() == round.Length;
+                Array.ForEach(round, value => ticks.AddMajor(Math.Log10(value), areDistinct ? label(value) : Invariant($"{value:G12}")));
+                return ticks;
+            }
+
             int every = (int)((high - low) / 10) + 1;
             for (int decade = (int)Math.Floor(low); decade <= high; decade++)
             {

@@ -74,6 +74,9 @@ internal sealed class TrainCommand : FlagSet
         }
     }
 
+    private static string Typed(ParseResult given) =>
+        string.Join(' ', given.Tokens.Select(token => Deployment.ShellWord(token.Value)).Prepend("torchadmm"));
+
     private void Run(ParseResult given, Terminal terminal, CancellationToken cancellationToken)
     {
         var started = DateTime.UtcNow;
@@ -95,10 +98,19 @@ internal sealed class TrainCommand : FlagSet
         (options, int tuningRounds) = _training.Settle(given, problem, options, terminal, cancellationToken);
 
         // A first signal is still held off after training, until the result is safe.
+        Verdict verdict = null!;
+        options = options with { AtTheEnd = (model, others) => verdict = Verdict.Of(problem, (Model)model, others, sites?.Peers.Rank) };
         var (run, shortfall) = Train(problem, options, sites, terminal, cancellationToken);
         try
         {
-            Present(given, new(problem, run, RunSummary.Json(run, tuningRounds, sites?.RunId)), folder, sites, started, terminal);
+            Present(
+                given,
+                new(problem, run, verdict, RunSummary.Json(run, verdict, tuningRounds, sites?.RunId), Typed(given)),
+                folder,
+                sites,
+                started,
+                terminal
+            );
         }
         finally
         {
@@ -133,7 +145,7 @@ internal sealed class TrainCommand : FlagSet
             if (reports && given.GetValue(_json))
                 terminal.Output.WriteLine(output.Summary.ToJsonString());
             else if (reports)
-                RunSummary.WriteText(terminal.Output, output.Run);
+                RunSummary.WriteText(terminal.Output, output.Run.Facts().Concat(output.Verdict.Facts()));
             terminal.Output.Flush();
         }
     }

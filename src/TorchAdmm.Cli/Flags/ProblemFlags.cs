@@ -132,7 +132,11 @@ internal sealed class ProblemFlags : FlagSet
         {
             AsInVersion1 = asInVersion1,
         };
-        Problem problem = new(data, recipe, Specs.WithPenalty(recipe.CreateLoss(), penalty), topology(agents ?? data.Shards.Count));
+        Problem problem = new(data, recipe, Specs.WithPenalty(recipe.CreateLoss(), penalty), topology(agents ?? data.Shards.Count))
+        {
+            Source = table.Name,
+            HasOwnTable = request.ShareWithSites is not null,
+        };
         sites?.Agree(Describe(problem, seed, PartitionName(given)), problem.Topology);
         return problem;
     }

@@ -8,8 +8,10 @@ namespace TorchAdmm.Cli;
 /// <summary>A finished run's files: the model, its summary, its history and its report.</summary>
 /// <param name="Problem">What was learned.</param>
 /// <param name="Run">The result.</param>
+/// <param name="Verdict">Its scores.</param>
 /// <param name="Summary">Its JSON.</param>
-internal sealed record RunOutput(Problem Problem, TrainingRun Run, JsonObject Summary)
+/// <param name="Command">What the user typed.</param>
+internal sealed record RunOutput(Problem Problem, TrainingRun Run, Verdict Verdict, JsonObject Summary, string Command)
 {
     private const string SummaryName = "summary.json",
         HistoryName = "history.csv",
@@ -29,7 +31,8 @@ internal sealed record RunOutput(Problem Problem, TrainingRun Run, JsonObject Su
                 Path.Combine(folder, ReportName),
                 Run,
                 Run.Result.Rank is null ? Problem.Data.Shards : null,
-                Problem.Recipe.Schema.Classes
+                Problem.Recipe.Schema.Classes,
+                TableReport.Lead(Problem, Verdict, Command)
             );
         }
         catch (IOException e)

@@ -5,7 +5,7 @@ namespace TorchAdmm.Cli;
 /// <summary>A finished run as text, as JSON and as a CSV of its history.</summary>
 internal static class RunSummary
 {
-    public static JsonObject Json(TrainingRun run, int tuningRounds, string? runId) =>
+    public static JsonObject Json(TrainingRun run, Verdict verdict, int tuningRounds, string? runId) =>
         new()
         {
             ["rounds"] = run.Final.Round,
@@ -30,12 +30,13 @@ internal static class RunSummary
             ["own_train_accuracy"] = run.OwnScore(Tally.TrainAccuracy),
             ["own_test_loss"] = Finite(run.OwnScore(Tally.TestLoss)),
             ["own_test_accuracy"] = run.OwnScore(Tally.TestAccuracy),
+            ["scores"] = verdict.Json(),
         };
 
-    public static void WriteText(TextWriter output, TrainingRun run)
+    public static void WriteText(TextWriter output, IEnumerable<(string, string)> facts)
     {
-        foreach (var (name, value) in run.Facts())
-            output.WriteLine(name.PadRight(16) + " " + value);
+        foreach (var (name, value) in facts)
+            output.WriteLine(name.PadRight(16) + " " + Terminal.Printable(value));
     }
 
     public static void WriteHistory(TextWriter output, TrainingRun run)

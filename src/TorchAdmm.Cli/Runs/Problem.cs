@@ -5,6 +5,12 @@ internal sealed record Problem(PreparedData Data, ModelRecipe Recipe, LocalLoss 
 {
     private const string Reading = "the rules for reading tables";
 
+    /// <summary>What the table is called.</summary>
+    public string Source { get; init; } = "";
+
+    /// <summary>Whether the other agents have tables of their own, and so test rows of their own too.</summary>
+    public bool HasOwnTable { get; init; }
+
     /// <summary>A run keeps the rules that it began with, and the first had no name.</summary>
     public static bool ReadsAsInVersion1(SavedHeader? saved) => saved is not null && saved.Settings[Reading] is null;
 

@@ -50,7 +50,8 @@ internal sealed record PreparedData(TableSchema Schema, Partition Shards, Datase
         Test?.Dispose();
     }
 
-    private static Dataset LoadTest(Table table, TableSchema schema, DataRequest request)
+    /// <summary>All the rows of a labelled table, under a schema that is already known.</summary>
+    public static Dataset LoadTest(Table table, TableSchema schema, DataRequest request)
     {
         var (features, label) = RowEncoder.Bind(schema, table, withLabel: true, request.Missing, request.Note);
         int rows = CountKept(new(table, features, label, request.Missing), table, request);

@@ -114,14 +114,19 @@ internal sealed class TrainingLoop(Cohort cohort)
         double ownWorst = cohort.Evaluator.WorstAccuracy(cohort.Living);
         var (final, worst) = cohort.Average(
             (others, spread) =>
-                (
-                    (hasFinal ? _history[^1] : Take(others, spread)) with
+            {
+                var measurement = hasFinal ? _history[^1] : Take(others, spread);
+                double seconds = Seconds;
+                _options.AtTheEnd?.Invoke(cohort.Evaluator.MeanModel, others);
+                return (
+                    measurement with
                     {
                         BytesPerAgent = BytesPerAgent(others),
-                        Seconds = Seconds,
+                        Seconds = seconds,
                     },
                     others?.Reduce<double>([ownWorst], Math.Min)[0] ?? ownWorst
-                )
+                );
+            }
         );
         if (hasFinal)
             _history[^1] = final;

@@ -84,6 +84,9 @@ public sealed record TrainingOptions : AdmmOptions
     /// <summary>The results of the censuses that the caller held before training, for checkpoints to keep.</summary>
     internal IReadOnlyList<byte[]> Agreements { get; init; } = [];
 
+    /// <summary>Is given the last mean model, and the other agents that it covers. Every agent must have one, or none.</summary>
+    internal Action<torch.nn.Module, Gathering?>? AtTheEnd { get; init; }
+
     /// <summary>Settings of the caller's own that a checkpoint must share.</summary>
     internal Description? CallersSettings { get; init; }
 

@@ -37,7 +37,9 @@ public partial class ManualTests
     public void Every_flag_of_the_tool_that_the_manual_names_exists()
     {
         string help = string.Concat(
-            new[] { "train", "predict", "generate", "compare", "paper" }.Select(command => Tool.Run($"{command} --help").Output)
+            new[] { "train", "predict", "evaluate", "deploy", "generate", "compare", "paper" }.Select(command =>
+                Tool.Run($"{command} --help").Output
+            )
         );
 
         Assert.Empty(
