@@ -23,6 +23,7 @@ internal static class App
             TrainCommand.Create(terminal, cancellationToken),
             PredictCommand.Create(terminal),
             EvaluateCommand.Create(terminal),
+            ExportCommand.Create(),
             GenerateCommand.Create(terminal),
             CompareCommand.Create(terminal, cancellationToken),
             DeployCommand.Create(terminal),

@@ -66,6 +66,11 @@ internal sealed record Verdict(TableSchema Schema, string Kind, Scorecard Overal
                 .Take(ClassesShown)
                 .Select(entry => $"'{entry.Second}' {100 * entry.First.Recall:0}% of {entry.First.Rows:N0}");
             yield return ("Recall", string.Join(", ", shown) + (classes.Count > ClassesShown ? ", …" : ""));
+            if (Schema.Classes!.Except(classes.Select(entry => entry.Second)).ToList() is [_, ..] unseen)
+                yield return (
+                    "Not scored",
+                    $"no {Kind} row has '{string.Join("', '", unseen.Take(ClassesShown))}'{(unseen.Count > ClassesShown ? ", …" : "")}"
+                );
         }
     }
 

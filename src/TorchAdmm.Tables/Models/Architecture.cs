@@ -9,7 +9,7 @@ namespace TorchAdmm.Tables;
 /// <param name="Bias">Whether a model without hidden layers has a bias.</param>
 internal sealed record Architecture(string Kind, IReadOnlyList<int> Hidden, bool Bias = true)
 {
-    private const int ChannelsAGroup = 4;
+    public const int ChannelsAGroup = 4;
 
     public static Architecture Parse(string text)
     {
@@ -32,7 +32,7 @@ internal sealed record Architecture(string Kind, IReadOnlyList<int> Hidden, bool
 
     public override string ToString() => Hidden.Count == 0 ? Kind : $"{Kind}:{string.Join(',', Hidden)}";
 
-    private static ImageShape Square(int pixels) =>
+    public static ImageShape Square(int pixels) =>
         (int)Math.Sqrt(pixels) is var side && side * side == pixels
             ? new(side, side)
             : throw new ArgumentException($"cnn needs images, but {pixels} features are not a square of pixels. Use mlp:128.");

@@ -37,7 +37,7 @@ public partial class ManualTests
     public void Every_flag_of_the_tool_that_the_manual_names_exists()
     {
         string help = string.Concat(
-            new[] { "train", "predict", "evaluate", "deploy", "generate", "compare", "paper" }.Select(command =>
+            new[] { "train", "predict", "evaluate", "export", "deploy", "generate", "compare", "paper" }.Select(command =>
                 Tool.Run($"{command} --help").Output
             )
         );

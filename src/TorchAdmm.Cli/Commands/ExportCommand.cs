@@ -1,0 +1,34 @@
+using System.CommandLine;
+
+namespace TorchAdmm.Cli;
+
+internal sealed class ExportCommand : FlagSet
+{
+    private readonly Option<string?> _model,
+        _out;
+
+    private ExportCommand(Command command)
+        : base(command)
+    {
+        _model = Text("--model", "DIR", "The folder that train --out wrote.");
+        _out = Text("--out", "FILE", "Where to write the .onnx file.");
+        _model.Required = _out.Required = true;
+    }
+
+    public static Command Create()
+    {
+        var command = new Command("export", "Write a stored model, with its scaling and categories, as ONNX.");
+        var export = new ExportCommand(command);
+        command.SetAction(export.Run);
+        return command;
+    }
+
+    private void Run(ParseResult given)
+    {
+        string path = given.GetValue(_out)!;
+        if (!path.EndsWith(".onnx", StringComparison.OrdinalIgnoreCase) || Directory.Exists(path))
+            throw new ArgumentException("--out must be a file whose name ends in .onnx.");
+        using var stored = StoredModel.Load(given.GetValue(_model)!);
+        new OnnxExport(stored).Save(path);
+    }
+}
