@@ -45,7 +45,7 @@ internal static class Ending
                     Linear(width, 10, dtype: type)
                 );
 
-            // After the last round, the loss is next called to score the agent, just before the ending.
+            // After the last round, the loss is next called to score the agent, just before the ending. Agents must not take turns at it.
             using var lastRound = new Barrier(agents, _ => Interlocked.Exchange(ref sent, 0));
             int parameters = InProcessPeers.Run(agents, peers =>
             {
@@ -67,6 +67,7 @@ internal static class Ending
                         Rounds = rounds,
                         TestData = shards[peers.Rank],
                         LearningRate = 0.05,
+                        RepeatableRandomness = false,
                     }
                 );
                 return run.Parameters;

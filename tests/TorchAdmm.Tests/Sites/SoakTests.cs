@@ -12,7 +12,7 @@ namespace TorchAdmm.Tests;
 public sealed partial class SoakTests(ITestOutputHelper log)
 {
     private const int Sites = 6,
-        Rounds = 6000;
+        Rounds = 9000;
     private const string Problem =
         "--data synthetic --rows 30000 --features 20 --informative 12 --classes 6 --partition dirichlet:0.5 --model mlp:32 --compressor top:10%";
 
@@ -44,7 +44,8 @@ public sealed partial class SoakTests(ITestOutputHelper log)
         int Progress() => order.Except(away).Max(rank => RoundOf(sites[rank]));
         sites[order[^1]].WaitUntil(() => sites.Saved(order[^1]).Length > 0);
 
-        for (int trouble = 0; trouble < 6 && Progress() < 0.4 * Rounds; trouble++)
+        // The others run on while a process starts, and rows that are away for most of a run cannot be learned.
+        for (int trouble = 0; trouble < 6 && Progress() < 0.2 * Rounds; trouble++)
         {
             log.WriteLine(Disturb(sites, away, random));
             Thread.Sleep(random.Next(1000));
