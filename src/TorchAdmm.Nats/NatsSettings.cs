@@ -105,17 +105,23 @@ internal static class NatsSettings
 
     private static string? Variable(string name) => Environment.GetEnvironmentVariable(name) is { Length: > 0 } value ? value : null;
 
-    // The parser's own error is left out, in case it quotes a secret.
     private static string? Checked(string? given, string variable, string kind, Func<string, bool> isValid)
     {
         if ((given ?? Variable(variable)) is not { } path)
             return null;
         if (!File.Exists(path))
             throw new FileNotFoundException($"There is no file {path}. Check {variable}.");
+        return new FileInfo(path).Length <= 10_000_000 && Passes(isValid, path)
+            ? path
+            : throw new InvalidDataException($"{path} is not {kind}. Check {variable}, or copy the file again.");
+    }
+
+    // The parser's own error is left out, in case it quotes a secret.
+    private static bool Passes(Func<string, bool> isValid, string path)
+    {
         try
         {
-            if (new FileInfo(path).Length <= 10_000_000 && isValid(path))
-                return path;
+            return isValid(path);
         }
         catch (Exception e)
             when (e
@@ -124,8 +130,9 @@ internal static class NatsSettings
                         or ArgumentException
                         or FormatException
                         or IndexOutOfRangeException
-            ) { }
-
-        throw new InvalidDataException($"{path} is not {kind}. Check {variable}, or copy the file again.");
+            )
+        {
+            return false;
+        }
     }
 }
