@@ -97,7 +97,7 @@ internal sealed record Verdict(TableSchema Schema, string Kind, Scorecard Overal
     private static List<(int, Scorecard)> Exchange(Gathering others, int rank, Scorecard own)
     {
         byte[] line = [.. JsonSerializer.SerializeToUtf8Bytes(KeyValuePair.Create(rank, own), Wire), (byte)'\n'];
-        string all = System.Text.Encoding.UTF8.GetString(others.Reduce(line, (byte[] left, byte[] right) => [.. left, .. right]));
+        string all = System.Text.Encoding.UTF8.GetString(others.Concatenate(line));
         return
         [
             .. from text in all.TrimEnd().Split('\n')

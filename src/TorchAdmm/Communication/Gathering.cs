@@ -76,6 +76,9 @@ internal sealed class Gathering(Session session, CollectiveTag first, Neighbour?
     /// <summary>Gives everyone the bytes of the first agent that has any.</summary>
     public byte[] Broadcast(byte[] own) => Reduce(own, (byte[] left, byte[] right) => left.Length > 0 ? left : right);
 
+    /// <summary>Gives everyone the bytes of all agents, end to end.</summary>
+    public byte[] Concatenate(byte[] own) => Reduce(own, (byte[] left, byte[] right) => [.. left, .. right]);
+
     /// <summary>Replaces the values by their weighted mean over the agents. Where all agree, the value is kept to the bit.</summary>
     /// <param name="values">This agent's numbers.</param>
     /// <param name="weight">Its weight. With 0 it sends nothing.</param>

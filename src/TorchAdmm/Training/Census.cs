@@ -28,7 +28,7 @@ internal sealed class Census : IDisposable
             var welcome = _session.Handshake.Start("the start of training", gathering =>
             {
                 all = _session.IsTolerant ? gathering.Broadcast(remembered ?? []) : [];
-                all = all.Length > 0 ? all : gathering.Reduce(own, (byte[] left, byte[] right) => [.. left, .. right]);
+                all = all.Length > 0 ? all : gathering.Concatenate(own);
             });
             (Result, IsLate) = (welcome?.State ?? all, welcome is not null);
             Entries = Parse(Result, peers.Agents);

@@ -44,7 +44,7 @@ internal sealed class Evaluator
         if (others is not null)
         {
             sums = others.Reduce(sums, (left, right) => left + right);
-            tallies = Tally.FromBytes(others.Reduce(tallies[0].ToBytes(), (byte[] left, byte[] right) => [.. left, .. right]));
+            tallies = Tally.FromBytes(others.Concatenate(tallies[0].ToBytes()));
         }
 
         double? Overall(string name) =>

@@ -24,8 +24,8 @@ internal sealed class PulsedPresence(Session session, Heartbeat heartbeat) : Pre
         IsHeard(agent)
         && (agent.Pulse.Stage == Stage.Running || (agent.Pulse.Stage == Stage.Joining && (Own.Stage == Stage.Joining || agent.IsFounder)));
 
-    /// <summary>Whether an agent is alive, and still busy with what comes before this session.</summary>
-    public bool IsComing(Neighbour agent) => IsHeard(agent) && agent.Pulse.Stage == Stage.Coming;
+    /// <summary>Whether an agent is alive, but has yet to come as far as joining.</summary>
+    private bool IsComing(Neighbour agent) => IsHeard(agent) && agent.Pulse.Stage == Stage.Coming;
 
     public void Announce(Pulse own, bool isUrgent = false)
     {
