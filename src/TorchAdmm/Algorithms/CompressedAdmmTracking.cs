@@ -90,8 +90,9 @@ internal unsafe partial class CompressedAdmmTracking<T, TState> : GradientRule<T
             alpha = TLanes.All(_alpha),
             share = TLanes.All(_share);
         TLanes lr = TLanes.All(Number(segment.LearningRate)),
+            decay = TLanes.All(Number(segment.WeightDecay)),
             limit = TLanes.All(Limit);
-        var average = new RunningAverage<TLanes, T>(segment);
+        var average = new RunningAverage<TLanes, T>(segment.Momentum);
         T* weights = (T*)segment.Weights - segment.Offset,
             momentum = Momentum.Pointer,
             estimate = _y.Pointer;
@@ -103,7 +104,7 @@ internal unsafe partial class CompressedAdmmTracking<T, TState> : GradientRule<T
         {
             Prefetch(i, weights, gradient, momentum, estimate, links);
             var x = TLanes.Load(weights + i);
-            var u = average.Next(TLanes.Load(momentum + i), gradient is null ? default : TLanes.Load(gradient + i), x);
+            var u = average.Next(TLanes.Load(momentum + i), (gradient is null ? default : TLanes.Load(gradient + i)) + decay * x);
             u.Store(momentum + i);
 
             // y − x is summed as Σ (z − ρx), which is exactly zero at rest. So rounding cannot move pretrained weights.

@@ -42,7 +42,10 @@ internal sealed unsafe class Damper<T>
     }
 
     /// <summary>The directions as columns.</summary>
-    private T[] Transposed => field ??= new T[_directions.Length];
+    private AlignedVector<T> Transposed => field ??= new(_directions.Length);
+
+    /// <summary>Minus the share of each direction that is undone, repeated for each of the rows that are taken at once.</summary>
+    private T[] TakenBack => field ??= new T[RowsAtOnce * _undone.Length];
 
     /// <summary>Takes back part of the step x −= lr · s that one row has just made.</summary>
     [MethodImpl(Kernel.Hot)]
@@ -105,8 +108,15 @@ internal sealed unsafe class Damper<T>
         int count = _energies.Length;
         for (int k = 0; k < count && !_isTransposed; k++)
         {
-            for (int column = 0; column < _columns; column++)
-                Transposed[column * count + k] = _directions[k * _columns + column];
+            T* to = Transposed.Pointer + k;
+            foreach (T entry in Direction(k))
+            {
+                *to = entry;
+                to += count;
+            }
+
+            for (int row = 0; row < RowsAtOnce; row++)
+                TakenBack[row * count + k] = -_undone[k];
         }
 
         _isTransposed = true;
@@ -114,7 +124,6 @@ internal sealed unsafe class Damper<T>
         fixed (
             T* first = matrix,
                 directions = _directions,
-                transposed = Transposed,
                 products = _products
         )
         {
@@ -122,7 +131,7 @@ internal sealed unsafe class Damper<T>
             {
                 int rows = Math.Min(RowsAtOnce, (matrix.Length - start) / _columns);
                 new Span<T>(along, rows * count).Clear();
-                MatrixMath.AddProduct(along, new(first + start, _columns, 1), transposed, rows, _columns, count);
+                MatrixMath.AddProduct(along, new(first + start, _columns, 1), Transposed.Pointer, rows, _columns, count);
                 if (!observed.IsEmpty)
                 {
                     new Span<T>(along, rows * count).CopyTo(observed[(start / _columns * count)..]);
@@ -130,12 +139,8 @@ internal sealed unsafe class Damper<T>
                     continue;
                 }
 
-                for (int row = 0; row < rows; row++)
-                {
-                    for (int k = 0; k < count; k++)
-                        along[row * count + k] *= -_undone[k];
-                }
-
+                var parts = new Span<T>(along, rows * count);
+                System.Numerics.Tensors.TensorPrimitives.Multiply<T>(parts, TakenBack.AsSpan(0, parts.Length), parts);
                 MatrixMath.AddProduct(first + start, new(along, count, 1), directions, rows, count, _columns);
             }
         }

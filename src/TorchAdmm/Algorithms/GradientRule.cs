@@ -52,13 +52,17 @@ internal abstract class GradientRule<T>(RuleSetup setup) : Rule<T>(setup)
     private unsafe void UpdateMomentum<TLanes>(in Segment segment, int from, int to)
         where TLanes : struct, ILanes<TLanes, T>
     {
-        var average = new RunningAverage<TLanes, T>(segment);
+        var average = new RunningAverage<TLanes, T>(segment.Momentum);
+        var decay = TLanes.All(Number(segment.WeightDecay));
         T* weights = (T*)segment.Weights,
             gradient = (T*)segment.Gradient,
             momentum = Momentum.Pointer + segment.Offset;
         for (int i = from; i < to; i += TLanes.Count)
             average
-                .Next(TLanes.Load(momentum + i), gradient is null ? default : TLanes.Load(gradient + i), TLanes.Load(weights + i))
+                .Next(
+                    TLanes.Load(momentum + i),
+                    (gradient is null ? default : TLanes.Load(gradient + i)) + decay * TLanes.Load(weights + i)
+                )
                 .Store(momentum + i);
     }
 }

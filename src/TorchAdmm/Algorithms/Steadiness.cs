@@ -24,15 +24,21 @@ internal sealed class Steadiness<T>(int rows, int directions)
     [MethodImpl(Kernel.Hot)]
     public void Update(Span<double> kept)
     {
+        Span<(double Product, double Latest, double Earlier)> sums = stackalloc (double, double, double)[directions];
+        for (int start = 0; start < _earlier.Length; start += directions)
+        {
+            for (int k = 0; k < sums.Length; k++)
+            {
+                var (now, before) = (double.CreateTruncating(Latest[start + k]), double.CreateTruncating(_earlier[start + k]));
+                sums[k].Product += now * before;
+                sums[k].Latest += now * now;
+                sums[k].Earlier += before * before;
+            }
+        }
+
         for (int k = 0; k < directions; k++)
         {
-            var (product, latest, earlier) = (0.0, 0.0, 0.0);
-            for (int i = k; i < _earlier.Length; i += directions)
-            {
-                var (now, before) = (double.CreateTruncating(Latest[i]), double.CreateTruncating(_earlier[i]));
-                (product, latest, earlier) = (product + now * before, latest + now * now, earlier + before * before);
-            }
-
+            var (product, latest, earlier) = sums[k];
             if (latest * earlier > 0)
                 _agreements[k] = Memory * _agreements[k] + (1 - Memory) * product / Math.Sqrt(latest * earlier);
             kept[k] = 1;

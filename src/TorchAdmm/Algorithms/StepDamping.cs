@@ -10,7 +10,7 @@ internal sealed class StepDamping<T>
     where T : unmanaged, IFloatingPointIeee754<T>
 {
     /// <summary>The weight of the past in the running average of the movement.</summary>
-    private const double Memory = 0.9;
+    public const double Memory = 0.9;
 
     private readonly Segment[] _segments;
     private readonly Damper<T>?[] _dampers;

@@ -12,12 +12,12 @@ namespace TorchAdmm;
 /// <param name="setup">The agent.</param>
 /// <param name="neighbour">The other end's rank.</param>
 /// <param name="whole">A vector that the links share, for compressors that cannot work on 16 bits.</param>
-internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour, Lazy<AlignedVector<T>> whole)
+/// <param name="backlog">Where sparse messages wait. The rule sees to it that they are added in time.</param>
+internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour, Lazy<AlignedVector<T>> whole, Backlog<T, TState> backlog)
     where T : unmanaged, IFloatingPointIeee754<T>
     where TState : unmanaged
 {
-    private const int Block = 1024,
-        Ahead = 512;
+    private const int Block = 1024;
 
     private readonly AlignedVector<TState> _residual = new(setup.Layout.Length),
         _dual = new(setup.Layout.Length);
@@ -39,6 +39,8 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
 
     public TState* Residual => _residual.Pointer;
 
+    public TState* Dual => _dual.Pointer;
+
     private TopKCodec<T>? Streaming => typeof(TState) == typeof(T) ? _channel.Codec as TopKCodec<T> : null;
 
     private int StiffnessBytes => _ownStiffness.Length * sizeof(ushort);
@@ -49,26 +51,11 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
     /// <summary>Learns how far a stretch of the weights has moved.</summary>
     public void Follow(int start, ReadOnlySpan<T> change) => Add(_residual, start, change, Number(2));
 
-    /// <summary>Starts a selection to which <see cref="FollowAndOffer"/> will show the whole residual, in order.</summary>
+    /// <summary>Starts a selection to which <see cref="Offer"/> will show the whole residual, in order.</summary>
     public void BeginOffering() => Streaming?.Selector.Begin(parts: 1);
 
-    /// <summary>As <see cref="Follow"/>, and lets top-k see that stretch while it is in the cache.</summary>
-    public void FollowAndOffer(int start, ReadOnlySpan<T> change)
-    {
-        Follow(start, change);
-        Streaming?.Selector.Offer(part: 0, start, new(_residual.Pointer + start, change.Length));
-    }
-
-    /// <summary>target += scale · (x − z / ρ), for a stretch of the weights.</summary>
-    public void AddGap(int start, Span<T> target, T scale)
-    {
-        fixed (T* first = target)
-        {
-            int wide = Simd.Leading(target.Length, Wide<T>.Count);
-            AddGap<Wide<T>>(first, start, 0, wide, scale);
-            AddGap<Narrow<T>>(first, start, wide, target.Length, scale);
-        }
-    }
+    /// <summary>Lets top-k see a stretch of the residual while it is in the cache.</summary>
+    public void Offer(int start, int count) => Streaming?.Selector.Offer(part: 0, start, new(_residual.Pointer + start, count));
 
     /// <summary>Lines 3 and 4, with the message as it will be decoded, so that its rounding is corrected later.</summary>
     public void Send(int round, LocalWork[] work, ByteBuffer message)
@@ -76,26 +63,25 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
         for (int segment = 0; segment < work.Length; segment++)
             _ownStiffness[segment] = Bfloat16.Round((float)Math.Min(work[segment].Stiffness, 1e30));
         Compress(round);
-        Apply(-setup.Alpha, setup.Alpha / 2, received: false);
+        Apply(-setup.Alpha, setup.Alpha / 2);
         message.Append(MemoryMarshal.AsBytes(_ownStiffness.AsSpan()));
         message.Append(_channel.Codec.Message.Span);
     }
 
     /// <summary>Line 5. It also adds scale · α c to the pending move. A malformed message changes nothing and gives false.</summary>
-    public bool TryReceive(ReadOnlyMemory<byte> message, Span<T> pending, double scale)
+    public bool TryReceive(ReadOnlyMemory<byte> message, AlignedVector<T> pending, double scale)
     {
         if (!TryRead(message))
             return false;
         message.Span[..StiffnessBytes].CopyTo(MemoryMarshal.AsBytes(_theirStiffness.AsSpan()));
-        Apply(-setup.Alpha, -setup.Alpha / 2, received: true);
-        _channel.AddReceived(pending, Number(scale * setup.Alpha), neighbour);
+        Apply(-setup.Alpha, -setup.Alpha / 2, pending, scale * setup.Alpha);
         return true;
     }
 
     public void Retract(ReadOnlyMemory<byte> message)
     {
         if (TryRead(message))
-            Apply(setup.Alpha, -setup.Alpha / 2, received: false);
+            Apply(setup.Alpha, -setup.Alpha / 2);
     }
 
     /// <summary>Sets z and m to ρ times a point between the two offers, which both ends work out alike.</summary>
@@ -145,22 +131,6 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
             (TLanes.LoadState(target + i) + factor * TLanes.Load(source + i)).StoreState(target + i);
     }
 
-    [MethodImpl(Kernel.Hot)]
-    private void AddGap<TLanes>(T* target, int start, int from, int to, T scale)
-        where TLanes : struct, ILanes<TLanes, T>
-    {
-        TLanes factor = TLanes.All(scale),
-            half = TLanes.All(Number(0.5));
-        TState* dual = _dual.Pointer + start,
-            residual = _residual.Pointer + start;
-        for (nint i = from; i < to; i += TLanes.Count)
-        {
-            Simd.Prefetch(dual + i + Ahead);
-            Simd.Prefetch(residual + i + Ahead);
-            (TLanes.Load(target + i) + factor * (TLanes.LoadState(dual + i) + half * TLanes.LoadState(residual + i))).Store(target + i);
-        }
-    }
-
     private bool TryRead(ReadOnlyMemory<byte> message)
     {
         if (message.Length < StiffnessBytes)
@@ -206,14 +176,30 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
         }
     }
 
-    /// <summary>Adds multiples of the current message to the residual and the dual.</summary>
-    private void Apply(double toResidual, double toDual, bool received)
+    /// <summary>Adds multiples of the current message to the residual and the dual, and of a received one to the pending move.</summary>
+    private void Apply(double toResidual, double toDual, AlignedVector<T>? pending = null, double toPending = 0)
     {
+        bool received = pending is not null;
         if (_channel.Codec is SparseCodec<T> sparse && setup.Noise is null)
         {
-            sparse.AddToStored(_residual.Pointer, Number(toResidual), _dual.Pointer, Number(toDual));
+            backlog.Hold(
+                sparse,
+                new()
+                {
+                    Residual = Residual,
+                    OfResidual = Number(toResidual),
+                    Dual = Dual,
+                    OfDual = Number(toDual),
+                    Pending = received ? pending!.Pointer : null,
+                    OfPending = Number(toPending),
+                }
+            );
+            return;
         }
-        else if (typeof(TState) == typeof(T))
+
+        if (received)
+            AddMessage(pending!, toPending, received);
+        if (typeof(TState) == typeof(T))
         {
             AddMessage(MemoryMarshal.Cast<TState, T>(_residual.Span), toResidual, received);
             AddMessage(MemoryMarshal.Cast<TState, T>(_dual.Span), toDual, received);

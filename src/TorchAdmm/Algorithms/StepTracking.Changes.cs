@@ -14,6 +14,7 @@ internal sealed partial class StepTracking<T, TState>
 
     public override void AcceptNewWeights()
     {
+        _backlog.AddAll();
         ReadWeights(Anchor);
         _pending.Span.Clear();
         (_glide, _glideLeft, _edits, _hasNewWeights) = (null, 0, null, true);
@@ -42,6 +43,7 @@ internal sealed partial class StepTracking<T, TState>
     {
         if (_edits is null)
             return;
+        _backlog.AddAll();
         _pending.Span.AddScaled(Number(Share * EditRate), _edits);
         Anchor.Span.AddScaled(Number(-EditRate), _edits);
         MoveWeights(-EditRate, _edits);
@@ -51,6 +53,7 @@ internal sealed partial class StepTracking<T, TState>
     /// <summary>Makes the weights the anchor, and tells the links how far that moved it.</summary>
     private void AcceptWeights(double pendingShare)
     {
+        _backlog.AddAll();
         foreach (ref readonly var segment in Setup.Segments.AsSpan())
         {
             var change = segment.Of(Anchor.Span);

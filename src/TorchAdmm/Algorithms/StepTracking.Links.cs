@@ -12,8 +12,12 @@ internal sealed partial class StepTracking<T, TState>
     private const int MaxSilence = 8;
 
     private StepLink<T, TState>[] _links,
-        _open,
-        _heard;
+        _open = [],
+        _heard = [];
+
+    /// <summary>As bare addresses, so that the sweep follows no references.</summary>
+    private nint[] _openResiduals = [];
+    private Gap[] _gaps = [];
     private int _exchanges,
         _glideLeft;
 
@@ -24,7 +28,7 @@ internal sealed partial class StepTracking<T, TState>
 
     public override void AddLink()
     {
-        _links = [.. _links, new(Setup, Setup.Topology.Agents + _links.Length, _whole)];
+        _links = [.. _links, new(Setup, Setup.Topology.Agents + _links.Length, _whole, _backlog)];
         ListLinks();
     }
 
@@ -46,6 +50,8 @@ internal sealed partial class StepTracking<T, TState>
         if (!VectorMath.IsWithin(theirs, Limit))
             return false;
 
+        _backlog.AddAll();
+
         // An agent that has been away takes the other's weights, where a mean would undo part of everyone's progress.
         double weightOfTheirs = _links[link].Offered.WeightOf(MemoryMarshal.Read<Standing>(offer));
         if (weightOfTheirs == 1 && _open.Length == 0 && !_hasNewWeights)
@@ -57,6 +63,7 @@ internal sealed partial class StepTracking<T, TState>
 
     public override void Persist(StateArchive archive)
     {
+        _backlog.AddAll();
         base.Persist(archive);
         archive.Values(_pending.Span);
         archive.Value(ref _exchanges);
@@ -81,9 +88,11 @@ internal sealed partial class StepTracking<T, TState>
         ListLinks();
     }
 
-    private void ListLinks()
+    private unsafe void ListLinks()
     {
         _open = Array.FindAll(_links, link => link.IsOpen);
+        _openResiduals = Array.ConvertAll(_open, link => (nint)link.Residual);
+        _gaps = new Gap[_open.Length];
         _heard = Array.FindAll(_open, link => link.Silence < MaxSilence);
     }
 

@@ -1,5 +1,4 @@
 using System.Numerics;
-using System.Runtime.CompilerServices;
 
 namespace TorchAdmm;
 
@@ -24,15 +23,13 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
     where T : unmanaged, IFloatingPointIeee754<T>
     where TState : unmanaged
 {
-    /// <summary>So many numbers stay in the cache between the passes over them.</summary>
-    private const int Block = 2048;
-
     /// <summary>The largest λ, and how far v follows x in an exchange when an agent has taken no step of its own.</summary>
     private const double MaxLookAhead = 20,
         Relay = 0.1;
 
     private readonly Lazy<AlignedVector<T>> _whole;
     private readonly AlignedVector<T> _steps;
+    private readonly Backlog<T, TState> _backlog;
 
     /// <summary>The part of the weights' next move that is known already: the arrivals of line 5, and taking back line 1's last λ Δ.</summary>
     private readonly AlignedVector<T> _pending;
@@ -42,8 +39,9 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
     {
         _pending = NewVector();
         _steps = new(Enumerable.Range(0, setup.Segments.Length).Max(BlockOf));
-        _whole = new(NewVector);
-        _heard = _open = _links = [.. setup.Neighbours.Select(neighbour => new StepLink<T, TState>(setup, neighbour, _whole))];
+        (_whole, _backlog) = (new(NewVector), new(setup.Neighbours.Count));
+        _links = [.. setup.Neighbours.Select(neighbour => new StepLink<T, TState>(setup, neighbour, _whole, _backlog))];
+        ListLinks();
     }
 
     public override bool SurvivesAbsence => true;
@@ -84,6 +82,7 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
         if (!bounded)
             throw new OverflowException();
 
+        _backlog.AddAll();
         Glide();
         Damping.Learn(round / Interval);
         for (int link = 0; link < _links.Length; link++)
@@ -109,15 +108,7 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
     {
         ref readonly var stretch = ref Setup.Segments[segment];
         double scale = sign * Setup.Gamma * Setup.Rho / (Stretch * Interval);
-        for (int start = 0; start < stretch.Length; start += Block)
-        {
-            foreach (var link in _heard)
-                link.AddGap(
-                    stretch.Offset + start,
-                    new((T*)gradient + start, Math.Min(Block, stretch.Length - start)),
-                    Number(scale * link.Stiffness(segment))
-                );
-        }
+        AddGaps((T*)gradient, stretch.Offset, stretch.Length, scale, stiffnessOf: segment);
     }
 
     /// <summary>Lines 1 and 2. Returns false if the weights have diverged.</summary>
@@ -136,64 +127,33 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
         for (int start = 0, block = BlockOf(index); start < segment.Length; start += block)
         {
             var steps = _steps.Span[..Math.Min(block, segment.Length - start)];
-            int at = segment.Offset + start,
-                wide = Simd.Leading(steps.Length, Wide<T>.Count);
 
             // Weight decay is the same on every agent, so averaging does not shorten it, and κ must not stretch it.
             ReadSteps(index, start, steps, undoneDecay: (1 - 1 / Stretch) * work.Decay);
-            foreach (var link in work.Steps == 0 ? _heard : [])
-                link.AddGap(at, _pending.Span.Slice(at, steps.Length), Number(-Relay * Share * Setup.Rho));
+            for (int from = 0; from < steps.Length; from += Run)
+            {
+                int at = segment.Offset + start + from,
+                    count = Math.Min(Run, steps.Length - from),
+                    wide = Simd.Leading(count, Wide<T>.Count);
+                _backlog.AddUpTo(at + count);
+                if (work.Steps == 0)
+                    AddGaps(_pending.Pointer + at, at, count, -Relay * Share * Setup.Rho, stiffnessOf: null);
 
-            T* weights = (T*)segment.Weights + start;
-            bounded &= Move<Wide<T>>(weights, at, 0, wide, now, later) & Move<Narrow<T>>(weights, at, wide, steps.Length, now, later);
-            foreach (var link in _open)
-                link.FollowAndOffer(at, steps);
-            Damping.Follow(at, steps);
+                var move = new Movement
+                {
+                    Weights = (T*)segment.Weights + start + from,
+                    Steps = _steps.Pointer + from,
+                    At = at,
+                    Block = block,
+                    Now = now,
+                    Later = later,
+                };
+                bounded &= Move<Wide<T>>(move, 0, wide) & Move<Narrow<T>>(move, wide, count);
+                foreach (var link in _open)
+                    link.Offer(at, count);
+            }
         }
 
         return bounded;
     }
-
-    /// <summary>Moves a block of weights, and leaves how far they really moved in place of their steps.</summary>
-    [MethodImpl(Kernel.Hot)]
-    private bool Move<TLanes>(T* weights, int at, int from, int to, T now, T later)
-        where TLanes : struct, ILanes<TLanes, T>
-    {
-        TLanes ofNow = TLanes.All(now),
-            ofLater = TLanes.All(later),
-            limit = TLanes.All(Limit);
-        T* steps = _steps.Pointer,
-            anchor = Anchor.Pointer + at,
-            pending = _pending.Pointer + at;
-        ulong diverged = 0;
-
-        // Each pass over a block reads another vector from memory. Asking for them here, and for the next block's, overlaps the waits.
-        T* movement = Damping.Movement is null ? steps : Damping.Movement + at;
-        TState* first = _open.Length > 0 ? _open[0].Residual + at : (TState*)steps,
-            last = _open.Length > 0 ? _open[^1].Residual + at : first;
-        for (nint i = from; i < to; i += TLanes.Count)
-        {
-            Simd.Prefetch(movement + i);
-            Simd.Prefetch(first + i);
-            Simd.Prefetch(last + i);
-            Simd.Prefetch(pending + i + 256);
-            Simd.Prefetch(anchor + to + i);
-            Simd.Prefetch(weights + to + i);
-            TLanes step = TLanes.Load(steps + i),
-                before = TLanes.Load(anchor + i);
-            var after = before + (TLanes.Load(pending + i) + ofNow * step);
-            (ofLater * step).Store(pending + i);
-            (after - before).Store(steps + i);
-            after.Store(anchor + i);
-            after.Store(weights + i);
-            diverged |= after.Exceeds(limit);
-        }
-
-        return diverged == 0;
-    }
-
-    private int BlockOf(int index) =>
-        Setup.Layout.Matrices[index] is var matrix && Damping.Damps(index)
-            ? Math.Min(matrix.Rows, Damper<T>.RowsAtOnce * Math.Max(1, Block / Damper<T>.RowsAtOnce / matrix.Columns)) * matrix.Columns
-            : Block;
 }

@@ -31,12 +31,14 @@ internal ref struct BitWriter(Span<byte> destination)
 /// <summary>Reads what <see cref="BitWriter"/> wrote. Past the end it reads zeros.</summary>
 internal ref struct BitReader(ReadOnlySpan<byte> source)
 {
+    public const int PeekedBits = 57;
+
     private readonly ReadOnlySpan<byte> _source = source;
     private long _position;
 
     public readonly long Bytes => (_position + 7) / 8;
 
-    /// <summary>At least the next 57 bits.</summary>
+    /// <summary>At least the next <see cref="PeekedBits"/>.</summary>
     [MethodImpl(MethodImplOptions.AggressiveInlining)]
     public readonly ulong Peek()
     {

@@ -9,7 +9,8 @@ namespace TorchAdmm;
 /// </summary>
 internal static class IndexCoding
 {
-    private const int MaxOrder = 27;
+    private const int MaxOrder = 27,
+        CodesALoad = 4;
 
     public static long MaxBytes(int count, int length) => 1 + ((long)count * (2 * BitOperations.Log2((uint)length) + 3) + 7) / 8;
 
@@ -43,16 +44,26 @@ internal static class IndexCoding
         int order = bytes[0];
         var reader = new BitReader(bytes[1..]);
         long index = -1;
-        for (int i = 0; i < indices.Length; i++)
+        for (int i = 0; i < indices.Length; )
         {
+            // Each code's place depends on the one before, so a few are taken from one load. A fixed few keep the branch predictable.
             ulong word = reader.Peek();
-            int zeros = BitOperations.TrailingZeroCount(word),
-                width = zeros + order;
-            if (width > MaxOrder + 1)
+            int used = 0;
+            for (int end = Math.Min(indices.Length, i + CodesALoad); i < end; i++)
+            {
+                int zeros = BitOperations.TrailingZeroCount(word),
+                    width = zeros + order,
+                    bits = 2 * zeros + order + 1;
+                if (width > MaxOrder + 1 || used + bits > BitReader.PeekedBits)
+                    break;
+                index += (long)((word >> (zeros + 1)) & ((1UL << width) - 1)) + (1L << width) - (1L << order) + 1;
+                indices[i] = (int)index;
+                (word, used) = (word >> bits, used + bits);
+            }
+
+            if (used == 0)
                 return false;
-            index += (long)((word >> (zeros + 1)) & ((1UL << width) - 1)) + (1L << width) - (1L << order) + 1;
-            indices[i] = (int)index;
-            reader.Skip(zeros + 1 + width);
+            reader.Skip(used);
         }
 
         return index < length && reader.Bytes == bytes.Length - 1;

@@ -89,23 +89,11 @@ internal abstract class SparseCodec<T>(int length) : Codec<T>(length)
         }
     }
 
-    /// <summary>As <see cref="AddToStored{TState}(Span{TState}, T)"/> for two targets, whose cache misses then overlap.</summary>
-    [MethodImpl(Kernel.Hot)]
-    public unsafe void AddToStored<TState>(TState* first, T firstScale, TState* second, T secondScale)
-        where TState : unmanaged
+    public void CopyTo(SparseEntries<T> copy)
     {
-        const int Ahead = 32;
-        var indices = Entries.Indices;
-        var values = Entries.Values;
-        for (int i = 0; i < indices.Length; i++)
-        {
-            int coming = indices[Math.Min(i + Ahead, indices.Length - 1)],
-                at = indices[i];
-            Simd.Prefetch(first + coming);
-            Simd.Prefetch(second + coming);
-            first[at] = Stored.Round<T, TState>(Stored.Load<T, TState>(first[at]) + firstScale * values[i]);
-            second[at] = Stored.Round<T, TState>(Stored.Load<T, TState>(second[at]) + secondScale * values[i]);
-        }
+        copy.Resize(Entries.Count);
+        Entries.Indices.CopyTo(copy.Indices);
+        Entries.Values.CopyTo(copy.Values);
     }
 
     public sealed override void AddNoiseTo(Span<T> target, double deviation, RandomStream random)

@@ -1,6 +1,7 @@
 using System.Numerics;
 using System.Runtime.CompilerServices;
 using System.Runtime.InteropServices;
+using System.Runtime.Intrinsics;
 
 namespace TorchAdmm;
 
@@ -66,10 +67,11 @@ internal static class ValueCoding<T>
         {
             int low = MemoryMarshal.Read<int>(bytes),
                 step = MemoryMarshal.Read<int>(bytes[sizeof(int)..]);
-            var reader = new BitReader(bytes[ScaleBytes..]);
             int bits = (int)precision;
             var levels = MeanLevels(low, step, stackalloc T[4]);
-            foreach (ref var value in values)
+            int done = HasSignPath(bits) ? SignCoding.Read(bytes[ScaleBytes..], float.CreateTruncating(levels[0]), AsFloats(values)) : 0;
+            var reader = new BitReader(bytes[(ScaleBytes + done / 8)..]);
+            foreach (ref var value in values[done..])
                 value = bits <= 2 ? levels[(int)reader.Read(bits)] : Value(reader.Read(bits), low, step);
         }
 
@@ -86,9 +88,11 @@ internal static class ValueCoding<T>
             step = bits == 1 ? 0 : Math.Max(0, Key(MeanMagnitude(values, above: border, upTo: double.MaxValue)) - low);
         output.AppendValue(low);
         output.AppendValue(step);
-        var writer = new BitWriter(output.GetSpan((values.Length * bits + 7) / 8 + BitWriter.Slack));
+        var codes = output.GetSpan((values.Length * bits + 7) / 8 + BitWriter.Slack);
         var levels = MeanLevels(low, step, stackalloc T[4]);
-        foreach (ref var value in values)
+        int done = HasSignPath(bits) ? SignCoding.Write(AsFloats(values), float.CreateTruncating(levels[0]), codes) : 0;
+        var writer = new BitWriter(codes[(done / 8)..]);
+        foreach (ref var value in values[done..])
         {
             double exact = double.CreateTruncating(value);
             uint code = (Math.Abs(exact) > border ? 2u : 0u) | (uint)(BitConverter.DoubleToInt64Bits(exact) >>> 63);
@@ -96,8 +100,12 @@ internal static class ValueCoding<T>
             value = levels[(int)code];
         }
 
-        output.Advance(writer.Bytes);
+        output.Advance(done / 8 + writer.Bytes);
     }
+
+    private static bool HasSignPath(int bits) => bits == 1 && typeof(T) == typeof(float);
+
+    private static Span<float> AsFloats(Span<T> values) => MemoryMarshal.Cast<T, float>(values);
 
     private static Span<T> MeanLevels(int low, int step, Span<T> ofCode)
     {
@@ -106,18 +114,19 @@ internal static class ValueCoding<T>
         return ofCode;
     }
 
-    // Two sums, so that each addition need not wait for the last.
+    // Eight sums on every processor, so that all round alike.
     [MethodImpl(Kernel.Hot)]
     private static double MeanMagnitude(ReadOnlySpan<T> values)
     {
-        var (even, odd, share) = (0.0, 0.0, 1.0 / values.Length);
-        for (int i = 0; i < values.Length; i += 2)
-        {
-            even += Math.Abs(double.CreateTruncating(values[i])) * share;
-            odd += i + 1 < values.Length ? Math.Abs(double.CreateTruncating(values[i + 1])) * share : 0;
-        }
-
-        return Math.Min(double.MaxValue, even + odd);
+        var (lower, upper, share) = (Vector256<double>.Zero, Vector256<double>.Zero, 1.0 / values.Length);
+        var groups = typeof(T) == typeof(float) ? MemoryMarshal.Cast<T, Vector256<float>>(values) : [];
+        foreach (var group in groups)
+            (lower, upper) = (lower + Vector256.WidenLower(Vector256.Abs(group)), upper + Vector256.WidenUpper(Vector256.Abs(group)));
+        var sums = lower + upper;
+        double mean = (sums[0] + sums[1] + sums[2] + sums[3]) * (groups.IsEmpty ? 0 : share);
+        foreach (var value in values[(groups.Length * Vector256<float>.Count)..])
+            mean += Math.Abs(double.CreateTruncating(value)) * share;
+        return Math.Min(double.MaxValue, mean);
     }
 
     [MethodImpl(Kernel.Hot)]

@@ -30,13 +30,13 @@ internal static unsafe class VectorMath
         }
     }
 
-    /// <summary>average = memory · average + (1 − memory) · latest, kept out of the slow subnormal numbers.</summary>
+    /// <summary>average = memory · average + (1 − memory) · latest</summary>
     [MethodImpl(Kernel.Hot)]
     public static void Approach<T>(this Span<T> average, double memory, ReadOnlySpan<T> latest)
         where T : unmanaged, IFloatingPointIeee754<T>
     {
         ArgumentOutOfRangeException.ThrowIfNotEqual(latest.Length, average.Length);
-        var (keep, take, tiny) = (T.CreateTruncating(memory), T.CreateTruncating(1 - memory), T.CreateTruncating(1e-20));
+        var (ofWide, ofNarrow) = (new RunningAverage<Wide<T>, T>(memory), new RunningAverage<Narrow<T>, T>(memory));
         fixed (
             T* to = average,
                 from = latest
@@ -44,9 +44,9 @@ internal static unsafe class VectorMath
         {
             int i = 0;
             for (int wide = Simd.Leading(average.Length, Vector<T>.Count); i < wide; i += Vector<T>.Count)
-                (Vector.Load(to + i) * keep + Vector.Load(from + i) * take + new Vector<T>(tiny) - new Vector<T>(tiny)).Store(to + i);
+                ofWide.Next(Wide<T>.Load(to + i), Wide<T>.Load(from + i)).Store(to + i);
             for (; i < average.Length; i++)
-                to[i] = to[i] * keep + from[i] * take + tiny - tiny;
+                ofNarrow.Next(new(to[i]), new(from[i])).Store(to + i);
         }
     }
 

@@ -15,6 +15,7 @@ internal sealed unsafe class LocalParameter(BoundParameter bound, int segment, I
     private Tally _tally;
     private void* _gradient;
     private double _squares;
+    private bool _wasStepped;
     private Tensor? _squaresOnDevice,
         _correctionOnDevice;
 
@@ -46,6 +47,7 @@ internal sealed unsafe class LocalParameter(BoundParameter bound, int segment, I
     {
         if (!HasGradient || Group is null)
             return;
+        _wasStepped = true;
         _tally.Gradients++;
         _tally.AllGradients++;
         _tally.Squares += _squares;
@@ -89,6 +91,15 @@ internal sealed unsafe class LocalParameter(BoundParameter bound, int segment, I
         Dispose();
         return true;
     }
+
+    /// <summary>If the optimizer has just stepped it in place, autograd knows of a change already.</summary>
+    public void WriteBack()
+    {
+        if (!_wasStepped || bound.IsStaged || bound.Aliases.Count > 0)
+            bound.WriteBack(gradientToo: false);
+    }
+
+    public void EndRound() => _wasStepped = false;
 
     public void ForgetCorrection()
     {

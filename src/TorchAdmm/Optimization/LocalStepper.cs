@@ -33,6 +33,7 @@ internal sealed class LocalStepper : Stepper
         base.AfterChanges();
         for (int index = 0; index < _edits.Length; index++)
         {
+            _parameters[index].EndRound();
             _edits[index]?.AfterRound();
             if (_edits[index] is null && Table.Watches[index].WasEdited && Agent.Options.TracksSteps())
                 _edits[index] = new(Table.Trained[index]);
@@ -85,8 +86,8 @@ internal sealed class LocalStepper : Stepper
         }
 
         Agent.RunStage(stage);
-        if (stage == Agent.Stages - 1)
-            Table.WriteBack(gradientsToo: false);
+        for (int index = 0; index < _parameters.Length && stage == Agent.Stages - 1; index++)
+            _parameters[index].WriteBack();
     }
 
     public override void SitOut()

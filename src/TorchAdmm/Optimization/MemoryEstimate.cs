@@ -33,7 +33,7 @@ internal static class MemoryEstimate
             (resolved.FaultTolerance is null ? 5.0 : 10.0) * message
             + compressor switch
             {
-                SparseCompressor sparse => 3.0 * sparse.Budget.For(length) * (sizeof(int) + size),
+                SparseCompressor sparse => (resolved.TracksSteps() ? 4.0 : 3.0) * sparse.Budget.For(length) * (sizeof(int) + size),
                 BuiltInCompressor => 0,
                 _ => (double)length * size,
             };

@@ -84,6 +84,8 @@ internal sealed class WeightWatch(BoundParameter bound) : IDisposable
             for (int row = first; row < Math.Min(rows, first + RowsAtOnce); row++)
             {
                 T sign = T.CreateTruncating(Sign(row));
+                Simd.Prefetch(weights + (nint)row * Sums + 1024);
+                Simd.Prefetch(weights + (nint)row * Sums + 1024 + Sums / 2);
                 for (int i = 0; i < Sums; i += Vector<T>.Count)
                     (Vector.Load(partial + i) + Vector.Load(weights + (nint)row * Sums + i) * sign).Store(partial + i);
             }
