@@ -14,6 +14,10 @@ internal sealed class RowReader(Table table, IReadOnlyList<ColumnUse> features, 
 {
     private readonly ColumnUse[] _columns = label is { } last ? [.. features, last] : [.. features];
 
+    /// <summary>The places of the plain numbers with which the features begin. In most large tables that is all of them.</summary>
+    private readonly int[] _leading = [.. features.TakeWhile(use => use is { IsNumber: true, IsDate: false }).Select(use => use.Place)];
+    private readonly Dictionary<double, string> _names = [];
+
     public IRowCursor Cursor { get; } = table.Open();
 
     /// <summary>The row's numbers, features first and then the label. NaN asks for the mean.</summary>
@@ -41,14 +45,15 @@ internal sealed class RowReader(Table table, IReadOnlyList<ColumnUse> features, 
     [MethodImpl(Kernel.Hot)]
     private bool TryRead()
     {
-        for (int i = 0; i < _columns.Length; i++)
+        Cursor.Numbers(_leading, Numbers);
+        for (int i = VectorMath.IsFinite<double>(Numbers.AsSpan(0, _leading.Length)) ? _leading.Length : 0; i < _columns.Length; i++)
         {
             var (place, isNumber, namedByValue, isDate) = _columns[i];
             bool isLabel = i == Numbers.Length - 1;
             if (isNumber || namedByValue)
                 Numbers[i] = isDate ? Cursor.Date(place) : Cursor.Number(place);
             if (!isNumber)
-                Categories[i] = namedByValue && !double.IsNaN(Numbers[i]) ? NumberText.Format(Numbers[i]) : Cursor.Text(place);
+                Categories[i] = namedByValue && !double.IsNaN(Numbers[i]) ? NameOf(Numbers[i]) : Cursor.Text(place);
 
             bool isBad = isNumber || (isLabel && namedByValue) ? double.IsNaN(Numbers[i]) : isLabel && NumberText.IsNoClass(Categories[i]);
             if (isBad && missing == MissingPolicy.Refuse)
@@ -59,6 +64,10 @@ internal sealed class RowReader(Table table, IReadOnlyList<ColumnUse> features, 
 
         return true;
     }
+
+    private string NameOf(double category) =>
+        _names.GetValueOrDefault(category)
+        ?? (_names.Count < TableLimits.Categories ? _names[category] = NumberText.Format(category) : NumberText.Format(category));
 
     private InvalidDataException Refusal(int place, bool isLabel)
     {

@@ -57,7 +57,12 @@ internal static class RowStore
         ];
     }
 
-    private static unsafe nint AddressOf(Tensor matrix) => (nint)matrix.Address();
+    // Rows land all over the matrices, and with small pages nearly every one would be a page fault or a miss in the TLB.
+    private static unsafe nint AddressOf(Tensor matrix)
+    {
+        HugePages.Advise(matrix.Address(), matrix.numel() * matrix.element_size());
+        return (nint)matrix.Address();
+    }
 
     // Going through the tensor would cost several native calls a row, more than parsing it does.
     [MethodImpl(Kernel.Hot)]
@@ -65,8 +70,11 @@ internal static class RowStore
     {
         if (type == ScalarType.Float64)
             inputs.CopyTo(new((double*)matrix + row * inputs.Length, inputs.Length));
-        for (int i = 0; i < inputs.Length && type == ScalarType.Float32; i++)
-            ((float*)matrix)[row * inputs.Length + i] = (float)inputs[i];
+        else
+            System.Numerics.Tensors.TensorPrimitives.ConvertTruncating(
+                inputs,
+                new Span<float>((float*)matrix + row * inputs.Length, inputs.Length)
+            );
     }
 
     // The rows stand twice while they are dealt, or while validation rows are set aside.

@@ -5,6 +5,8 @@ namespace TorchAdmm.Tables;
 /// <summary>A cell, and where it is.</summary>
 internal sealed record Example(string Where, string Cell)
 {
+    public static Example At(IRowCursor row, int column) => new(row.Where(column), row.Text(column));
+
     public string Quoted => $"'{(Cell.Length > 40 ? Cell[..40] + "…" : Cell)}'";
 }
 
@@ -15,10 +17,11 @@ internal sealed class CellsOfAKind
 
     public Example? First { get; private set; }
 
+    [MethodImpl(MethodImplOptions.AggressiveInlining)]
     public void Add(IRowCursor row, int column)
     {
-        Count++;
-        First ??= new(row.Where(column), row.Text(column));
+        if (Count++ == 0)
+            First = Example.At(row, column);
     }
 }
 
@@ -93,7 +96,7 @@ internal sealed class ColumnCounter(int column, bool readsDates)
         if (!_hasFractions)
             _whole.Add(value);
         if (AmbiguousNumber is null && Math.Abs(point - comma) > 0)
-            AmbiguousNumber = new(row.Where(column), row.Text(column));
+            AmbiguousNumber = Example.At(row, column);
         return value;
     }
 

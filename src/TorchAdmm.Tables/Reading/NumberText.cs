@@ -51,22 +51,48 @@ internal static class NumberText
     {
         var digits = cell is [(byte)'-', .. var rest] ? rest : cell;
         withPoint = withComma = 0;
-        if (
-            digits is not [>= (byte)'0' and <= (byte)'9', ..]
-            || cell.Length > 40
-            || !csFastFloat.FastDoubleParser.TryParseDouble(cell, out int used, out withPoint)
-            || used != cell.Length
-            || !char.IsAsciiDigit((char)cell[^1])
-            || !double.IsFinite(withPoint)
+        if (digits is not [>= (byte)'0' and <= (byte)'9', ..] || cell.Length > 40 || !char.IsAsciiDigit((char)cell[^1]))
+            return false;
+        if (TryParseShort(digits, out withPoint, out int point))
+            withPoint = digits.Length < cell.Length ? -withPoint : withPoint;
+        else if (
+            csFastFloat.FastDoubleParser.TryParseDouble(cell, out int used, out withPoint)
+            && used == cell.Length
+            && double.IsFinite(withPoint)
         )
+            point = digits.IndexOf((byte)'.');
+        else
             return false;
 
         // With a decimal comma, 1.234 is a thousand times as much.
-        int point = digits.IndexOf((byte)'.');
         withComma =
             point < 0 ? withPoint
             : point <= 3 && digits.Length == point + 4 && digits[0] != '0' && !digits.ContainsAny("eE"u8) ? Math.Round(1000 * withPoint)
             : double.NaN;
+        return true;
+    }
+
+    // Up to 15 digits and their power of ten are both exact, so one division rounds correctly.
+    [MethodImpl(MethodImplOptions.AggressiveInlining)]
+    private static bool TryParseShort(ReadOnlySpan<byte> digits, out double value, out int point)
+    {
+        ReadOnlySpan<double> powers = [1, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14];
+        (value, point) = (0, -1);
+        if (digits.Length > powers.Length)
+            return false;
+        var (whole, at) = (0L, -1);
+        for (int i = 0; i < digits.Length; i++)
+        {
+            uint digit = (uint)(digits[i] - '0');
+            if (digit <= 9)
+                whole = 10 * whole + digit;
+            else if (digits[i] == '.' && at < 0)
+                at = i;
+            else
+                return false;
+        }
+
+        (value, point) = (whole / powers[at < 0 ? 0 : digits.Length - 1 - at], at);
         return true;
     }
 

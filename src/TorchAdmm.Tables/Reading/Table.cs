@@ -65,6 +65,13 @@ internal interface IRowCursor : IDisposable
     /// <summary>NaN if the cell is missing or malformed.</summary>
     double Number(int column);
 
+    /// <summary>As <see cref="Number"/>, for several columns at once.</summary>
+    void Numbers(ReadOnlySpan<int> columns, Span<double> numbers)
+    {
+        for (int i = 0; i < columns.Length; i++)
+            numbers[i] = Number(columns[i]);
+    }
+
     /// <summary>In days since 1970, or NaN.</summary>
     double Date(int column);
 

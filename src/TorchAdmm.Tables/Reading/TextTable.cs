@@ -185,6 +185,13 @@ internal sealed class TextTable : Table
         }
 
         [MethodImpl(Kernel.Hot)]
+        public void Numbers(ReadOnlySpan<int> columns, Span<double> numbers)
+        {
+            for (int i = 0; i < columns.Length; i++)
+                numbers[i] = Number(columns[i]);
+        }
+
+        [MethodImpl(MethodImplOptions.AggressiveInlining)]
         public double Number(int column) =>
             _numbers is not null && _spooled[column] >= 0
                 ? _numbers[_firstNumber + _spooled[column]]

@@ -44,7 +44,7 @@ internal readonly record struct Moments(double Count, double Mean, double Square
     }
 
     /// <summary>Welford's update, carried on to the fourth power.</summary>
-    [MethodImpl(Kernel.Hot)]
+    [MethodImpl(MethodImplOptions.AggressiveInlining)]
     public Moments With(double value)
     {
         double count = Count + 1,
