@@ -6,6 +6,7 @@ Dictionary<string, Action> samples = new()
     ["mpi"] = OwnLoop.UnderMpi,
     ["nats"] = () => OwnLoop.OverNats(args[1], int.Parse(args[2], null)),
     ["habits"] = Habits.Run,
+    ["slow-link"] = SlowLink.Run,
     ["simulation"] = Simulating.Run,
     ["early-stopping"] = EarlyStopping.Run,
     ["two-inputs"] = TwoInputs.Run,

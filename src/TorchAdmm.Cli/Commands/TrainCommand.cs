@@ -102,6 +102,8 @@ internal sealed class TrainCommand : FlagSet
         using var problem = _problem.Load(given, options.Seed, terminal.Note, sites, PreparationRules.AreVersion1(saved));
         if (given.GetValue(_alone))
             Gains.RequireTestRows(problem);
+        if (_transport.MeasuresLink(given))
+            options = options with { Link = problem.MeasureLink(options, sites!.Peers, cancellationToken) };
         (options, int tuningRounds) = _training.Settle(given, problem, options, saved, terminal, cancellationToken);
 
         // A first signal is still held off after training, until the result is safe.

@@ -8,7 +8,8 @@ namespace TorchAdmm.Cli;
 internal sealed class TransportFlags : FlagSet
 {
     private readonly Option<string?> _transport,
-        _runId;
+        _runId,
+        _link;
     private readonly Option<int?> _rank,
         _minAgents;
     private readonly Option<Answer?> _tolerant;
@@ -26,6 +27,11 @@ internal sealed class TransportFlags : FlagSet
         );
         _rank = Whole("--rank", "NATS: this agent's number, from 0.");
         _runId = Text("--run-id", "NAME", "NATS: the name that keeps this run apart from others.");
+        _link = Text(
+            "--link",
+            "auto|MBIT:TRIP:STEP",
+            "With --local-optimizer, suit what is sent and how often to the link. auto measures it; or give Mbit/s, and the round trip and a step in ms."
+        );
         _tolerant = Choice(
             "--mode",
             "Whether agents wait for every message or carry on through faults. [synchronous]",
@@ -43,6 +49,8 @@ internal sealed class TransportFlags : FlagSet
 
     public bool IsLocal(ParseResult given) => given.GetValue(_transport) is null or "local";
 
+    public bool MeasuresLink(ParseResult given) => given.GetValue(_link) == "auto";
+
     public TrainingOptions Apply(ParseResult given, TrainingOptions options)
     {
         TimeSpan? Seconds(Option<double?> flag)
@@ -54,10 +62,17 @@ internal sealed class TransportFlags : FlagSet
         bool tolerant = given.Says(_tolerant) == true;
         if (!tolerant && (given.GetValue(_deadline) ?? given.GetValue(_silence) ?? given.GetValue(_minAgents)) is not null)
             throw new ArgumentException("--deadline, --silence and --min-agents belong to tolerant mode. Add --mode tolerant.");
+        if (MeasuresLink(given) && (tolerant || IsLocal(given)))
+            throw new ArgumentException(
+                "--link auto needs a --transport, in synchronous mode. Otherwise give the figures, such as --link 2:50:16."
+            );
         var defaults = new FaultTolerance();
         return options with
         {
             Timeout = Seconds(_timeout) ?? options.Timeout,
+
+            // Until the link has been measured, any will do for checking the other settings.
+            Link = given.GetValue(_link) is { } link ? Specs.ParseLink(MeasuresLink(given) ? "1:1:1" : link) : null,
             FaultTolerance = tolerant
                 ? new()
                 {

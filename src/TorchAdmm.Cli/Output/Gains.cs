@@ -48,6 +48,8 @@ internal sealed record Gains(IReadOnlyList<Gain> Sites)
             {
                 note($"Training agent {rank} alone.");
                 using var alone = Simulation.Train(recipe.Build, problem.Loss, [shard], ForOne(options), cancellationToken);
+                if (alone.BackOffs > 0)
+                    note($"Alone, agent {rank} diverged and began again at a lower learning rate.");
                 using var own = data.TestRowsOfShard is { } rows ? data.Test!.Subset(rows[index]) : null;
                 gains.Add(
                     new(
@@ -131,5 +133,6 @@ internal sealed record Gains(IReadOnlyList<Gain> Sites)
             Logger = null,
             AtTheEnd = null,
             Topology = null,
+            Link = null,
         };
 }

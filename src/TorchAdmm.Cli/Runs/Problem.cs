@@ -37,6 +37,17 @@ internal sealed record Problem(PreparedData Data, ModelRecipe Recipe, LocalLoss 
         }
     }
 
+    public LinkProfile MeasureLink(TrainingOptions options, PeerGroup peers, CancellationToken cancellationToken)
+    {
+        using var threads = new TorchThreads(options.Threads ?? 1);
+        using var obedience = peers.Mailbox.Obey(cancellationToken);
+        using var models = new ModelSource(Recipe.Build, options.Seed);
+        using var task = DatasetTask.Of(Loss, Data.Shards[0], peers.Rank, options with { EarlyStopping = null });
+        task.Suit(models.First);
+        int round = 0;
+        return LinkProfile.Measure(peers, () => task.LossOf(models.First, round++).backward(), options with { Topology = Topology });
+    }
+
     public TuningResult Tune(TrainingOptions options, CancellationToken cancellationToken) =>
         Simulation.Tune(Recipe.Build, Loss, Data.Shards, options with { Topology = Topology }, cancellationToken);
 

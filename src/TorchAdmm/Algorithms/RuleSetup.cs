@@ -44,6 +44,9 @@ internal sealed record RuleSetup
     /// <summary>The rounds to one exchange, if the agent has an optimizer of its own.</summary>
     public int? LocalSteps { get; init; }
 
+    /// <inheritdoc cref="AdmmOptions.Lag"/>
+    public int Lag { get; init; } = 1;
+
     public double OuterLearningRate { get; init; }
 
     public double OuterMomentum { get; init; }

@@ -8,9 +8,6 @@ internal sealed partial class StepTracking<T, TState>
     /// <summary>Over so many exchanges an agent that has been away moves to the others' weights.</summary>
     private const int GlideExchanges = 16;
 
-    /// <summary>After so many exchanges without news a link stops counting, or a dead neighbour would hold the weights in place.</summary>
-    private const int MaxSilence = 8;
-
     private StepLink<T, TState>[] _links,
         _open = [],
         _heard = [];
@@ -23,6 +20,9 @@ internal sealed partial class StepTracking<T, TState>
 
     /// <summary>From the anchor to the weights that the neighbours take this agent to have.</summary>
     private AlignedVector<T>? _glide;
+
+    /// <summary>After so many exchanges without news a link stops counting, or a dead neighbour would hold the weights in place.</summary>
+    private int MaxSilence => 7 + Lag;
 
     public override void Retract(int link, ReadOnlyMemory<byte> message) => _links[link].Retract(message);
 

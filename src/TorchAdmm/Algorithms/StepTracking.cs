@@ -46,6 +46,8 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
 
     public override bool SurvivesAbsence => true;
 
+    public override int Lag => Setup.Lag;
+
     public override bool CorrectsGradients => _heard.Length > 0;
 
     public override long MaxMessageBytes => _links is [var link, ..] ? link.MaxMessageBytes : 0;

@@ -45,20 +45,49 @@ internal sealed class Gathering(Session session, CollectiveTag first, Neighbour?
 
     /// <summary>Combines every agent's bytes in a fixed order, the root's leftmost, and gives all of them the same result.</summary>
     /// <exception cref="PeerException">A synchronous agent went missing.</exception>
-    public byte[] Reduce(byte[] own, Func<byte[], byte[], byte[]> combine)
+    public byte[] Reduce(byte[] own, Func<byte[], byte[], byte[]> combine) =>
+        ReduceEach([own], (_, left, right) => combine(left, right))[0];
+
+    /// <summary>Reduces several pieces in about the time of one, since each moves on while the next arrives.</summary>
+    /// <param name="pieces">This agent's bytes. They are replaced by the results.</param>
+    /// <param name="combine">Is given a piece's number too.</param>
+    public byte[][] ReduceEach(byte[][] pieces, Func<int, byte[], byte[], byte[]> combine)
     {
-        var tag = first with { Item = first.Item + _reductions++ };
-        foreach (var child in children)
-            own = combine(own, Receive(child, FrameKind.Part, tag));
-        if (parent is not null)
+        long firstItem = NextTag(pieces.Length).Item;
+        void SendDown(int piece)
         {
-            session.Send(parent.Rank, FrameKind.Part, tag, own);
-            own = Receive(parent, FrameKind.Total, tag);
+            foreach (var child in children)
+                session.Send(child.Rank, FrameKind.Total, first with { Item = firstItem + piece }, pieces[piece]);
         }
 
-        foreach (var child in children)
-            session.Send(child.Rank, FrameKind.Total, tag, own);
-        return own;
+        for (int piece = 0; piece < pieces.Length; piece++)
+        {
+            var tag = first with { Item = firstItem + piece };
+            foreach (var child in children)
+                pieces[piece] = combine(piece, pieces[piece], Receive(child, FrameKind.Part, tag));
+            if (parent is null)
+                SendDown(piece);
+            else
+                session.Send(parent.Rank, FrameKind.Part, tag, pieces[piece]);
+        }
+
+        for (int piece = 0; piece < pieces.Length && parent is not null; piece++)
+        {
+            pieces[piece] = Receive(parent, FrameKind.Total, first with { Item = firstItem + piece });
+            SendDown(piece);
+        }
+
+        return pieces;
+    }
+
+    /// <summary>Sends bytes to every neighbour in the graph, and waits for theirs. All agents must be present.</summary>
+    public void Swap(byte[] own)
+    {
+        var tag = NextTag(count: 1);
+        foreach (var neighbour in session.Neighbours)
+            session.Send(neighbour.Rank, FrameKind.Part, tag, own);
+        foreach (var neighbour in session.Neighbours)
+            Receive(neighbour, FrameKind.Part, tag);
     }
 
     /// <summary>Combines arrays of equal length, element by element.</summary>
@@ -127,6 +156,8 @@ internal sealed class Gathering(Session session, CollectiveTag first, Neighbour?
 
     private static PeerException WrongLength() =>
         new("An agent sent a result of the wrong length. All agents must make the same calls in the same order.");
+
+    private CollectiveTag NextTag(int count) => first with { Item = first.Item + (_reductions += count) - count };
 
     // The message is the weight, then the mean so far.
     private void Mean<T>(Span<double> values, double weight, bool finiteOnly)

@@ -9,6 +9,9 @@ internal interface ILinkState
     /// <summary>How many rounds there are to one exchange, which takes place in the last of them.</summary>
     int Interval { get; }
 
+    /// <summary>The rounds by which exchanges alone may part two tolerant neighbours.</summary>
+    int Slack => (2 + Math.Max(2, Lag)) * Interval;
+
     long MaxMessageBytes { get; }
 
     /// <summary>Whether an agent can miss a round, or a neighbour, without harm. Such a rule takes an empty message as no news.</summary>

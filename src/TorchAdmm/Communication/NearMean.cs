@@ -21,7 +21,9 @@ internal sealed class NearMean(Gathering gathering, bool narrow)
 
     /// <summary>A shorter stretch costs less to send than to size up.</summary>
     private const int MinRounded = 256;
-    private const int Buckets = 16;
+    private const int Buckets = 16,
+        MinBlocksAPiece = 64,
+        MostPieces = 32;
 
     /// <summary>Each agent's share is rounded by itself, so more agents need a finer grid and more bits. Doubles get 12 more.</summary>
     private readonly double _gridInSigmas = (narrow ? 0.5 : 0.5 / 4096) / Math.Sqrt(gathering.Agents / 12.0);
@@ -108,21 +110,35 @@ internal sealed class NearMean(Gathering gathering, bool narrow)
     /// <summary>Writes the mean of the blocks that every agent can work out from so many bits, and returns the others.</summary>
     private List<GridBlock> Solve(ReadOnlySpan<double> values, List<GridBlock> blocks, int width, Span<double> result)
     {
-        int length = (int)((blocks.Sum(block => (long)block.Bits(width)) + 7) / 8);
-        byte[] own = new byte[length + BitWriter.Slack];
-        var writer = new BitWriter(own);
-        foreach (var block in blocks)
-            block.WriteShare(values, gathering.Place, gathering.Agents, width, ref writer);
+        // A piece is large beside its headers, and small enough to cross a slow link in a moment.
+        GridBlock[][] pieces = [.. blocks.Chunk(Math.Max(MinBlocksAPiece, blocks.Count / MostPieces + 1))];
+        byte[][] totals = new byte[pieces.Length][];
+        for (int piece = 0; piece < pieces.Length; piece++)
+            totals[piece] = Share(values, pieces[piece], width);
+        gathering.ReduceEach(totals, (piece, left, right) => Add(left, right, pieces[piece], width));
 
-        var total = new BitReader(gathering.Reduce(own[..length], (byte[] left, byte[] right) => Add(left, right, blocks, width)));
         byte[] failed = new byte[(blocks.Count + 7) / 8];
-        for (int i = 0; i < blocks.Count; i++)
-            failed[i / 8] |= (byte)(blocks[i].TryReadMean(ref total, values, width, result) ? 0 : 1 << (i % 8));
+        for (int piece = 0, i = 0; piece < pieces.Length; piece++)
+        {
+            var total = new BitReader(totals[piece]);
+            foreach (var block in pieces[piece])
+                failed[i / 8] |= (byte)((block.TryReadMean(ref total, values, width, result) ? 0 : 1) << (i++ % 8));
+        }
+
         failed = gathering.Reduce(failed, (byte left, byte right) => (byte)(left | right));
         return [.. blocks.Where((_, i) => ((failed[i / 8] >> (i % 8)) & 1) == 1)];
     }
 
-    private static byte[] Add(byte[] left, byte[] right, List<GridBlock> blocks, int width)
+    private byte[] Share(ReadOnlySpan<double> values, GridBlock[] blocks, int width)
+    {
+        byte[] own = new byte[(blocks.Sum(block => block.Bits(width)) + 7) / 8 + BitWriter.Slack];
+        var writer = new BitWriter(own);
+        foreach (var block in blocks)
+            block.WriteShare(values, gathering.Place, gathering.Agents, width, ref writer);
+        return own[..^BitWriter.Slack];
+    }
+
+    private static byte[] Add(byte[] left, byte[] right, GridBlock[] blocks, int width)
     {
         byte[] sum = new byte[left.Length + BitWriter.Slack];
         BitReader first = new(left),

@@ -8,9 +8,6 @@ namespace TorchAdmm;
 /// </summary>
 internal sealed class SynchronousLinks : Links
 {
-    /// <summary>A neighbour waits for this agent too, so it is never further ahead than this.</summary>
-    private const int MaxQueued = 8;
-
     /// <summary>After so long a wait, the neighbour is told of it.</summary>
     private static readonly TimeSpan LongWait = TimeSpan.FromSeconds(0.5);
 
@@ -39,6 +36,9 @@ internal sealed class SynchronousLinks : Links
     }
 
     public override long Sent => _sent;
+
+    /// <summary>A neighbour waits for this agent too, so it is never further ahead than this.</summary>
+    private int MaxQueued => 2 * _rule.Lag + 6;
 
     // The step must not have to wait, since another optimizer may need this agent meanwhile.
     public override bool IsBehind(int round) =>
@@ -181,7 +181,7 @@ internal sealed class SynchronousLinks : Links
 
     private sealed record Link(Neighbour Neighbour)
     {
-        public Queue<Frame> Queued { get; } = new(MaxQueued);
+        public Queue<Frame> Queued { get; } = new(capacity: 16);
 
         public bool DueWasValid { get; set; }
 

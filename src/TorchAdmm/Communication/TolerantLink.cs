@@ -193,7 +193,7 @@ internal sealed class TolerantLink(Session session, Neighbour neighbour, ILinkSt
     private bool OnProbe(LinkHeader header, int round, Predicate<TolerantLink> mayReopen)
     {
         // A neighbour that is a little ahead may have loaded weights which this agent is about to load too.
-        if (IsUp && header.Sequence > round && header.Sequence <= round + 4L * rule.Interval)
+        if (IsUp && header.Sequence > round && header.Sequence <= (long)round + rule.Slack)
             return true;
 
         // Old probes come while the offer travels. A long run of them means that it was lost, as when a simulated agent is dead.

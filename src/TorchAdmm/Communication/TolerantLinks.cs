@@ -21,7 +21,7 @@ internal sealed class TolerantLinks : Links
     {
         (_session, _presence, _tolerance, _rule) = (session, session.Presence!, session.Settings.Tolerance!, rule);
         _slots = new(rule, session.Neighbours.Length);
-        CatchUp = new(session, rule.Interval, _links);
+        CatchUp = new(session, rule.Slack, _links);
         _mayReopen = link => link.IsWanted && !CatchUp.IsFarBehind(link);
     }
 

@@ -65,6 +65,9 @@ public abstract class Compressor
 
     /// <summary>Roughly the share of a typical vector that one message conveys, from which defaults are chosen.</summary>
     internal virtual double Fidelity(VectorLayout layout) => Math.Clamp(MaxBytes<float>(layout.Length) / (4.0 * layout.Length), 1e-4, 1);
+
+    /// <summary>The usual size of a message of floats.</summary>
+    internal virtual double TypicalBytes(VectorLayout layout) => CreateCodec<float>(layout).MaxBytes;
 }
 
 /// <summary>How many numbers a sparse message carries.</summary>

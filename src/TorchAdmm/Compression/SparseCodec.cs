@@ -22,6 +22,13 @@ internal abstract class SparseCompressor : BuiltInCompressor
 
     public ValuePrecision Values { get; }
 
+    internal override double TypicalBytes(VectorLayout layout)
+    {
+        double count = Budget.For(layout.Length),
+            indexBits = this is TopKCompressor ? Math.Log2(layout.Length / count) + 1.6 : 0;
+        return count * (indexBits + (Values == ValuePrecision.Exact ? 32 : (int)Values)) / 8;
+    }
+
     internal override double Fidelity(VectorLayout layout) => (double)Budget.For(layout.Length) / layout.Length;
 }
 

@@ -24,7 +24,7 @@ internal static class SparseInput
             ? Multiply(linear, rows)
             : model.children().Skip(1).Cast<Model>().Aggregate(Forward((Model)model.children().First(), rows), (x, layer) => layer.call(x));
 
-    // libtorch's own sparse product dispatches a kernel for every entry, which takes fifty times as long.
+    // libtorch's own sparse product dispatches a kernel for every entry.
     private static Tensor Multiply(Linear layer, Tensor rows)
     {
         var (places, outputs) = (rows.SparseIndices, layer.weight.size(0));

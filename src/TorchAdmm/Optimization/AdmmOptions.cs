@@ -67,10 +67,16 @@ public record AdmmOptions
     public Func<torch.nn.Module, OptimizerHelper>? LocalOptimizer { get; init; }
 
     /// <summary>
-    /// The steps that an agent takes from one exchange to the next, from 1 to 100,000. By default it is 1 under ADMM, where it needs a
+    /// The steps that an agent takes from one exchange to the next, from 1 to 100,000. By default it is 1 under ADMM, or suits the <see cref="Link"/>, and there it needs a
     /// <see cref="LocalOptimizer"/>, 50 under FedAvg and DiLoCo, and 5 under SparseLoCo.
     /// </summary>
     public int? LocalSteps { get; init; }
+
+    /// <summary>
+    /// If given, the local steps, the share that is sent and the time that a message has to arrive are chosen to train soonest on such a
+    /// link. On a slow one each step then achieves less, so allow more of them. It needs ADMM with a <see cref="LocalOptimizer"/>.
+    /// </summary>
+    public LinkProfile? Link { get; init; }
 
     /// <summary>
     /// What the mean of the agents' local steps is multiplied by, above 0. Under ADMM it is κ, which by default makes up for the
@@ -128,6 +134,9 @@ public record AdmmOptions
 
     /// <summary>Receives events such as a dropped link or a skipped round.</summary>
     public ILogger? Logger { get; init; }
+
+    /// <summary>Under ADMM with a local optimizer, how many exchanges later a message is first needed. Null stands for 1.</summary>
+    internal int? Lag { get; init; }
 
     internal int? GivenDampedDirections { get; private init; }
 }

@@ -206,6 +206,7 @@ internal sealed class Agent : IDisposable
             HalfPrecisionLinks = resolved.HalfPrecisionLinks,
             HandsOverDirection = resolved.HasOptimizer(),
             LocalSteps = resolved.TakesLocalSteps() ? resolved.LocalSteps : null,
+            Lag = resolved.Lag ?? 1,
             OuterLearningRate = resolved.OuterLearningRate ?? 1,
             OuterMomentum = resolved.OuterMomentum ?? 0,
         };

@@ -19,7 +19,7 @@ internal static class AutomaticSettings
         double degree = Math.Max(1, 2.0 * topology.Edges.Count / agents);
         double mixing = Math.Min(1, topology.SpectralGap * (1 + topology.MaxDegree) / degree);
         if (options.TakesLocalSteps())
-            options = (TOptions)LocalSettings.Resolve(options, agents, layout.Length, degree, mixing);
+            options = (TOptions)LocalSettings.Resolve(options, topology, layout, degree, mixing);
         var compressor = options.CompressorOr(share: 0.01);
 
         // News travels more slowly through a sparse graph and through short messages, and the steps must not outrun it.

@@ -30,7 +30,7 @@ internal static class MemoryEstimate
             table.IsDouble ? compressor.CreateCodec<double>(table.Layout).MaxBytes : compressor.CreateCodec<float>(table.Layout).MaxBytes
         );
         double perStream =
-            (resolved.FaultTolerance is null ? 5.0 : 10.0) * message
+            ((resolved.FaultTolerance is null ? 3.0 : 8.0) + 2 * (resolved.Lag ?? 1)) * message
             + compressor switch
             {
                 SparseCompressor sparse => (resolved.TracksSteps() ? 4.0 : 3.0) * sparse.Budget.For(length) * (sizeof(int) + size),

@@ -46,6 +46,7 @@ internal static class OptionRules
         Require.AtLeast(options.Noise?.Variance, 0, nameof(options.Noise));
         Require.Between(options.Timeout.TotalSeconds, 0.001, 20 * 86_400, nameof(options.Timeout));
         Require.Between(options.Threads, 1, 1024, nameof(options.Threads));
+        options.Link?.Validate();
         options.FaultTolerance?.Validate(agents);
         if ((LocalConflict(options) ?? Conflict(options, agents)) is { } conflict)
             throw new ArgumentException(conflict);
@@ -78,7 +79,8 @@ internal static class OptionRules
         new Description()
             .Add("the local steps", resolved.LocalSteps)
             .Add("the outer learning rate", resolved.OuterLearningRate)
-            .Add("the outer momentum", resolved.OuterMomentum);
+            .Add("the outer momentum", resolved.OuterMomentum)
+            .Add(resolved.Lag > 1 ? new Description().Add("the lag", resolved.Lag) : null);
 
     private static string? LocalConflict(AdmmOptions options)
     {
@@ -90,6 +92,8 @@ internal static class OptionRules
                 : $"{algorithm} exchanges in every step. Leave out the local steps and the outer learning rate, or use catg.";
         }
 
+        if (options.Link is not null && !options.TracksSteps())
+            return "Only catg and atg with a local optimizer suit themselves to a link. Give a local optimizer, or leave the link out.";
         if (options.OuterMomentum is not null && !options.Algorithm.HasOuterMomentum())
             return $"{algorithm} has no outer momentum. Leave that out, or use diloco or sparseloco.";
         if (options.Algorithm.IsPeriodic() && options.Noise is not null)

@@ -28,6 +28,7 @@ internal static class SavedSettings
                 Alpha = given.Alpha ?? saved.Number("alpha"),
                 DampedDirections = given.GivenDampedDirections ?? (int)(saved.Number("the damped directions") ?? 0),
                 LocalSteps = given.LocalSteps ?? (int?)saved.Number("the local steps"),
+                Lag = (int)Math.Clamp(saved.Number("the lag") ?? 1, 1, ExchangePlan.MaxLag),
                 OuterLearningRate = given.OuterLearningRate ?? saved.Number("the outer learning rate"),
                 OuterMomentum = given.OuterMomentum ?? saved.Number("the outer momentum"),
             }

@@ -35,15 +35,16 @@ internal sealed class RemoteCohort : Cohort
 
     private Session Session => Learner.Optimizer.Agent.Session;
 
-    // An agent runs at most two exchanges ahead of a neighbour, and a request travels ahead of this agent's messages.
+    // An agent runs at most its lag ahead of a neighbour, and a request travels ahead of this agent's messages.
     // Around a ring, one exchange reaches everyone.
     private int FirstRoundThatAllCanMeet
     {
         get
         {
             double agents = _peers.Agents,
-                interval = Learner.Optimizer.Agent.Rule.Interval;
-            return (int)Math.Min(2e9, Round + 2 * (Options.Algorithm.NeedsRing() ? Math.Max(agents, interval) : agents * interval));
+                interval = Learner.Optimizer.Agent.Rule.Interval,
+                lead = Math.Max(2, Learner.Optimizer.Agent.Rule.Lag);
+            return (int)Math.Min(2e9, Round + lead * (Options.Algorithm.NeedsRing() ? Math.Max(agents, interval) : agents * interval));
         }
     }
 

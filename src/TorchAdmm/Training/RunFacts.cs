@@ -23,6 +23,13 @@ internal static class RunFacts
             string.Join(", ", options.Tunable().Select(setting => Invariant($"{setting.Name} {setting.Value:G3}")))
                 + (options.DampedDirections > 0 ? $", damping {options.DampedDirections}" : "")
         );
+        if (options.Link is { } link)
+            yield return (
+                "Suited to",
+                Invariant(
+                    $"--link {link}, in Mbit/s and ms; a message has {options.Lag * options.LocalSteps} {(options.Lag * options.LocalSteps == 1 ? "step" : "steps")} to arrive"
+                )
+            );
         string ending =
             options.Tolerance == 0 ? ""
             : run.Converged ? ", converged"

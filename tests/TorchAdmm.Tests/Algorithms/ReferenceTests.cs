@@ -72,7 +72,8 @@ public class ReferenceTests
         string[] words = name.Split(' ');
         var options = new AdmmOptions
         {
-            Algorithm = Enum.Parse<Algorithm>(words[0], ignoreCase: true),
+            Algorithm = Enum.Parse<Algorithm>(words[0].Split('-')[0], ignoreCase: true),
+            Lag = words[0] == "catg-lagging" ? 3 : null,
             LocalOptimizer =
                 words[1] == "Sgd"
                     ? model => torch.optim.SGD(model.parameters(), 0.05, momentum: 0.8)

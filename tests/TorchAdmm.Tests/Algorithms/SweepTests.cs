@@ -72,6 +72,27 @@ public class SweepTests
         );
     }
 
+    [Theory]
+    [InlineData(1, ValuePrecision.Bits1)]
+    [InlineData(3, ValuePrecision.Bits2)]
+    public void With_a_local_optimizer_neither_the_backlog_nor_the_scalar_fallback_changes_a_bit(int lag, ValuePrecision values)
+    {
+        var compressor = (BuiltInCompressor)Compressor.TopK(0.03, values);
+
+        // Plain SGD, since the stiffness of others is a sum whose rounding depends on the registers.
+        var options = new AdmmOptions
+        {
+            LocalOptimizer = model => torch.optim.SGD(model.parameters(), 1e-3),
+            Compressor = compressor,
+            DampedDirections = 0,
+            Lag = lag,
+        };
+        double[] expected = Run(options, ScalarType.Float32);
+
+        Assert.Equal(expected, Run(options with { Compressor = new Unfused(compressor) }, ScalarType.Float32));
+        Toys.WithoutSimd(true, () => Assert.Equal(expected, Run(options, ScalarType.Float32)));
+    }
+
     [Fact]
     public void Link_state_in_16_bits_stays_near_the_exact_run_on_both_paths()
     {

@@ -15,6 +15,8 @@ public sealed class ChangedWeightsTests : IDisposable
                 "inner",
                 "local",
                 "local 4",
+                "lagging",
+                "tolerant lagging",
                 "tolerant",
                 "tolerant local",
                 "bfloat16",
@@ -57,6 +59,7 @@ public sealed class ChangedWeightsTests : IDisposable
     [Theory]
     [InlineData("catg")]
     [InlineData("local")]
+    [InlineData("lagging")]
     [InlineData("diloco")]
     public void A_change_on_one_agent_moves_the_mean_by_about_its_share(string kind)
     {
@@ -182,6 +185,8 @@ public sealed class ChangedWeightsTests : IDisposable
             "inner" => new() { InnerOptimizer = local.LocalOptimizer },
             "local" => local,
             "local 4" => local with { LocalSteps = 4 },
+            "lagging" => local with { Link = LinkTests.Distant },
+            "tolerant lagging" => local with { Link = LinkTests.Distant, FaultTolerance = new() },
             "tolerant" => plain with { FaultTolerance = new() },
             "tolerant local" => local with { FaultTolerance = new() },
             "diloco" or "sparseloco" => local with { Algorithm = Enum.Parse<Algorithm>(kind, true), LocalSteps = 3 },

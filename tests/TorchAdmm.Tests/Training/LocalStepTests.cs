@@ -99,6 +99,26 @@ public sealed class LocalStepTests : IDisposable
             }
         );
 
+    [Theory]
+    [InlineData(false)]
+    [InlineData(true)]
+    public void Messages_that_travel_for_many_steps_do_not_move_it_either(bool withFaults) =>
+        Solves(
+            Options with
+            {
+                Link = LinkTests.Distant,
+                Rounds = 2500,
+                Faults = withFaults
+                    ? new()
+                    {
+                        Drop = 0.1,
+                        Delay = 8,
+                        Crashes = [new(2, 30, 250)],
+                    }
+                    : null,
+            }
+        );
+
     [Fact]
     public void No_weight_jumps_when_a_link_drops_or_returns()
     {

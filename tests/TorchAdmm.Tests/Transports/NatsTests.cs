@@ -1,4 +1,5 @@
 using System.Globalization;
+using System.Text.RegularExpressions;
 
 namespace TorchAdmm.Tests;
 
@@ -49,6 +50,26 @@ public sealed class NatsTests : IDisposable
         );
 
         Assert.All(agents.WaitForExit(), result => result.Succeeded());
+        Assert.Equal(File.ReadAllBytes(_folder["simulated/weights.dat"]), File.ReadAllBytes(_folder["real/weights.dat"]));
+    }
+
+    [FactNeeding(Server)]
+    public void A_measured_link_is_printed_and_gives_the_simulator_the_same_bits()
+    {
+        const string Flags = "--local-optimizer adam --rounds 60 --agents 3";
+        using var server = new NatsServer();
+        using var agents = new Fleet(
+            Enumerable
+                .Range(0, 3)
+                .Select(rank => Agent(server.Url, rank, $"--data {Repository.Digits} {Flags} --link auto --out {_folder["real"]}"))
+        );
+
+        string link = Assert.Single(
+            agents.WaitForExit().Select(result => Regex.Match(result.Succeeded().Output, "--link [0-9.:]+").Value).Distinct()
+        );
+        Tool.Run($"train --data {Repository.Digits} {Flags} {link} --no-batch-agents --out {_folder["simulated"]}").Succeeded();
+
+        Assert.NotEmpty(link);
         Assert.Equal(File.ReadAllBytes(_folder["simulated/weights.dat"]), File.ReadAllBytes(_folder["real/weights.dat"]));
     }
 

@@ -86,6 +86,6 @@ internal static class Languages
         return string.Concat(Encoding.UTF8.GetString([.. text.Skip(prompt.Length)]).Select(c => char.IsControl(c) ? ' ' : c));
     }
 
-    private static double WarmUpThenCosine(int step, int steps) =>
+    public static double WarmUpThenCosine(int step, int steps) =>
         Math.Min(1, (step + 1.0) / WarmUp) * (1 + Math.Cos(Math.PI * step / steps)) / 2;
 }

@@ -5,14 +5,14 @@ namespace TorchAdmm;
 /// Replaying the rounds would slow everyone, and its old weights would undo part of their training.
 /// </summary>
 /// <param name="session">The agent.</param>
-/// <param name="interval">The rounds to one exchange.</param>
+/// <param name="slack">The rounds by which exchanges alone may part two neighbours.</param>
 /// <param name="links">Its links.</param>
-internal sealed class CatchUp(Session session, int interval, List<TolerantLink> links)
+internal sealed class CatchUp(Session session, int slack, List<TolerantLink> links)
 {
     private readonly PulsedPresence? _presence = session.Presence as PulsedPresence;
 
     /// <summary>More rounds than timing alone puts between neighbours.</summary>
-    private readonly long _lead = 16 + 4L * interval;
+    private readonly long _lead = 16L + slack;
     private TimeSpan _keepsWeightsUntil = TimeSpan.MinValue;
 
     /// <summary>Set from taking a welcome until a link is up. The neighbours run on meanwhile, which is no reason to ask again.</summary>

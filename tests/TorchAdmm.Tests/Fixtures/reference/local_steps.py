@@ -1,4 +1,4 @@
-"""NumPy versions of the rules with local steps in docs/method.md, on small.csv and the paper's objective.
+"""NumPy versions of the rules with local steps in docs/local-steps.md, on small.csv and the paper's objective.
 
 They keep every variable that the equations name, where the library keeps differences. Run it here to rewrite local_steps.json.
 """
@@ -97,11 +97,11 @@ def sparseloco(optimizer, steps, eta, mu):
     return x
 
 
-def track(optimizer, steps, kappa, count, gamma=0.1, rho=1.5, alpha=0.9):
+def track(optimizer, steps, kappa, count, lag=1, gamma=0.1, rho=1.5, alpha=0.9):
     x, total, square, weight = START, 0, 0, 0
     z, m = ({link: rho * START[0] for link in LINKS} for _ in "zm")
-    c = {link: 0 for link in LINKS}
     own, heard = np.zeros(AGENTS), np.zeros(AGENTS)
+    travelling = [({link: 0 for link in LINKS}, own)] * lag
     degrees = np.bincount([i for i, _ in LINKS])[:, None]
     ahead = optimizer.momentum**steps / (1 - optimizer.momentum**steps)
     decayed = 1 - (1 - optimizer.rate * optimizer.decay) ** steps
@@ -115,13 +115,15 @@ def track(optimizer, steps, kappa, count, gamma=0.1, rho=1.5, alpha=0.9):
         delta = moved - x + (1 - 1 / kappa) * decayed * x
         total = total + delta
         v = START + kappa * (total + ahead * (1 - optimizer.momentum ** (steps * exchange)) * delta)
+        c, heard = travelling.pop(0)
         z = {(i, j): z[i, j] + alpha * rho * c[j, i] for i, j in LINKS}
         x = (v + over_links(lambda i, j: z[i, j])) / (1 + rho * degrees)
         c = {(i, j): top(2 * x[i] - (z[i, j] + m[i, j]) / rho, count) for i, j in LINKS}
         m = {link: m[link] + alpha * rho * c[link] for link in LINKS}
         kept = 0.99**steps
         square, weight = kept * square + (1 - kept) * squares, kept * weight + 1 - kept
-        own, heard = bfloat16(optimizer.unit_gradient(np.sqrt(square / weight)) / optimizer.rate), own
+        own = bfloat16(optimizer.unit_gradient(np.sqrt(square / weight)) / optimizer.rate)
+        travelling.append((c, own))
     return x
 
 
@@ -130,6 +132,7 @@ CASES = {
     "diloco": lambda optimizer, steps: diloco(optimizer, steps, eta=0.7, mu=0.6),
     "sparseloco": lambda optimizer, steps: sparseloco(optimizer, steps, eta=0.8, mu=0.95),
     "catg": lambda optimizer, steps: track(optimizer, steps, kappa=1.5, count=2),
+    "catg-lagging": lambda optimizer, steps: track(optimizer, steps, kappa=1.5, count=2, lag=3),
     "atg": lambda optimizer, steps: track(optimizer, steps, kappa=1.5, count=6),
 }
 
