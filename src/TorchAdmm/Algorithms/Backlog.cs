@@ -26,39 +26,42 @@ internal sealed unsafe class Backlog<T, TState>(int capacity)
         (item.Targets, item.Next) = (targets, 0);
     }
 
-    public void AddAll()
-    {
-        AddUpTo(int.MaxValue);
-        _count = 0;
-    }
+    public void AddAll() => AddUpTo(int.MaxValue);
 
     /// <summary>Adds the entries before an index.</summary>
     [MethodImpl(Kernel.Hot)]
     public void AddUpTo(int end)
     {
+        bool isDone = true;
         for (int i = 0; i < _count; i++)
-            Add(_items[i], end);
+            isDone &= Add(_items[i], end);
+        _count = isDone ? 0 : _count;
     }
 
+    /// <summary>Returns whether the item has no entries left.</summary>
     [MethodImpl(Kernel.Hot)]
-    private static void Add(Item item, int end)
+    private static bool Add(Item item, int end)
     {
         const int Ahead = 32;
+        TState* residual = item.Targets.Residual,
+            dual = item.Targets.Dual;
+        T* pending = item.Targets.Pending;
+        var (ofResidual, ofDual, ofPending) = (item.Targets.OfResidual, item.Targets.OfDual, item.Targets.OfPending);
         var indices = item.Entries.Indices;
         var values = item.Entries.Values;
-        var to = item.Targets;
         int next = item.Next;
         for (; next < indices.Length && indices[next] < end; next++)
         {
-            int at = indices[next];
-            Simd.Prefetch(to.Dual + indices[Math.Min(next + Ahead, indices.Length - 1)]);
-            to.Residual[at] = Stored.Round<T, TState>(Stored.Load<T, TState>(to.Residual[at]) + to.OfResidual * values[next]);
-            to.Dual[at] = Stored.Round<T, TState>(Stored.Load<T, TState>(to.Dual[at]) + to.OfDual * values[next]);
-            if (to.Pending is not null)
-                to.Pending[at] += to.OfPending * values[next];
+            var (at, value) = ((nint)indices[next], values[next]);
+            if (next + Ahead < indices.Length)
+                Simd.Prefetch(dual + indices[next + Ahead]);
+            residual[at] = Stored.Round<T, TState>(Stored.Load<T, TState>(residual[at]) + ofResidual * value);
+            dual[at] = Stored.Round<T, TState>(Stored.Load<T, TState>(dual[at]) + ofDual * value);
+            if (pending is not null)
+                pending[at] += ofPending * value;
         }
 
-        item.Next = next;
+        return (item.Next = next) == indices.Length;
     }
 
     /// <summary>The vectors that gain a multiple of a message. The last may be null.</summary>

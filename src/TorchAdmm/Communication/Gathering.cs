@@ -80,14 +80,13 @@ internal sealed class Gathering(Session session, CollectiveTag first, Neighbour?
         return pieces;
     }
 
-    /// <summary>Sends bytes to every neighbour in the graph, and waits for theirs. All agents must be present.</summary>
-    public void Swap(byte[] own)
+    /// <summary>Sends bytes so many times to every neighbour in the graph, and then waits for theirs. All agents must be present.</summary>
+    public void Swap(byte[] own, int copies = 1)
     {
         var tag = NextTag(count: 1);
-        foreach (var neighbour in session.Neighbours)
-            session.Send(neighbour.Rank, FrameKind.Part, tag, own);
-        foreach (var neighbour in session.Neighbours)
-            Receive(neighbour, FrameKind.Part, tag);
+        var inTurn = Enumerable.Repeat(session.Neighbours, copies).SelectMany(neighbours => neighbours).ToList();
+        inTurn.ForEach(neighbour => session.Send(neighbour.Rank, FrameKind.Part, tag, own));
+        inTurn.ForEach(neighbour => Receive(neighbour, FrameKind.Part, tag));
     }
 
     /// <summary>Combines arrays of equal length, element by element.</summary>

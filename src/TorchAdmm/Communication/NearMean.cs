@@ -21,6 +21,9 @@ internal sealed class NearMean(Gathering gathering, bool narrow)
 
     /// <summary>A shorter stretch costs less to send than to size up.</summary>
     private const int MinRounded = 256;
+
+    /// <summary>So few blocks that have failed cost less to send exactly than two more round trips would.</summary>
+    private const int FewBlocks = 8;
     private const int Buckets = 16,
         MinBlocksAPiece = 64,
         MostPieces = 32;
@@ -53,7 +56,7 @@ internal sealed class NearMean(Gathering gathering, bool narrow)
         double[] result = values.ToArray();
         var left = all;
         foreach (int width in (int[])[Width, Width + 4, Math.Min(31, Width + 10)])
-            left = left.Count == 0 ? left : Solve(values, left, width, result);
+            left = left.Count <= (left == all ? 0 : FewBlocks) ? left : Solve(values, left, width, result);
         ExactMean(values, [.. exact, .. left.Select(block => block.Range)], result);
 
         // One wrong guess in 65,000 passes its check.

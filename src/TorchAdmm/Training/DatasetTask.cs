@@ -6,6 +6,9 @@ internal sealed class DatasetTask : LocalTask
     /// <summary>Rows evaluated at once, unless the agent trains on more.</summary>
     private const int Chunk = 512;
 
+    /// <summary>A convolution's activations are far larger than its input, and those of more rows would not stay in the cache.</summary>
+    private const int ConvolutionChunk = 32;
+
     /// <summary>Enough parts of an agent's validation rows to tell how much their losses vary.</summary>
     private const int ValidationParts = 8;
 
@@ -21,6 +24,7 @@ internal sealed class DatasetTask : LocalTask
     private torch.Device _device = torch.CPU;
     private bool _takesSparse,
         _isCheap;
+    private int _chunk = Chunk;
 
     private DatasetTask(LocalLoss loss, Dataset shard, int rank, TrainingOptions options)
     {
@@ -77,6 +81,8 @@ internal sealed class DatasetTask : LocalTask
         using var given = Shard;
         (Shard, _type, _device) = (given.As(parameter.dtype), parameter.dtype, parameter.device);
 
+        _chunk = model.modules().Append(model).Any(module => module is TorchSharp.Modules.Convolution) ? ConvolutionChunk : Chunk;
+
         // A user's loss may do anything with the features.
         _takesSparse = !IsCustom && _type is ScalarType.Float32 or ScalarType.Float64 && SparseInput.Suits(model);
         _isCheap = SparseInput.Suits(model) && (double)Shard.Rows * model.parameters().Sum(weights => weights.numel()) <= CheapProducts;
@@ -107,19 +113,27 @@ internal sealed class DatasetTask : LocalTask
         });
     }
 
-    public override void Score(torch.nn.Module model, Tally tally)
+    public override int ScoredParts => !IsCustom && _test?.Rows >= 4 * Chunk ? 4 : 1;
+
+    public override void Score(torch.nn.Module model, Tally tally, int? part)
     {
         if (_test is not { } test)
             return;
 
         // Gradients stay on for a user's loss, which may take some itself.
         using var recording = torch.enable_grad(IsCustom);
-        InChunks(test, ChunkOf(test), (batch, rows, share) =>
-        {
-            var (value, hits) = Accuracy.WithLoss((Model)model, Objective with { Penalties = [] }, batch);
-            tally.Add(Tally.TestLoss, value.ToDouble() * share * test.Rows, rows);
-            tally.Add(Tally.TestAccuracy, hits ?? 0, hits is null ? 0 : rows);
-        });
+        InChunks(
+            test,
+            ChunkOf(test),
+            (batch, rows, share) =>
+            {
+                var (value, hits) = Accuracy.WithLoss((Model)model, Objective with { Penalties = [] }, batch);
+                tally.Add(Tally.TestLoss, value.ToDouble() * share * test.Rows, rows);
+                tally.Add(Tally.TestAccuracy, hits ?? 0, hits is null ? 0 : rows);
+            },
+            first: part ?? 0,
+            stride: part is null ? 1 : ScoredParts
+        );
     }
 
     public override Validation Validate(torch.nn.Module model)
@@ -169,7 +183,8 @@ internal sealed class DatasetTask : LocalTask
         return data.Weights?.cpu().to(ScalarType.Float64).sum().item<double>() ?? data.Rows;
     }
 
-    private int ChunkOf(Dataset data) => data.Sparse is null || _takesSparse ? Chunk : (int)Math.Clamp(FilledCells / data.Width, 1, Chunk);
+    private int ChunkOf(Dataset data) =>
+        data.Sparse is null || _takesSparse ? _chunk : (int)Math.Clamp(FilledCells / data.Width, 1, _chunk);
 
     private Batch ForModel(Batch batch)
     {
@@ -180,11 +195,11 @@ internal sealed class DatasetTask : LocalTask
             : batch.Map(tensor => tensor.to(_device));
     }
 
-    /// <summary>Visits the rows in chunks, each with its share of the whole.</summary>
-    private void InChunks(Dataset data, int size, Action<Batch, int, double> visit)
+    /// <summary>Visits the rows in chunks, or one chunk in every stride, each with its share of the whole.</summary>
+    private void InChunks(Dataset data, int size, Action<Batch, int, double> visit, int first = 0, int stride = 1)
     {
         double mass = MassOf(data);
-        for (int start = 0; start < data.Rows; start += size)
+        for (int start = first * size; start < data.Rows; start += stride * size)
         {
             using var scope = torch.NewDisposeScope();
             int rows = Math.Min(size, data.Rows - start);

@@ -41,7 +41,7 @@ internal sealed class Evaluator
         double[] gradient = new double[batches is null && living.Count > 1 ? state.TrainedLength : 0];
         var tallies = TallyAgents(living, gradient, batches, _scoresEachAgent);
         if (!_scoresEachAgent)
-            living[0].Score(MeanModel, tallies[0]);
+            ScoreInParts(living[0], tallies[0]);
 
         double[] sums = [living.Count, spreadBeforeAveraging ?? spread];
         if (others is not null)
@@ -123,6 +123,15 @@ internal sealed class Evaluator
     }
 
     private ModelState StateOf(torch.nn.Module model) => new(model, _isPersonal);
+
+    private void ScoreInParts(Learner learner, Tally tally)
+    {
+        Tally[] parts = [.. Enumerable.Range(0, learner.Task.ScoredParts).Select(_ => new Tally())];
+        foreach (int[] wave in Enumerable.Range(0, parts.Length).Chunk(_probes.Length))
+            _team.For(wave.Length, i => learner.Score(_probes[i], parts[wave[i]], wave[i]));
+        foreach (var (name, score) in parts.SelectMany(part => part.Scores))
+            tally.Add(name, score.Sum, score.Rows);
+    }
 
     private void TallyAgent(torch.nn.Module probe, Learner learner, Tally tally, Span<double> gradient, int? batches, bool scores)
     {

@@ -66,10 +66,10 @@ internal sealed class Learner : IDisposable
             Task.Measure(model, Weight, tally, batches);
     }
 
-    public void Score(torch.nn.Module model, Tally tally)
+    public void Score(torch.nn.Module model, Tally tally, int? part = null)
     {
         using (_inScoring.Take(Optimizer.Round))
-            Task.Score(model, tally);
+            Task.Score(model, tally, part);
     }
 
     public Validation Validate(torch.nn.Module model)

@@ -17,6 +17,9 @@ internal abstract class LocalTask : IDisposable
     /// <summary>Whether code of the user's runs in a measurement, and might draw random numbers.</summary>
     public virtual bool IsCustom => true;
 
+    /// <summary>How many parts of the test data can be scored at once. It is fixed, so that no sum depends on the threads.</summary>
+    public virtual int ScoredParts => 1;
+
     public virtual double Curvature(torch.nn.Module model, TrainingOptions options) => 0;
 
     public virtual double[] LabelCounts(torch.nn.Module model) => [];
@@ -33,8 +36,8 @@ internal abstract class LocalTask : IDisposable
     /// </summary>
     public abstract void Measure(torch.nn.Module model, double weight, Tally tally, int? batches);
 
-    /// <summary>Adds the scores on the test data, if there is any.</summary>
-    public abstract void Score(torch.nn.Module model, Tally tally);
+    /// <summary>Adds the scores on the test data, if there is any, or on one of its <see cref="ScoredParts"/>.</summary>
+    public abstract void Score(torch.nn.Module model, Tally tally, int? part);
 
     public abstract Validation Validate(torch.nn.Module model);
 

@@ -19,17 +19,11 @@ internal sealed record MeasuringPlan(int Every, long WholeEvery, int SampledBatc
     {
         double epoch = given.RoundsAnEpoch(meanRows);
         int least = Math.Max(10, (int)Math.Ceiling(epoch));
-        if (
-            (
-                given.MeasureEvery
-                ?? (
-                    given.Tolerance > 0 ? least
-                    : isFree ? null
-                    : rounds
-                )
-            ) is
-            { } asked
-        )
+        int? needed =
+            given.Tolerance > 0 ? least
+            : isFree ? null
+            : rounds;
+        if ((given.MeasureEvery ?? needed) is { } asked)
             return new(asked, asked, SampledBatches: 0);
 
         int every = Math.Max(least, rounds / MostByDefault);

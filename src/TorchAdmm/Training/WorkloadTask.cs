@@ -78,7 +78,8 @@ internal sealed class WorkloadTask<TModel, TBatch> : LocalTask
     }
 
     // Gradients stay on for the loss, which may take some itself.
-    public override void Score(torch.nn.Module model, Tally tally) => Read(_data.Test ?? [], model, "test_", tally, (_, _) => { });
+    public override void Score(torch.nn.Module model, Tally tally, int? part) =>
+        Read(_data.Test ?? [], model, "test_", tally, (_, _) => { });
 
     public override Validation Validate(torch.nn.Module model)
     {
