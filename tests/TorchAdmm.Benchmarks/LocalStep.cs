@@ -63,7 +63,9 @@ internal static class LocalStep
     {
         const int Parameters = 10_000_000,
             StateVectors = 7;
-        using var ring = new RingOfThree(Parameters, new() { LocalOptimizer = model => torch.optim.SGD(model.parameters(), 0.01) });
+        var options = new AdmmOptions { LocalOptimizer = model => torch.optim.SGD(model.parameters(), 0.01) };
+        using RingOfThree ring = new(Parameters, options),
+            silent = new(Parameters, options with { LocalSteps = 100_000 });
         using var plain = torch.nn.Linear(1000, Parameters / 1000, hasBias: false);
         using var descent = torch.optim.SGD(plain.parameters(), 0.01);
         plain.weight.grad = torch.randn_like(plain.weight);
@@ -73,20 +75,21 @@ internal static class LocalStep
             .ToList();
 
         double[] times = Medians(
-            16,
+            12,
             _ =>
             {
                 // Damping learns in every fourth round.
                 for (int round = 0; round < 4; round++)
                     ring.Round();
             },
+            _ => silent.Round(),
             _ => descent.step(),
             _ => states.ForEach(state => state.From.AsSpan().CopyTo(state.To))
         );
-        var (exchange, copy) = (times[0] / 4 / RingOfThree.Agents - times[1], times[2] / RingOfThree.Agents);
-        Console.WriteLine(
-            Invariant($"10 million parameters: {exchange:F1} ms an exchange, {copy:F1} ms a copy of its state, {exchange / copy:F2} times")
-        );
+        var (step, between, copy) = (times[0] / 4 / RingOfThree.Agents, times[1] / RingOfThree.Agents, times[3] / RingOfThree.Agents);
+        Console.WriteLine(Invariant($"10 million parameters: a copy of the state takes {copy:F1} ms"));
+        foreach (var (what, cost) in new[] { ("a step that does not exchange", step - between), ("plain SGD's", step - times[2]) })
+            Console.WriteLine(Invariant($"  a step takes {cost:F1} ms more than {what}, or {cost / copy:F2} copies"));
     }
 
     /// <summary>The median milliseconds of each action, after a third of the turns have warmed up.</summary>

@@ -1,3 +1,4 @@
+using System.Text.Json;
 using BenchmarkDotNet.Configs;
 using BenchmarkDotNet.Diagnosers;
 using BenchmarkDotNet.Jobs;
@@ -11,8 +12,11 @@ switch (args)
     case ["memory"]:
         AgentMemory.Print();
         break;
-    case ["slow-link-agent", var job]:
-        SlowLinkAgent.Run(job);
+    case ["race-data", var folder, var fashion]:
+        RaceData.Write(folder, fashion);
+        break;
+    case ["race-agent", var job]:
+        JsonSerializer.Deserialize<RaceAgent>(job, TextRun.Json)!.Serve();
         break;
     case ["transfer", var server]:
         Transfer.Print(server);

@@ -6,10 +6,10 @@ using TorchSharp.Modules;
 
 namespace TorchAdmm.Benchmarks;
 
-/// <summary>One run of a language model across agents, by the sample's own loop. runs/languages.py sets it up as JSON.</summary>
+/// <summary>One run of a language model across agents, by the sample's own loop. runs/own_optimizer.py sets it up as JSON.</summary>
 internal sealed record TextRun
 {
-    private static readonly JsonSerializerOptions Json = new(JsonSerializerDefaults.Web)
+    public static readonly JsonSerializerOptions Json = new(JsonSerializerDefaults.Web)
     {
         Converters = { new JsonStringEnumConverter() },
         UnmappedMemberHandling = JsonUnmappedMemberHandling.Disallow,

@@ -8,7 +8,7 @@ import tempfile
 
 from common import nats_server, program
 
-FIRST, LAST = 20, 120
+FIRST, LAST = 10, 50
 TASK = "--data synthetic --rows 1000 --features 5000 --model mlp:5000 --agents 2"
 
 

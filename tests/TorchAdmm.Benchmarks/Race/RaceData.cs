@@ -1,0 +1,93 @@
+using System.IO.Compression;
+using Samples;
+
+namespace TorchAdmm.Benchmarks;
+
+/// <summary>The race's rows as raw files, so that C# and PyTorch train and score on the very same ones.</summary>
+internal static class RaceData
+{
+    public const int Agents = 8,
+        Pixels = 784;
+
+    private const int TrainImages = 54_000,
+        WindowsAnAgent = 40_000,
+        ScoredWindows = 512;
+
+    public static void Write(string folder, string fashion)
+    {
+        using var scope = torch.NewDisposeScope();
+        WriteLanguages($"{folder}/languages");
+        WriteFashion($"{folder}/fashion", fashion);
+    }
+
+    /// <summary>A part is a rank, <c>validation</c> or <c>test</c>.</summary>
+    public static Dataset Read(string folder, string task, object part)
+    {
+        using var scope = torch.NewDisposeScope();
+        Tensor Load(string kind, ScalarType type)
+        {
+            byte[] bytes = File.ReadAllBytes(FormattableString.Invariant($"{folder}/{task}-{part}.{kind}"));
+            var values = torch.empty([bytes.Length / type.ElementSize()], type);
+            bytes.CopyTo(values.bytes);
+            return values;
+        }
+
+        var labels = Load("y", ScalarType.Int64);
+        return task == "fashion"
+            ? new(Load("x", ScalarType.Float32).view(-1, Pixels), labels)
+            : new(Load("x", ScalarType.Int64).view(-1, Languages.Context), labels.view(-1, Languages.Context));
+    }
+
+    private static void WriteLanguages(string prefix)
+    {
+        var texts = Corpus.Fortunes();
+        Dataset OfEach(Func<Corpus, byte[][]> part)
+        {
+            Dataset[] all = [.. texts.Select(text => Corpus.Windows([part(text)], ScoredWindows, Languages.Context, seed: 0))];
+            var joined = new Dataset(torch.cat([.. all.Select(one => one.Features)]), torch.cat([.. all.Select(one => one.Labels)]));
+            Array.ForEach(all, one => one.Dispose());
+            return joined;
+        }
+
+        Save(
+            prefix,
+            texts.Select((text, rank) => Corpus.Windows([text.Train], WindowsAnAgent, Languages.Context, rank)),
+            OfEach(text => text.Validation),
+            OfEach(text => text.Test)
+        );
+    }
+
+    private static void WriteFashion(string prefix, string source)
+    {
+        Tensor Unpack(string name, int header)
+        {
+            using var bytes = new MemoryStream();
+            using (var stream = new GZipStream(File.OpenRead($"{source}/{name}-ubyte.gz"), CompressionMode.Decompress))
+                stream.CopyTo(bytes);
+            return torch.tensor(bytes.ToArray()[header..]);
+        }
+
+        var (images, labels) = (Unpack("train-images-idx3", 16).view(-1, Pixels).@float(), Unpack("train-labels-idx1", 8).@long());
+        Dataset Rows(Tensor x, Tensor y) => new((x - images[..TrainImages].mean()) / images[..TrainImages].std(), y);
+        using var train = Rows(images[..TrainImages], labels[..TrainImages]);
+        Save(
+            prefix,
+            Partitioner.ByLabel.Split(train, Agents),
+            Rows(images[TrainImages..], labels[TrainImages..]),
+            Rows(Unpack("t10k-images-idx3", 16).view(-1, Pixels).@float(), Unpack("t10k-labels-idx1", 8).@long())
+        );
+    }
+
+    private static void Save(string prefix, IEnumerable<Dataset> shards, Dataset validation, Dataset test)
+    {
+        var parts = shards.Select((shard, rank) => (FormattableString.Invariant($"{rank}"), shard));
+        foreach (var (name, rows) in parts.Append(("validation", validation)).Append(("test", test)))
+        {
+            using (rows)
+            {
+                File.WriteAllBytes($"{prefix}-{name}.x", rows.Features.contiguous().bytes);
+                File.WriteAllBytes($"{prefix}-{name}.y", rows.Labels.contiguous().bytes);
+            }
+        }
+    }
+}
