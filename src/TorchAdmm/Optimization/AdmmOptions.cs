@@ -67,8 +67,8 @@ public record AdmmOptions
     public Func<torch.nn.Module, OptimizerHelper>? LocalOptimizer { get; init; }
 
     /// <summary>
-    /// The steps that an agent takes from one exchange to the next, from 1 to 100,000. By default it is 1 under ADMM, or suits the <see cref="Link"/>, and there it needs a
-    /// <see cref="LocalOptimizer"/>, 50 under FedAvg and DiLoCo, and 5 under SparseLoCo.
+    /// The steps that an agent takes from one exchange to the next, from 1 to 100,000. Under ADMM it needs a <see cref="LocalOptimizer"/>,
+    /// and by default is 1, or suits the <see cref="Link"/>. It is 50 under FedAvg and DiLoCo, and 5 under SparseLoCo.
     /// </summary>
     public int? LocalSteps { get; init; }
 
