@@ -44,7 +44,8 @@ internal static class IndexCoding
         int order = bytes[0];
         var reader = new BitReader(bytes[1..]);
         long index = -1;
-        for (int i = 0; i < indices.Length; )
+        int i = 0;
+        while (i < indices.Length)
         {
             // Each code's place depends on the one before, so a few are taken from one load. A fixed few keep the branch predictable.
             ulong word = reader.Peek();
