@@ -44,10 +44,10 @@ internal sealed class EvaluateCommand : FlagSet
                 }
             )
             .Rows;
-        var verdict = new Verdict(recipe.Schema, "given", Scorecard.Of(recipe, stored.Model, rows));
+        var scores = new ModelScores(recipe.Schema, "given", Scorecard.Of(recipe, stored.Model, rows));
         if (given.GetValue(_json))
-            terminal.Output.WriteLine(verdict.Json().ToJsonString());
+            terminal.Output.WriteLine(scores.Json().ToJsonString());
         else
-            RunSummary.WriteText(terminal.Output, verdict.Facts());
+            RunSummary.WriteText(terminal.Output, scores.Facts());
     }
 }

@@ -107,8 +107,8 @@ internal sealed class TrainCommand : FlagSet
         (options, int tuningRounds) = _training.Settle(given, problem, options, saved, terminal, cancellationToken);
 
         // A first signal is still held off after training, until the result is safe.
-        Verdict verdict = null!;
-        options = options with { AtTheEnd = (model, others) => verdict = Verdict.Of(problem, (Model)model, others, sites?.Peers.Rank) };
+        ModelScores scores = null!;
+        options = options with { AtTheEnd = (model, others) => scores = ModelScores.Of(problem, (Model)model, others, sites?.Peers.Rank) };
         var (run, shortfall) = Train(problem, options, sites, terminal, cancellationToken);
         try
         {
@@ -117,7 +117,7 @@ internal sealed class TrainCommand : FlagSet
             gains = sites is { RunId: null } ? gains?.WithOthers(sites, problem.Topology, terminal.Note) : gains;
             Present(
                 given,
-                new(problem, run, verdict, gains, RunSummary.Json(run, verdict, gains, tuningRounds, sites?.RunId), Typed(given)),
+                new(problem, run, scores, gains, RunSummary.Json(run, scores, gains, tuningRounds, sites?.RunId), Typed(given)),
                 folder,
                 sites,
                 started,
@@ -157,10 +157,7 @@ internal sealed class TrainCommand : FlagSet
             if (reports && given.GetValue(_json))
                 terminal.Output.WriteLine(output.Summary.ToJsonString());
             else if (reports)
-                RunSummary.WriteText(
-                    terminal.Output,
-                    output.Run.Facts().Concat(output.Verdict.Facts()).Concat(output.Gains?.Facts() ?? [])
-                );
+                RunSummary.WriteText(terminal.Output, output.Run.Facts().Concat(output.Scores.Facts()).Concat(output.Gains?.Facts() ?? []));
             terminal.Output.Flush();
         }
     }

@@ -76,8 +76,8 @@ internal sealed record Gains(IReadOnlyList<Gain> Sites)
     {
         try
         {
-            var all = sites.Share(Verdict.ToBytes(Sites), topology);
-            return new([.. all.OrderBy(entry => entry.Key).SelectMany(entry => Verdict.FromBytes<List<Gain>>(entry.Value))]);
+            var all = sites.Share(ModelScores.ToBytes(Sites), topology);
+            return new([.. all.OrderBy(entry => entry.Key).SelectMany(entry => ModelScores.FromBytes<List<Gain>>(entry.Value))]);
         }
         catch (PeerException e)
         {

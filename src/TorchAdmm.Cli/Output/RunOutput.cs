@@ -8,11 +8,11 @@ namespace TorchAdmm.Cli;
 /// <summary>A finished run's files: the model, its summary, its history and its report.</summary>
 /// <param name="Problem">What was learned.</param>
 /// <param name="Run">The result.</param>
-/// <param name="Verdict">Its scores.</param>
+/// <param name="Scores">Its scores.</param>
 /// <param name="Gains">What the sites gained, if that was asked for.</param>
 /// <param name="Summary">Its JSON.</param>
 /// <param name="Command">What the user typed.</param>
-internal sealed record RunOutput(Problem Problem, TrainingRun Run, Verdict Verdict, Gains? Gains, JsonObject Summary, string Command)
+internal sealed record RunOutput(Problem Problem, TrainingRun Run, ModelScores Scores, Gains? Gains, JsonObject Summary, string Command)
 {
     private const string SummaryName = "summary.json",
         HistoryName = "history.csv",
@@ -33,7 +33,7 @@ internal sealed record RunOutput(Problem Problem, TrainingRun Run, Verdict Verdi
                 Run,
                 Run.Result.Rank is null ? Problem.Data.Shards : null,
                 Problem.Recipe.Schema.Classes,
-                TableReport.Lead(Problem, Verdict, Gains, Command)
+                TableReport.Lead(Problem, Scores, Gains, Command)
             );
         }
         catch (IOException e)

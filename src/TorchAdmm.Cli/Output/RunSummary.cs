@@ -5,7 +5,7 @@ namespace TorchAdmm.Cli;
 /// <summary>A finished run as text, as JSON and as a CSV of its history.</summary>
 internal static class RunSummary
 {
-    public static JsonObject Json(TrainingRun run, Verdict verdict, Gains? gains, int tuningRounds, string? runId) =>
+    public static JsonObject Json(TrainingRun run, ModelScores scores, Gains? gains, int tuningRounds, string? runId) =>
         new()
         {
             ["rounds"] = run.Final.Round,
@@ -27,13 +27,13 @@ internal static class RunSummary
             ["agents_missing"] = new JsonArray([.. run.AgentsMissing.Select(rank => JsonValue.Create(rank))]),
             ["run_id"] = runId,
             ["rank"] = run.Result.Rank,
-            ["own_train_loss"] = Finite(run.OwnScore(Tally.TrainLoss)),
-            ["own_train_accuracy"] = run.OwnScore(Tally.TrainAccuracy),
-            ["own_test_loss"] = Finite(run.OwnScore(Tally.TestLoss)),
-            ["own_test_accuracy"] = run.OwnScore(Tally.TestAccuracy),
+            ["own_train_loss"] = Finite(run.OwnScore(MetricSums.TrainLoss)),
+            ["own_train_accuracy"] = run.OwnScore(MetricSums.TrainAccuracy),
+            ["own_test_loss"] = Finite(run.OwnScore(MetricSums.TestLoss)),
+            ["own_test_accuracy"] = run.OwnScore(MetricSums.TestAccuracy),
             ["best_round"] = run.BestRound,
             ["back_offs"] = run.BackOffs,
-            ["scores"] = verdict.Json(),
+            ["scores"] = scores.Json(),
             ["gains"] = gains?.Json(),
         };
 

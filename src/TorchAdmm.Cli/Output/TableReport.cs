@@ -7,7 +7,7 @@ internal static class TableReport
 {
     private const int MaxClasses = 25;
 
-    public static ReportLead Lead(Problem problem, Verdict verdict, Gains? gains, string command)
+    public static ReportLead Lead(Problem problem, ModelScores scores, Gains? gains, string command)
     {
         var (schema, data) = (problem.Recipe.Schema, problem.Data);
         (string Name, string Value)[] subject =
@@ -24,14 +24,14 @@ internal static class TableReport
         string[] tables =
         [
             Html.Table(null, [], subject.Select(fact => new[] { fact.Name, fact.Value })),
-            Html.Table("Scores", [], verdict.Facts().Select(fact => new[] { fact.Name, fact.Value })),
-            verdict.Overall is ClassScorecard { Classes: <= MaxClasses } card ? Confusion(card, schema.Classes!) : "",
-            gains?.ToHtml() ?? BySite(verdict, data.Shards.Count > 1 ? data.SiteNames : null),
+            Html.Table("Scores", [], scores.Facts().Select(fact => new[] { fact.Name, fact.Value })),
+            scores.Overall is ClassScorecard { Classes: <= MaxClasses } card ? Confusion(card, schema.Classes!) : "",
+            gains?.ToHtml() ?? BySite(scores, data.Shards.Count > 1 ? data.SiteNames : null),
         ];
         return new(
             $"Predicting {schema.Label.Name}",
             string.Concat(tables),
-            verdict.Examples.Count > 0 ? Chart.Predictions(verdict.Examples, schema.Label.Name) : null
+            scores.Examples.Count > 0 ? Chart.Predictions(scores.Examples, schema.Label.Name) : null
         );
     }
 
@@ -42,11 +42,11 @@ internal static class TableReport
             names.Select((name, actual) => (object[])[name, .. names.Select((_, predicted) => (object)card.Count(actual, predicted))])
         );
 
-    private static string BySite(Verdict verdict, IReadOnlyList<string>? names) =>
+    private static string BySite(ModelScores scores, IReadOnlyList<string>? names) =>
         Html.Table(
-            $"The shared model on each agent's {verdict.KindBySite} rows",
-            ["Agent", "Rows", .. verdict.Overall.Scores().Select(score => score.Name)],
-            verdict.BySite.Select(site =>
+            $"The shared model on each agent's {scores.KindBySite} rows",
+            ["Agent", "Rows", .. scores.Overall.Scores().Select(score => score.Name)],
+            scores.BySite.Select(site =>
                 (object[])
                     [
                         names?[site.Rank] ?? $"{site.Rank}",

@@ -77,7 +77,7 @@ internal sealed record Problem(PreparedData Data, ModelRecipe Recipe, LocalLoss 
     private Measurement InOwnUnits(Measurement measurement)
     {
         MetricValue Scaled(string name, MetricValue metric) =>
-            name is Tally.TrainLoss or Tally.TestLoss
+            name is MetricSums.TrainLoss or MetricSums.TestLoss
                 ? new(metric.Overall * SquareUnit, metric.ByAgent.ToDictionary(agent => agent.Key, agent => agent.Value * SquareUnit))
                 : metric;
         return measurement with

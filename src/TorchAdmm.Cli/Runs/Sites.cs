@@ -7,7 +7,7 @@ namespace TorchAdmm.Cli;
 /// <param name="runId">The run's name over NATS, or null under MPI.</param>
 internal sealed class Sites(PeerGroup peers, string? runId) : IDisposable
 {
-    private readonly List<Census> _open = [];
+    private readonly List<Rendezvous> _open = [];
     private TrainingOptions _options = new();
     private IReadOnlyList<byte[]> _remembered = [];
 
@@ -20,7 +20,7 @@ internal sealed class Sites(PeerGroup peers, string? runId) : IDisposable
 
     public bool Succeeded { get; set; }
 
-    public IReadOnlyList<byte[]> Agreements => [.. _open.Select(census => census.Result)];
+    public IReadOnlyList<byte[]> Agreements => [.. _open.Select(rendezvous => rendezvous.Result)];
 
     /// <param name="options">How to wait for the others.</param>
     /// <param name="saved">What they had agreed, if the run resumes.</param>
@@ -34,7 +34,7 @@ internal sealed class Sites(PeerGroup peers, string? runId) : IDisposable
 
     public void Dispose()
     {
-        _open.ForEach(census => census.Dispose());
+        _open.ForEach(rendezvous => rendezvous.Dispose());
 
         // A rank that has failed waits just long enough for the others to report the same failure. Its exit then ends the job.
         if (!Succeeded && peers is MpiPeers mpi)

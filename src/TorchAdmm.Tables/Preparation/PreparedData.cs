@@ -29,20 +29,20 @@ internal sealed record PreparedData(TableSchema Schema, Partition Shards, Datase
             ? RowKinds.Alike(plan.Rows)
             : RowKinds.Read(plan.Read(table, request.Missing), table, plan.SitePlace, request.Note);
         var (train, test) = rows.HoldOut(request.Holdout, request.Seed, table.IsAsInVersion1);
-        var learner = new SchemaLearner(table, plan, request, train);
-        var shards = Deal(rows, train, learner.Labels, request);
+        var replica = new SchemaLearner(table, plan, request, train);
+        var shards = Deal(rows, train, replica.Labels, request);
 
         using var reader = plan.Read(table, request.Missing);
-        var filled = RowStore.Fill(reader, rows.Count, test.Length > 0 ? [.. shards, test] : shards, learner.Schema, request);
+        var filled = RowStore.Fill(reader, rows.Count, test.Length > 0 ? [.. shards, test] : shards, replica.Schema, request);
         var (testRows, testSites) = testTable is null
             ? (
                 filled.ElementAtOrDefault(shards.Count),
                 test.Length > 0 && rows.Sites is not null ? [.. test.Select(row => rows.Sites[row])] : null
             )
-            : LoadTest(testTable, learner.Schema, request);
+            : LoadTest(testTable, replica.Schema, request);
         var sites = rows.Sites is null ? null : shards.ConvertAll(shard => shard.Select(row => rows.Sites[row]).Distinct().ToList());
         var testRowsAt = testSites?.Index().ToLookup(row => row.Item, row => row.Index);
-        return new(learner.Schema, new(filled.Take(shards.Count)), testRows, learner.ClassCounts)
+        return new(replica.Schema, new(filled.Take(shards.Count)), testRows, replica.ClassCounts)
         {
             SiteNames = sites?.ConvertAll(names => string.Join(", ", names.Take(3)) + (names.Count > 3 ? ", …" : "")),
             TestRowsOfShard = testRowsAt is null

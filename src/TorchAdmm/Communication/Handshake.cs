@@ -11,7 +11,7 @@ internal sealed class Handshake(Session session, Description description)
     /// <summary>Returns null once the agents that start together have done the task, or else the welcome of a run already under way.</summary>
     /// <param name="call">What the user would say it is doing.</param>
     /// <param name="found">Whatever else they must agree on. In tolerant mode it may be run again.</param>
-    public Welcome? Start(string call, Action<Gathering> found)
+    public Welcome? Start(string call, Action<Communicator> found)
     {
         Array.ForEach(session.Neighbours, Greet);
         session.DeliverEarlyFrames();

@@ -21,7 +21,7 @@ internal sealed class Mailbox(PeerGroup peers)
     /// <summary>In the order of opening, with null for those that have closed.</summary>
     public IReadOnlyList<Session?> Sessions => _sessions;
 
-    public CallBoard Calls => field ??= new(this);
+    public DeadlockDetector Deadlocks => field ??= new(this);
 
     public long BytesSent { get; set; }
 

@@ -21,7 +21,7 @@ internal sealed class Neighbour(int rank, int link)
     public bool WasGreeted { get; set; }
 
     /// <summary>Its frames of collective operations that have yet to be used.</summary>
-    public List<Frame> Collective { get; } = [];
+    public List<Frame> CollectiveFrames { get; } = [];
 
     public long LastSentTo { get; set; }
 

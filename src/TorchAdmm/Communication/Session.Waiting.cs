@@ -50,7 +50,7 @@ internal sealed partial class Session
     /// <summary>One turn of waiting for a neighbour without whom this agent cannot go on.</summary>
     /// <param name="neighbour">Whose frame is awaited.</param>
     /// <param name="since">When this wait began.</param>
-    /// <param name="step">The call, unless it is a gathering.</param>
+    /// <param name="step">The call, unless it is a collective call.</param>
     public void WaitFor(Neighbour neighbour, long since, Call? step = null)
     {
         if (neighbour.Farewell is { } farewell)
@@ -60,7 +60,7 @@ internal sealed partial class Session
         if (TryHandleFrame())
             return;
 
-        Mailbox.Calls.RequireHope(neighbour, step);
+        Mailbox.Deadlocks.RequireHope(neighbour, step);
         var waited = Stopwatch.GetElapsedTime(since);
         RequirePatience(neighbour, waited);
         Waits.Announce(neighbour, since);

@@ -46,7 +46,7 @@ internal sealed partial class Session : IDisposable
             .Add(description);
         _run = XxHash32.HashToUInt32(description.ToBytes());
         _number = peers.Mailbox.Register(this);
-        (Handshake, Collectives, Appointments, Waits) = (new(this, description), new(this), new(this), new(this));
+        (Handshake, Collectives, AgreedRounds, Waits) = (new(this, description), new(this), new(this), new(this));
         if (peers is FaultyPeers simulated)
         {
             Presence = new SimulatedPresence(this, simulated);
@@ -70,7 +70,7 @@ internal sealed partial class Session : IDisposable
 
     public Collectives Collectives { get; }
 
-    public Appointments Appointments { get; }
+    public AgreedRounds AgreedRounds { get; }
 
     public WaitWatch Waits { get; }
 
@@ -83,12 +83,12 @@ internal sealed partial class Session : IDisposable
     public Links? Links { get; set; }
 
     /// <summary>The optimizer whose messages it carries, once that has joined.</summary>
-    public ICompanion? Companion { get; set; }
+    public IIdleStepper? IdleStepper { get; set; }
 
     public bool IsClosed { get; private set; }
 
     /// <summary>Tells an agent's optimizers apart in an error.</summary>
-    public string Title => $"optimizer {Mailbox.Sessions.Take(_number + 1).Count(session => session?.Companion is not null)}";
+    public string Title => $"optimizer {Mailbox.Sessions.Take(_number + 1).Count(session => session?.IdleStepper is not null)}";
 
     public int Rank => _peers.Rank;
 
@@ -188,14 +188,14 @@ internal sealed partial class Session : IDisposable
                 Admission?.Accept(frame, from);
                 return true;
             case FrameKind.Pause when frame.Holds<int>():
-                Appointments.RequestPause(frame.Prefix<int>());
+                AgreedRounds.RequestPause(frame.Prefix<int>());
                 return true;
             case FrameKind.Save when frame.Holds<int>():
-                Appointments.RequestCheckpoint(frame.Prefix<int>());
+                AgreedRounds.RequestCheckpoint(frame.Prefix<int>());
                 return true;
             case FrameKind.Call when frame.Holds<CallHeader>():
                 if (!IsTolerant)
-                    Mailbox.Calls.Accept(this, frame, from);
+                    Mailbox.Deadlocks.Accept(this, frame, from);
                 return true;
             case FrameKind.Waiting:
                 from.LastSaidWaiting = Stopwatch.GetTimestamp();
@@ -203,8 +203,8 @@ internal sealed partial class Session : IDisposable
             case FrameKind.Pulse:
                 return true;
             case FrameKind.Present or FrameKind.Part or FrameKind.Total:
-                if (frame.Holds<CollectiveTag>() && from.Collective.Count < MaxCollectiveFrames)
-                    from.Collective.Add(frame);
+                if (frame.Holds<CollectiveTag>() && from.CollectiveFrames.Count < MaxCollectiveFrames)
+                    from.CollectiveFrames.Add(frame);
                 else
                     Mailbox.Reject(frame);
                 return false;

@@ -51,7 +51,7 @@ internal sealed class Agent : IDisposable
     public int Round { get; private set; }
 
     /// <summary>Why the last step failed, for the neighbours' sake if this agent now leaves.</summary>
-    public string? Trouble { get; set; }
+    public string? FailureReason { get; set; }
 
     private TolerantLinks? Tolerant => Links as TolerantLinks;
 
@@ -59,10 +59,10 @@ internal sealed class Agent : IDisposable
     public void Join()
     {
         Ranks founders = Ranks.None;
-        _welcome = Session.Handshake.Start("the constructor", gathering =>
+        _welcome = Session.Handshake.Start("the constructor", communicator =>
         {
-            new ModelMean(_table.State, gathering).Align(isSource: gathering.Place == 0);
-            founders = gathering.Ranks;
+            new ModelMean(_table.State, communicator).Align(isSource: communicator.Place == 0);
+            founders = communicator.Ranks;
         });
 
         var topology = Session.Settings.Topology;
@@ -101,9 +101,9 @@ internal sealed class Agent : IDisposable
     }
 
     /// <summary>Starts all synchronous agents afresh at a round, from one's weights.</summary>
-    public void StartOver(Gathering gathering, bool isSource, int round)
+    public void StartOver(Communicator communicator, bool isSource, int round)
     {
-        new ModelMean(_table.State, gathering).Align(isSource);
+        new ModelMean(_table.State, communicator).Align(isSource);
         (Round, _stages, RecentSteps) = (round, null, 1 / (1 - Memory));
         StartRule();
     }
@@ -134,7 +134,7 @@ internal sealed class Agent : IDisposable
     public DivergenceException Diverged(string symptom, string? parameter = null)
     {
         var failure = new DivergenceException(symptom, Round, Session.Rank, parameter);
-        Trouble = failure.Message;
+        FailureReason = failure.Message;
         return failure;
     }
 
@@ -179,7 +179,9 @@ internal sealed class Agent : IDisposable
     public void Dispose()
     {
         Session.Close(
-            Trouble is null ? $"left the run at round {Round}. Every agent must call Finish before it leaves." : $"failed: {Trouble}"
+            FailureReason is null
+                ? $"left the run at round {Round}. Every agent must call Finish before it leaves."
+                : $"failed: {FailureReason}"
         );
         _team.Dispose();
     }

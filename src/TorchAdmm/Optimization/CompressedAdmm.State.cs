@@ -70,10 +70,10 @@ public sealed partial class CompressedAdmm
     }
 
     /// <inheritdoc cref="Agent.StartOver"/>
-    internal void StartOver(Gathering gathering, bool isSource, int round)
+    internal void StartOver(Communicator communicator, bool isSource, int round)
     {
         Rebuild(Agent.Options);
-        Agent.StartOver(gathering, isSource, round);
+        Agent.StartOver(communicator, isSource, round);
         RememberBuffers();
     }
 
@@ -138,12 +138,12 @@ public sealed partial class CompressedAdmm
             session.Collectives.Convene(Round, call).Reduce<int>([0], Math.Max);
     }
 
-    // It keeps nobody company, or an agent that has no file to load would be taken for one that is still training.
+    // It takes no steps for others, or an agent that has no file to load would be taken for one that is still training.
     private void RequireCommonState(string call, int round, AdmmOptions resolved)
     {
         long settings = XxHash32.HashToUInt32(resolved.Describe(_held?.Optimizer).ToBytes());
-        var gathering = Agent.Session.Collectives.Meet(Round, call, keepsCompany: false);
-        long[] extremes = gathering.Reduce<long>([round, -round, settings, -settings], Math.Max);
+        var communicator = Agent.Session.Collectives.Meet(Round, call, stepsForOthers: false);
+        long[] extremes = communicator.Reduce<long>([round, -round, settings, -settings], Math.Max);
         if (extremes[0] != -extremes[1])
             throw new PeerException($"The agents restored rounds from {-extremes[1]} to {extremes[0]}. Restore the same round on all.");
         if (extremes[2] != -extremes[3])

@@ -1,7 +1,7 @@
 namespace TorchAdmm;
 
 // The calls that all agents make together.
-public sealed partial class CompressedAdmm : ICompanion
+public sealed partial class CompressedAdmm : IIdleStepper
 {
     private const int MaxAgreedValues = 65_536;
 
@@ -25,7 +25,7 @@ public sealed partial class CompressedAdmm : ICompanion
 
     /// <summary>
     /// Gives every agent the mean of their models. Every agent must call it, and one that has taken fewer steps than the others first
-    /// keeps them company. Buffers such as BatchNorm's statistics count by the steps that each agent has lately taken. The mean
+    /// steps along without a gradient. Buffers such as BatchNorm's statistics count by the steps that each agent has lately taken. The mean
     /// of a large tensor is rounded by less than the agents differed, which saves most of the bytes. In tolerant mode, see
     /// <see cref="AgentsMissing"/> for who is left out.
     /// </summary>
@@ -52,11 +52,11 @@ public sealed partial class CompressedAdmm : ICompanion
         MeanModelInUse? inUse = null;
         try
         {
-            Together(nameof(UseMeanModel), isEnding: false, gathering =>
+            Together(nameof(UseMeanModel), isEnding: false, communicator =>
             {
                 inUse?.Dispose();
                 inUse = new(this);
-                Average(gathering, nearly: true);
+                Average(communicator, nearly: true);
             });
             return _meanInUse = inUse ?? new(this);
         }
@@ -69,7 +69,7 @@ public sealed partial class CompressedAdmm : ICompanion
 
     /// <summary>
     /// The mean of the agents' values, with the same bits on each. Every agent must call it. One that has taken fewer steps than the
-    /// others first keeps them company; tolerant agents must call it after the same number of steps.
+    /// others first steps along without a gradient; tolerant agents must call it after the same number of steps.
     /// </summary>
     /// <exception cref="PeerException">A neighbour has failed, is missing or is in another call, in synchronous mode.</exception>
     public double AgreeOnMean(double value) => Agree(Combination.Mean, [value])[0];
@@ -89,7 +89,7 @@ public sealed partial class CompressedAdmm : ICompanion
     /// <summary>The largest of each of several values.</summary>
     public double[] AgreeOnMax(params double[] values) => Agree(Combination.Max, values);
 
-    void ICompanion.StepIdle()
+    void IIdleStepper.StepIdle()
     {
         RequireOwnModel();
         _stepper.BeforeChanges();
@@ -98,25 +98,26 @@ public sealed partial class CompressedAdmm : ICompanion
             ContinueRound(stage);
     }
 
-    void ICompanion.CatchUp() => CatchUp();
+    void IIdleStepper.CatchUp() => CatchUp();
 
     /// <param name="nearly">Whether the mean may be rounded.</param>
     /// <param name="then">Is given the same agents, and the square of how far this one's parameters moved.</param>
-    internal void Finish(bool nearly, Action<Gathering, double> then)
+    internal void Finish(bool nearly, Action<Communicator, double> then)
     {
         RequireOwnModel();
         _table.RequireSameParameters();
         double moved = 0;
-        Together(nameof(Finish), isEnding: true, gathering =>
+        Together(nameof(Finish), isEnding: true, communicator =>
         {
-            ReplaceWeights(() => moved = Math.Max(moved, Average(gathering, nearly)));
-            then(gathering, moved);
+            ReplaceWeights(() => moved = Math.Max(moved, Average(communicator, nearly)));
+            then(communicator, moved);
         });
         if (AgentsMissing.Count > 0)
             Agent.Session.Logger.EndedWithoutAll(Agent.Session.Rank, Ranks.InWords(AgentsCovered), Ranks.InWords(AgentsMissing));
     }
 
-    private double Average(Gathering gathering, bool nearly) => new ModelMean(_table.State, gathering).Take(Agent.RecentSteps, nearly);
+    private double Average(Communicator communicator, bool nearly) =>
+        new ModelMean(_table.State, communicator).Take(Agent.RecentSteps, nearly);
 
     private double[] Agree(Combination combination, double[] values)
     {
@@ -124,18 +125,18 @@ public sealed partial class CompressedAdmm : ICompanion
         ArgumentNullException.ThrowIfNull(values);
         Require.Between(values.Length, 1, MaxAgreedValues, "The number of values");
         double[] agreed = [.. values];
-        Together($"AgreeOn{combination} of {values.Length} {(values.Length == 1 ? "value" : "values")}", isEnding: false, gathering =>
+        Together($"AgreeOn{combination} of {values.Length} {(values.Length == 1 ? "value" : "values")}", isEnding: false, communicator =>
         {
-            double[] all = gathering.Reduce(
+            double[] all = communicator.Reduce(
                 values,
                 combination == Combination.Max ? Math.Max : (double left, double right) => left + right
             );
-            agreed = combination == Combination.Mean ? [.. all.Select(sum => sum / gathering.Agents)] : all;
+            agreed = combination == Combination.Mean ? [.. all.Select(sum => sum / communicator.Agents)] : all;
         });
         return agreed;
     }
 
-    private void Together(string call, bool isEnding, Action<Gathering> task)
+    private void Together(string call, bool isEnding, Action<Communicator> task)
     {
         // Weights that were just loaded would mingle with those of agents that are still training, and have yet to load theirs.
         Tensor[] loaded = _meanInUse is null && _table.WouldBeReplaced() ? _table.State.CopyChanging() : [];
@@ -147,11 +148,11 @@ public sealed partial class CompressedAdmm : ICompanion
             loaded = [];
         }
 
-        void Work(Gathering gathering)
+        void Work(Communicator communicator)
         {
             PutBack();
-            task(gathering);
-            (AgentsCovered, AgentsMissing) = (gathering.Ranks, gathering.Ranks.Others(Options.Topology!.Agents));
+            task(communicator);
+            (AgentsCovered, AgentsMissing) = (communicator.Ranks, communicator.Ranks.Others(Options.Topology!.Agents));
         }
 
         try

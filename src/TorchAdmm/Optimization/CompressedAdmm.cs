@@ -68,7 +68,7 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
             Agent = new(peers, Options, _table, DescribeForPeers().Add(alsoCompared));
             _stepper = CreateStepper();
             Agent.Join();
-            Agent.Session.Companion = this;
+            Agent.Session.IdleStepper = this;
             RememberBuffers();
         }
         catch
@@ -228,7 +228,7 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
     private void BeginRound()
     {
         RequireOwnModel();
-        Agent.Trouble = null;
+        Agent.FailureReason = null;
         _stepper.BeforeChanges();
         if (_stepper.TryBegin() is not { } name)
         {

@@ -1,7 +1,7 @@
 namespace TorchAdmm;
 
 /// <summary>
-/// One parameter under a local optimizer. It adds the rule's correction to each gradient, and tallies the steps for the rule.
+/// One parameter under a local optimizer. It adds the rule's correction to each gradient, and sums up the steps for the rule.
 /// Whatever is not a plain host array is handled by tensor operations on its own device, and read only at an exchange.
 /// </summary>
 /// <param name="bound">The parameter.</param>
@@ -12,7 +12,7 @@ internal sealed unsafe class LocalParameter(BoundParameter bound, int segment, I
     /// <summary>The weight of the past, for each step, in the running average of the gradient's square.</summary>
     private const double Memory = 0.99;
 
-    private Tally _tally;
+    private StepSums _sums;
     private void* _gradient;
     private double _squares;
     private bool _wasStepped;
@@ -48,12 +48,12 @@ internal sealed unsafe class LocalParameter(BoundParameter bound, int segment, I
         if (!HasGradient || Group is null)
             return;
         _wasStepped = true;
-        _tally.Gradients++;
-        _tally.AllGradients++;
-        _tally.Squares += _squares;
-        _tally.Steps += Group.LearningRate > 0 ? 1 : 0;
-        _tally.PeakRate = Math.Max(_tally.PeakRate, Group.LearningRate);
-        _tally.Decay += (1 - _tally.Decay) * Group.DecoupledDecay;
+        _sums.Gradients++;
+        _sums.AllGradients++;
+        _sums.Squares += _squares;
+        _sums.Steps += Group.LearningRate > 0 ? 1 : 0;
+        _sums.PeakRate = Math.Max(_sums.PeakRate, Group.LearningRate);
+        _sums.Decay += (1 - _sums.Decay) * Group.DecoupledDecay;
         if (!rule.CorrectsGradients)
             return;
         if (_gradient is null)
@@ -69,24 +69,24 @@ internal sealed unsafe class LocalParameter(BoundParameter bound, int segment, I
     /// <summary>Tells the rule of the steps since the last exchange. Returns false if a gradient among them was not finite.</summary>
     public bool TryReportWork()
     {
-        double squares = _tally.Squares + (_squaresOnDevice?.ToDouble() ?? 0);
+        double squares = _sums.Squares + (_squaresOnDevice?.ToDouble() ?? 0);
         if (!double.IsFinite(squares))
             return false;
 
-        double kept = Math.Pow(Memory, _tally.Gradients),
-            average = kept * _tally.AverageSquare + (1 - kept) * squares / Math.Max(1, _tally.Gradients) / bound.Length,
-            weight = kept * _tally.WeightOfAverage + (1 - kept);
+        double kept = Math.Pow(Memory, _sums.Gradients),
+            average = kept * _sums.AverageSquare + (1 - kept) * squares / Math.Max(1, _sums.Gradients) / bound.Length,
+            weight = kept * _sums.WeightOfAverage + (1 - kept);
 
         // By the highest rate, so that the correction's effect on the weights fades as the schedule does.
         double stiffness =
-            _tally.PeakRate > 0 ? Group!.GradientOfUnitStep(Math.Sqrt(average / weight), _tally.AllGradients) / _tally.PeakRate : 0;
-        rule.Work[segment] = new(_tally.Steps, Group?.Momentum ?? 0, stiffness, _tally.Decay);
-        _tally = new()
+            _sums.PeakRate > 0 ? Group!.GradientOfUnitStep(Math.Sqrt(average / weight), _sums.AllGradients) / _sums.PeakRate : 0;
+        rule.Work[segment] = new(_sums.Steps, Group?.Momentum ?? 0, stiffness, _sums.Decay);
+        _sums = new()
         {
             AverageSquare = average,
             WeightOfAverage = weight,
-            PeakRate = _tally.PeakRate,
-            AllGradients = _tally.AllGradients,
+            PeakRate = _sums.PeakRate,
+            AllGradients = _sums.AllGradients,
         };
         Dispose();
         return true;
@@ -109,7 +109,7 @@ internal sealed unsafe class LocalParameter(BoundParameter bound, int segment, I
 
     public void Persist(StateArchive archive)
     {
-        archive.Value(ref _tally);
+        archive.Value(ref _sums);
         double onDevice = archive.Exchange(_squaresOnDevice?.ToDouble() ?? 0);
         if (!archive.Restoring)
             return;
@@ -164,7 +164,7 @@ internal sealed unsafe class LocalParameter(BoundParameter bound, int segment, I
     }
 
     /// <summary>The first four count from the last exchange, and the others from the start. It is saved as it stands.</summary>
-    private struct Tally
+    private struct StepSums
     {
         public int Gradients,
             Steps;

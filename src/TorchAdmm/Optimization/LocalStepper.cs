@@ -7,7 +7,7 @@ internal sealed class LocalStepper : Stepper
 {
     private readonly ILocalRule _rule;
     private readonly LocalParameter[] _parameters;
-    private readonly EditTally?[] _edits;
+    private readonly EditAccumulator?[] _edits;
     private Dictionary<Parameter, OptimizerGroup>? _groups;
 
     public LocalStepper(Agent agent, ParameterTable table, HeldOptimizer optimizer)
@@ -15,7 +15,7 @@ internal sealed class LocalStepper : Stepper
     {
         _rule = (ILocalRule)agent.Rule;
         _parameters = [.. table.Trained.Select((bound, index) => new LocalParameter(bound, index, _rule))];
-        _edits = new EditTally?[_parameters.Length];
+        _edits = new EditAccumulator?[_parameters.Length];
         FindGroups();
     }
 

@@ -2,8 +2,8 @@ using System.Numerics.Tensors;
 
 namespace TorchAdmm;
 
-/// <summary>Gives every agent of a gathering the mean of what their models share.</summary>
-internal sealed class ModelMean(ModelState state, Gathering gathering)
+/// <summary>Gives every agent of a communicator the mean of what their models share.</summary>
+internal sealed class ModelMean(ModelState state, Communicator communicator)
 {
     /// <summary>
     /// How much an agent's buffers count. One that stopped long ago describes weights that are gone, or still holds its starting values.
@@ -19,17 +19,17 @@ internal sealed class ModelMean(ModelState state, Gathering gathering)
     public double Take(double recentSteps, bool nearly)
     {
         double moved = 0;
-        state.Rewrite(0, state.TrainedLength, nearly ? NearMean.Piece : Gathering.Piece, (start, values) =>
+        state.Rewrite(0, state.TrainedLength, nearly ? NearMean.Piece : Communicator.Piece, (start, values) =>
         {
             double[] before = values.ToArray();
             if (nearly)
-                new NearMean(gathering, state.IsNarrow).Replace(values, [.. state.Stretches(start, values.Length)]);
+                new NearMean(communicator, state.IsNarrow).Replace(values, [.. state.Stretches(start, values.Length)]);
             else
-                gathering.Mean(values, weight: 1, state.IsNarrow);
+                communicator.Mean(values, weight: 1, state.IsNarrow);
             moved += Math.Pow(TensorPrimitives.Distance<double>(before, values), 2);
         });
         if (state.Buffers.Any())
-            TakeBuffers(WeightOfBuffers(recentSteps, gathering.Reduce<double>([recentSteps], Math.Max)[0]));
+            TakeBuffers(WeightOfBuffers(recentSteps, communicator.Reduce<double>([recentSteps], Math.Max)[0]));
         return moved;
     }
 
@@ -37,20 +37,22 @@ internal sealed class ModelMean(ModelState state, Gathering gathering)
     public void Align(bool isSource)
     {
         ulong hash = ModelState.Hash([.. state.Trained, .. state.Buffers]);
-        ulong[] extremes = gathering.Reduce<ulong>([hash, ~hash], Math.Max);
+        ulong[] extremes = communicator.Reduce<ulong>([hash, ~hash], Math.Max);
         if (extremes[0] == ~extremes[1])
             return;
-        state.Rewrite(0, state.TrainedLength, Gathering.Piece, (_, values) => gathering.Mean(values, isSource ? 1 : 0, state.IsNarrow));
+        state.Rewrite(0, state.TrainedLength, Communicator.Piece, (_, values) =>
+            communicator.Mean(values, isSource ? 1 : 0, state.IsNarrow)
+        );
         TakeBuffers(isSource ? 1 : 0);
     }
 
     /// <summary>Integer buffers are those of an agent that counts in full.</summary>
     private void TakeBuffers(double weight)
     {
-        state.Rewrite(state.TrainedLength, state.Length, Gathering.Piece, (_, values) =>
-            gathering.Mean(values, weight, state.IsNarrow, finiteOnly: true)
+        state.Rewrite(state.TrainedLength, state.Length, Communicator.Piece, (_, values) =>
+            communicator.Mean(values, weight, state.IsNarrow, finiteOnly: true)
         );
         if (state.Counters.Count > 0)
-            ModelState.FromBytes(gathering.Broadcast(weight == 1 ? ModelState.ToBytes(state.Counters) : []), state.Counters);
+            ModelState.FromBytes(communicator.Broadcast(weight == 1 ? ModelState.ToBytes(state.Counters) : []), state.Counters);
     }
 }

@@ -27,14 +27,14 @@ public static class DistributedTraining
     {
         ArgumentNullException.ThrowIfNull(peers);
         options ??= new();
-        using var cohort = new RemoteCohort(
+        using var host = new DistributedWorker(
             peers,
             createModel,
             DatasetTask.Of(loss, shard, peers.Rank, options),
             options,
             cancellationToken
         );
-        return BackOff.Train(cohort, result => new TrainingRun(result), cancellationToken);
+        return BackOff.Train(host, result => new TrainingRun(result), cancellationToken);
     }
 
     /// <summary>Trains this agent's copy of any kind of model on its own source of batches, as the other overload does on rows.</summary>
@@ -50,7 +50,7 @@ public static class DistributedTraining
         ArgumentNullException.ThrowIfNull(peers);
         options ??= new();
         var task = new WorkloadTask<TModel, TBatch>(workload, data, peers.Rank, options);
-        using var cohort = new RemoteCohort(peers, workload.CreateModel, task, options, cancellationToken);
-        return BackOff.Train(cohort, result => new TrainingRun<TModel>(result), cancellationToken);
+        using var host = new DistributedWorker(peers, workload.CreateModel, task, options, cancellationToken);
+        return BackOff.Train(host, result => new TrainingRun<TModel>(result), cancellationToken);
     }
 }

@@ -62,7 +62,7 @@ internal static class RunFacts
         foreach (
             var (name, metric) in final.Metrics.Where(metric =>
                 metric.Key.StartsWith(final.TestLoss is null ? "train_" : "test_", StringComparison.Ordinal)
-                && (run.Result.Rank is null || !Tally.Standard.Contains(metric.Key))
+                && (run.Result.Rank is null || !MetricSums.Standard.Contains(metric.Key))
             )
         )
             yield return (
@@ -101,7 +101,7 @@ internal static class RunFacts
     }
 
     private static IEnumerable<string> OwnScores(TrainingRun run) =>
-        from name in Tally.Standard
+        from name in MetricSums.Standard
         let score = run.OwnScore(name)
         where score is not null
         select name.Replace('_', ' ')

@@ -36,8 +36,8 @@ public static partial class Simulation
         CancellationToken cancellationToken = default
     )
     {
-        using var cohort = new SimulatedCohort(createModel, losses, shards, options ?? new());
-        return BackOff.Train(cohort, result => new TrainingRun(result), cancellationToken);
+        using var host = new Simulator(createModel, losses, shards, options ?? new());
+        return BackOff.Train(host, result => new TrainingRun(result), cancellationToken);
     }
 
     /// <summary>Trains any kind of model on each agent's own source of batches. The options' batch size plays no part.</summary>
@@ -58,8 +58,8 @@ public static partial class Simulation
         ArgumentNullException.ThrowIfNull(agents);
         options ??= new();
         LocalTask[] tasks = [.. agents.Select((data, rank) => new WorkloadTask<TModel, TBatch>(workload, data, rank, options))];
-        using var cohort = new SimulatedCohort(workload.CreateModel, tasks, options);
-        return BackOff.Train(cohort, result => new TrainingRun<TModel>(result), cancellationToken);
+        using var host = new Simulator(workload.CreateModel, tasks, options);
+        return BackOff.Train(host, result => new TrainingRun<TModel>(result), cancellationToken);
     }
 
     private static LocalLoss[] ForEach(IReadOnlyList<Dataset> shards, LocalLoss loss) => [.. Enumerable.Repeat(loss, shards?.Count ?? 0)];

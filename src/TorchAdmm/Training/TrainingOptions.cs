@@ -86,11 +86,11 @@ public sealed record TrainingOptions : AdmmOptions
     /// <summary>Called on the training thread after every measurement, and in between about ten times a second.</summary>
     public Action<TrainingProgress>? Progress { get; init; }
 
-    /// <summary>The results of the censuses that the caller held before training, for checkpoints to keep.</summary>
+    /// <summary>The results of the rendezvous that the caller held before training, for checkpoints to keep.</summary>
     internal IReadOnlyList<byte[]> Agreements { get; init; } = [];
 
     /// <summary>Is given the last mean model, and the other agents that it covers. Every agent must have one, or none.</summary>
-    internal Action<torch.nn.Module, Gathering?>? AtTheEnd { get; init; }
+    internal Action<torch.nn.Module, Communicator?>? AtTheEnd { get; init; }
 
     /// <summary>Settings of the caller's own that a checkpoint must share.</summary>
     internal Description? CallersSettings { get; init; }

@@ -107,9 +107,9 @@ public sealed class ScoreTests : IDisposable
                 Losses.Squared,
                 Topology.Ring(3)
             );
-            Cli.Verdict verdict = null!;
-            session.Handshake.Start("a test", others => verdict = Cli.Verdict.Of(problem, own, others, peers.Rank));
-            return verdict.Overall.Scores().Select(score => score.Value).ToArray();
+            Cli.ModelScores scores = null!;
+            session.Handshake.Start("a test", others => scores = Cli.ModelScores.Of(problem, own, others, peers.Rank));
+            return scores.Overall.Scores().Select(score => score.Value).ToArray();
         });
 
         Assert.All(pooled, scores => Toys.Near([.. Scorecard.Of(recipe, model, all).Scores().Select(score => score.Value)], scores, 1e-6));

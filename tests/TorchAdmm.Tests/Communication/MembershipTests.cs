@@ -42,7 +42,7 @@ public sealed class MembershipTests : IDisposable
 
     // Each agent adds its own bit, so a sum shows whom it really covers. Some fall silent at a random frame.
     [Fact]
-    public async Task Whenever_agents_die_a_gathering_ends_and_names_exactly_those_in_its_result() =>
+    public async Task Whenever_agents_die_a_collective_call_ends_and_names_exactly_those_in_its_result() =>
         await Task.WhenAll(
             Enumerable.Range(0, 24).Select(seed => Task.Factory.StartNew(() => GatherThroughDeaths(seed), TaskCreationOptions.LongRunning))
         );
@@ -164,21 +164,21 @@ public sealed class MembershipTests : IDisposable
             var random = new Random(100 * seed + rank);
             using var peers = new Mortal(network.Peers[rank]);
             using var session = new Session(peers, new(topology, TimeSpan.FromSeconds(20), tolerance, null), new());
-            session.Handshake.Start("a test", gathering => gathering.Broadcast([]));
+            session.Handshake.Start("a test", communicator => communicator.Broadcast([]));
             session.Handshake.Complete(() => []);
             Assert.True(started.SignalAndWait(TimeSpan.FromSeconds(20)));
             peers.FramesLeft = random.Next(4) == 0 ? random.Next(12) : int.MaxValue;
             Thread.Sleep(random.Next(20));
             try
             {
-                session.Collectives.Run(Collectives.AfterTraining, "a test", gathering =>
+                session.Collectives.Run(Collectives.AfterTraining, "a test", communicator =>
                 {
                     for (int turn = 0; turn < 3; turn++)
                         Assert.Equal(
-                            gathering.Ranks.Sum(member => 1 << member),
-                            gathering.Reduce<int>([1 << rank], (left, right) => left + right)[0]
+                            communicator.Ranks.Sum(member => 1 << member),
+                            communicator.Reduce<int>([1 << rank], (left, right) => left + right)[0]
                         );
-                    rolls[rank] = gathering.Ranks;
+                    rolls[rank] = communicator.Ranks;
                 });
             }
             catch (ObjectDisposedException) { }

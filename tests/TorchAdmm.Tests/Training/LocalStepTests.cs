@@ -127,21 +127,21 @@ public sealed class LocalStepTests : IDisposable
             Schedule = Schedule.Constant,
             Faults = new() { Crashes = [new(2, 10, 150)] },
         };
-        using var cohort = new SimulatedCohort(Create, [.. _shards.Select(_ => Losses.Squared)], _shards, options);
-        double[] Weights() => [.. cohort.Learners.SelectMany(learner => learner.Model.Weights())];
+        using var host = new Simulator(Create, [.. _shards.Select(_ => Losses.Squared)], _shards, options);
+        double[] Weights() => [.. host.Replicas.SelectMany(replica => replica.Model.Weights())];
         List<double> moves = [];
         double behind = 0;
-        while (cohort.Round < 400)
+        while (host.Round < 400)
         {
             double[] before = Weights();
-            cohort.RunRound();
+            host.RunRound();
             moves.Add(before.Zip(Weights(), (from, to) => Math.Abs(to - from)).Max());
-            behind = cohort.Round == 150 ? Distance(cohort.Learners[2], cohort.Learners[1]) : behind;
+            behind = host.Round == 150 ? Distance(host.Replicas[2], host.Replicas[1]) : behind;
         }
 
         Assert.InRange(behind, 1, 10);
         Assert.InRange(moves.Max(), 0, behind / 5);
-        Assert.InRange(Distance(cohort.Learners[2], cohort.Learners[1]), 0, 0.1);
+        Assert.InRange(Distance(host.Replicas[2], host.Replicas[1]), 0, 0.1);
     }
 
     [Fact]
@@ -218,7 +218,7 @@ public sealed class LocalStepTests : IDisposable
         return model;
     }
 
-    private static double Distance(Learner one, Learner other) =>
+    private static double Distance(Replica one, Replica other) =>
         one.Model.Weights().Zip(other.Model.Weights(), (a, b) => Math.Abs(a - b)).Max();
 
     private TrainingRun Train(TrainingOptions options) => Simulation.Train(Create, Losses.Squared, _shards, options);

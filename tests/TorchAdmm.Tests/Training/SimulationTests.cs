@@ -106,8 +106,8 @@ public sealed class SimulationTests : IDisposable
             using var separate = Simulation.Train(() => Toys.Mlp(ScalarType.Float64), loss, shards, options with { BatchAgents = false });
 
             Toys.Near(separate.Model.Weights(), batched.Model.Weights(), 1e-12);
-            using var cohort = new SimulatedCohort(() => Toys.Mlp(ScalarType.Float64), [.. shards.Select(_ => loss)], shards, options);
-            Assert.True(StackedModels.Suits(cohort.Learners));
+            using var host = new Simulator(() => Toys.Mlp(ScalarType.Float64), [.. shards.Select(_ => loss)], shards, options);
+            Assert.True(StackedModels.Suits(host.Replicas));
             Toys.Near(
                 [separate.Final.GradientNorm, separate.Final.TrainAccuracy!.Value],
                 [batched.Final.GradientNorm, batched.Final.TrainAccuracy!.Value],

@@ -11,7 +11,7 @@ internal sealed record Welcome(Progress Progress, byte[] State);
 /// <summary>How a tolerant agent gets into a session: by founding it with whoever is there, or by a welcome from one that is running.</summary>
 internal sealed class Admission(Session session, PulsedPresence presence)
 {
-    /// <summary>The number of the gathering at which a session is founded.</summary>
+    /// <summary>The number of the collective call at which a session is founded.</summary>
     private const long Founding = -1;
 
     /// <summary>A transport may take so long to let a restarted process in. Founding sooner would start a second run beside the first.</summary>
@@ -37,7 +37,7 @@ internal sealed class Admission(Session session, PulsedPresence presence)
     public Ranks Founders { get; private set; } = Ranks.None;
 
     /// <summary>Returns null once the founders have done the task together, or else the welcome of a session under way.</summary>
-    public Welcome? Enter(string call, Action<Gathering> found)
+    public Welcome? Enter(string call, Action<Communicator> found)
     {
         var roll = new RollCall(session, presence, Founding, call, hasPassed: agent => agent.Pulse.Stage != Stage.Joining);
         long since = Stopwatch.GetTimestamp();
@@ -105,11 +105,11 @@ internal sealed class Admission(Session session, PulsedPresence presence)
             : settings.Tolerance!.MinAgents ?? all;
     }
 
-    private bool TryFound(RollCall roll, Action<Gathering> found)
+    private bool TryFound(RollCall roll, Action<Communicator> found)
     {
-        if (roll.Advance(isReady: true, Quorum()) is not { } gathering || !gathering.TryRun(found))
+        if (roll.Advance(isReady: true, Quorum()) is not { } communicator || !communicator.TryRun(found))
             return false;
-        Founders = gathering.Ranks;
+        Founders = communicator.Ranks;
         return true;
     }
 

@@ -22,17 +22,17 @@ internal readonly record struct Progress(int Round, int SharedRound);
 /// <param name="Life">A random number for its session, by which a restart is noticed.</param>
 /// <param name="Stage">Whether it has joined.</param>
 /// <param name="Progress">How far it has trained.</param>
-/// <param name="Gathering">The gathering that it entered last.</param>
-/// <param name="IsGathering">1 while it is still in that, or else 0.</param>
-/// <param name="Endings">How many gatherings after training it has completed.</param>
+/// <param name="Collective">The collective call that it entered last.</param>
+/// <param name="IsInCollective">1 while it is still in that, or else 0.</param>
+/// <param name="Endings">How many collective calls after training it has completed.</param>
 /// <param name="WantsAnswer">1 if it watches the receiver, which then answers even if it does not watch in turn.</param>
 [StructLayout(LayoutKind.Sequential, Pack = 1)]
 internal readonly record struct Pulse(
     uint Life,
     Stage Stage,
     Progress Progress = default,
-    long Gathering = long.MinValue,
-    byte IsGathering = 0,
+    long Collective = long.MinValue,
+    byte IsInCollective = 0,
     ushort Endings = 0,
     byte WantsAnswer = 0
 );

@@ -5,13 +5,13 @@ using System.Text;
 namespace TorchAdmm;
 
 /// <summary>
-/// Builds a tree over the tolerant agents that come to a gathering, by the echo algorithm with extinction. Each agent starts a wave,
+/// Builds a tree over the tolerant agents that come to a collective call, by the echo algorithm with extinction. Each agent starts a wave,
 /// and joins any better one that reaches it. The best one's tree reports its members to the root, which closes the roll.
 /// So the roll is exact whatever the agents believe of each other. If a member is lost, a better wave starts over.
 /// </summary>
 /// <param name="session">The agent.</param>
 /// <param name="presence">Who can be expected.</param>
-/// <param name="number">The gathering.</param>
+/// <param name="number">The collective call.</param>
 /// <param name="call">What the user would say it is doing. Agents in another call are left out.</param>
 /// <param name="hasPassed">Whether an agent that is present will not come.</param>
 internal sealed class RollCall(Session session, PulsedPresence presence, long number, string call, Func<Neighbour, bool> hasPassed)
@@ -41,16 +41,16 @@ internal sealed class RollCall(Session session, PulsedPresence presence, long nu
     public IEnumerable<Neighbour> Awaited =>
         _contacts.Values.Where(contact => !contact.HasAnswered && !IsDone(contact)).Select(contact => contact.Agent);
 
-    /// <summary>Acts on what has arrived, and returns the gathering once the roll is closed.</summary>
+    /// <summary>Acts on what has arrived, and returns the communicator once the roll is closed.</summary>
     /// <param name="isReady">Whether this agent may be counted now.</param>
     /// <param name="quorum">The fewest agents with which it closes the roll, if it is the root.</param>
-    public Gathering? Advance(bool isReady, int quorum = 1)
+    public Communicator? Advance(bool isReady, int quorum = 1)
     {
         ReadEntries();
         if (_contacts.Values.Any(contact => (contact == _parent || contact.IsChild) && IsGone(contact)))
             StartOver();
         if (_wave.Attempt >= MaxAttempts)
-            return Gathering.Alone(session);
+            return Communicator.Alone(session);
 
         if (_reported is null)
         {
@@ -64,7 +64,7 @@ internal sealed class RollCall(Session session, PulsedPresence presence, long nu
         return _roll is null ? null : Close(_roll);
     }
 
-    /// <summary>Whether the gathering is over before its time, because of a better wave or the loss of a member that is awaited.</summary>
+    /// <summary>Whether the collective call is over before its time, because of a better wave or the loss of a member that is awaited.</summary>
     public bool IsOverturned(Neighbour awaited, bool isOverdue)
     {
         ReadEntries();
@@ -115,7 +115,7 @@ internal sealed class RollCall(Session session, PulsedPresence presence, long nu
             Send(_parent.Agent, Phase.Report, _reported);
     }
 
-    private Gathering Close(int[] roll)
+    private Communicator Close(int[] roll)
     {
         Neighbour[] children =
         [
@@ -135,15 +135,15 @@ internal sealed class RollCall(Session session, PulsedPresence presence, long nu
     private void ReadEntries()
     {
         // A closed roll takes nobody more, or one who comes late could part those who have the result from those who await it.
-        foreach (var agent in session.Contacts.Where(agent => agent.Collective.Count > 0).ToList())
+        foreach (var agent in session.Contacts.Where(agent => agent.CollectiveFrames.Count > 0).ToList())
         {
-            foreach (var frame in agent.Collective.FindAll(frame => frame.Kind == FrameKind.Present && frame.Holds<Entry>()))
+            foreach (var frame in agent.CollectiveFrames.FindAll(frame => frame.Kind == FrameKind.Present && frame.Holds<Entry>()))
             {
                 var entry = frame.Prefix<Entry>();
                 bool counts = _isClosed ? _roll!.Contains(agent.Rank) : MayCome(agent);
-                if (!counts || entry.Tag.Gathering != number || entry.Life != agent.Pulse.Life)
+                if (!counts || entry.Tag.Collective != number || entry.Life != agent.Pulse.Life)
                     continue;
-                agent.Collective.Remove(frame);
+                agent.CollectiveFrames.Remove(frame);
                 Read(entry, MemoryMarshal.Cast<byte, int>(frame.After<Entry>().Span).ToArray(), agent);
                 frame.Release();
             }
@@ -187,7 +187,7 @@ internal sealed class RollCall(Session session, PulsedPresence presence, long nu
 
     private readonly record struct Wave(ushort Attempt, ushort Root)
     {
-        /// <summary>It leaves the low half for the numbers of the gathering's reductions.</summary>
+        /// <summary>It leaves the low half for the numbers of the collective call's reductions.</summary>
         public long Tag => ((long)Attempt << 48) | ((long)Root << 32);
 
         public static Wave Of(long tag) => new((ushort)(tag >> 48), (ushort)(tag >> 32));

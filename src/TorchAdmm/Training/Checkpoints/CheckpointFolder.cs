@@ -9,7 +9,7 @@ namespace TorchAdmm;
 internal sealed record SavedFile(int Round, bool IsSnapshot, string Path);
 
 /// <summary>What a resumed run must know before it can make its agents.</summary>
-/// <param name="Agreements">The results of the censuses that it started with, in order.</param>
+/// <param name="Agreements">The results of the rendezvous that it started with, in order.</param>
 /// <param name="Settings">Those of the loop and of the optimizer.</param>
 internal sealed record SavedHeader(IReadOnlyList<byte[]> Agreements, Description Settings);
 

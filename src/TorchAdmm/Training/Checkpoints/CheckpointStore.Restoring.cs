@@ -12,27 +12,27 @@ internal sealed partial class CheckpointStore
         var whole = files[null].ToList();
         List<string> damage = [.. files.Select(group => group.Key).OfType<string>()];
         int[] own = [.. whole.Where(file => !file.IsSnapshot).Select(file => file.Round)],
-            common = cohort.NeedsOthersToSave ? cohort.Together(cohort.Round, "a checkpoint", others => Common(others!, own)) : own;
+            common = host.NeedsOthersToSave ? host.Together(host.Round, "a checkpoint", others => Common(others!, own)) : own;
 
         if (common.Length > 0)
             Read(whole.Find(file => file.Round == common.Max())!);
         else if (
-            !cohort.Saving.HasHelp
-            && !(cohort.NeedsOthersToSave && cohort.Together(cohort.Round, "a checkpoint", others => TryTakeWeights(others!, whole)))
+            !host.Saving.HasHelp
+            && !(host.NeedsOthersToSave && host.Together(host.Round, "a checkpoint", others => TryTakeWeights(others!, whole)))
         )
             throw NothingToResume(damage);
-        damage.ForEach(problem => cohort.Options.Logger?.CheckpointPassedOver(problem));
-        cohort.Learners.ForEach(learner => learner.Optimizer.AfterRestoring());
+        damage.ForEach(problem => host.Options.Logger?.CheckpointPassedOver(problem));
+        host.Replicas.ForEach(replica => replica.Optimizer.AfterRestoring());
         if (common.Length > 0)
-            cohort.Options.Logger?.Resumed(cohort.Round);
+            host.Options.Logger?.Resumed(host.Round);
 
         // Nobody may send the next round's messages to an agent that has yet to restore its links.
-        if (cohort.NeedsOthersToSave)
-            cohort.Together(cohort.Round, "a checkpoint", others => others!.Reduce<int>([0], Math.Max));
+        if (host.NeedsOthersToSave)
+            host.Together(host.Round, "a checkpoint", others => others!.Reduce<int>([0], Math.Max));
         return common.Length > 0;
     }
 
-    private static int[] Common(Gathering others, int[] rounds)
+    private static int[] Common(Communicator others, int[] rounds)
     {
         static int[] Read(byte[] bytes) => MemoryMarshal.Cast<byte, int>(bytes.AsSpan()).ToArray();
         static byte[] Write(IEnumerable<int> rounds) => [.. rounds.SelectMany(BitConverter.GetBytes)];
@@ -47,17 +47,17 @@ internal sealed partial class CheckpointStore
     }
 
     // Each reads its own newest file too, for its personal tensors and its history.
-    private bool TryTakeWeights(Gathering others, List<SavedFile> whole)
+    private bool TryTakeWeights(Communicator others, List<SavedFile> whole)
     {
-        long own = whole is [var newest, ..] ? ((long)newest.Round << 16) | (ushort)~cohort.Rank!.Value : -1,
+        long own = whole is [var newest, ..] ? ((long)newest.Round << 16) | (ushort)~host.Rank!.Value : -1,
             best = others.Reduce<long>([own], Math.Max)[0];
         if (best < 0)
             return false;
         if (whole.Count > 0)
             Read(whole[0]);
         var (round, source) = ((int)(best >> 16), (ushort)~best);
-        cohort.Learners[0].Optimizer.StartOver(others, isSource: own == best, round);
-        cohort.Options.Logger?.ResumedFromWeights(source, round);
+        host.Replicas[0].Optimizer.StartOver(others, isSource: own == best, round);
+        host.Options.Logger?.ResumedFromWeights(source, round);
         (_savedRound, _snapshotRound) = (null, whole.FirstOrDefault()?.Round);
         return true;
     }
@@ -66,6 +66,6 @@ internal sealed partial class CheckpointStore
         new(
             damage.Count > 0
                 ? $"{damage[0]} No earlier checkpoint is whole. Restore a copy, or start afresh."
-                : $"{_folder?.Directory ?? "This agent"} has no checkpoint to resume from{(cohort.Rank is null ? "" : ", and neither has any other agent")}. Check the folder, or start afresh."
+                : $"{_folder?.Directory ?? "This agent"} has no checkpoint to resume from{(host.Rank is null ? "" : ", and neither has any other agent")}. Check the folder, or start afresh."
         );
 }

@@ -4,13 +4,13 @@ using System.Text;
 namespace TorchAdmm;
 
 /// <summary>Decides when a run is saved, and sees that one which ends early leaves something to resume from.</summary>
-internal sealed partial class CheckpointStore(Cohort cohort, Action<StateArchive> persistLoop)
+internal sealed partial class CheckpointStore(ReplicaHost host, Action<StateArchive> persistLoop)
 {
     /// <summary>The key in an exception's data of the folder from which the run that it ended can be resumed.</summary>
     public const string ResumableFrom = nameof(ResumableFrom);
 
-    private readonly CheckpointOptions? _options = cohort.Options.Checkpoints;
-    private readonly CheckpointFolder? _folder = cohort.Options.Checkpoints is { } options ? new(options.Directory, cohort.Rank) : null;
+    private readonly CheckpointOptions? _options = host.Options.Checkpoints;
+    private readonly CheckpointFolder? _folder = host.Options.Checkpoints is { } options ? new(options.Directory, host.Rank) : null;
     private readonly Stopwatch _clock = Stopwatch.StartNew();
     private TimeSpan _lastSave,
         _cost;
@@ -25,15 +25,15 @@ internal sealed partial class CheckpointStore(Cohort cohort, Action<StateArchive
     /// <summary>Saving takes about a thirtieth of the time at most, and otherwise a tenth of the training at most is at stake.</summary>
     private bool IsDueByClock =>
         (_clock.Elapsed - _lastSave).TotalSeconds
-        > Math.Max(30 * _cost.TotalSeconds, Math.Clamp(_clock.Elapsed.TotalSeconds / 10, cohort.Rank is null ? 60 : 5, 300));
+        > Math.Max(30 * _cost.TotalSeconds, Math.Clamp(_clock.Elapsed.TotalSeconds / 10, host.Rank is null ? 60 : 5, 300));
 
     public void AfterRound(bool isLast)
     {
         if (_folder is null)
             return;
         bool isDue =
-            _options!.Every is { } every ? cohort.Round % every == 0 || isLast
-            : cohort.Saving.IsWhole ? cohort.AgreeToSave(IsDueByClock) && !isLast
+            _options!.Every is { } every ? host.Round % every == 0 || isLast
+            : host.Saving.IsWhole ? host.AgreeToSave(IsDueByClock) && !isLast
             : IsDueByClock;
         if (isDue && Save() is { } failure)
             Complain(failure);
@@ -42,7 +42,7 @@ internal sealed partial class CheckpointStore(Cohort cohort, Action<StateArchive
     /// <summary>Synchronous agents stop some rounds later, and a launcher may kill them first.</summary>
     public void BeginToStop()
     {
-        if (!_isStopping && cohort.NeedsOthersToSave)
+        if (!_isStopping && host.NeedsOthersToSave)
             _ = TryWrite(isSnapshot: true);
         _isStopping = true;
     }
@@ -52,16 +52,16 @@ internal sealed partial class CheckpointStore(Cohort cohort, Action<StateArchive
     {
         if (Save() is not { } failure)
             return;
-        if (_savedRound != cohort.Round && _snapshotRound != cohort.Round)
-            throw new IOException($"Training stopped after round {cohort.Round}. {failure}");
-        cohort.Options.Logger?.CheckpointFailed(failure);
+        if (_savedRound != host.Round && _snapshotRound != host.Round)
+            throw new IOException($"Training stopped after round {host.Round}. {failure}");
+        host.Options.Logger?.CheckpointFailed(failure);
     }
 
     /// <summary>Saves what an agent can without the others, and marks the exception if the run can be resumed.</summary>
     public void SaveAlone(Exception cause)
     {
-        if (cohort.Rank is not null && _savedRound != cohort.Round && TryWrite(isSnapshot: cohort.NeedsOthersToSave) is { } failure)
-            cohort.Options.Logger?.CheckpointFailed(failure);
+        if (host.Rank is not null && _savedRound != host.Round && TryWrite(isSnapshot: host.NeedsOthersToSave) is { } failure)
+            host.Options.Logger?.CheckpointFailed(failure);
         if (HasSaved)
             cause.Data[ResumableFrom] = _folder!.Directory;
     }
@@ -71,73 +71,71 @@ internal sealed partial class CheckpointStore(Cohort cohort, Action<StateArchive
     {
         if (_folder is null)
             return null;
-        bool isSnapshot = !cohort.Saving.IsWhole;
+        bool isSnapshot = !host.Saving.IsWhole;
         var start = _clock.Elapsed;
         string? failure = TryWrite(isSnapshot);
 
         // Nobody deletes a checkpoint until everybody has a newer one.
-        if (cohort.NeedsOthersToSave && !isSnapshot)
+        if (host.NeedsOthersToSave && !isSnapshot)
         {
-            byte[] first = cohort.Together(cohort.Round, "a checkpoint", others =>
-                others!.Broadcast(Encoding.UTF8.GetBytes(failure ?? ""))
-            );
+            byte[] first = host.Together(host.Round, "a checkpoint", others => others!.Broadcast(Encoding.UTF8.GetBytes(failure ?? "")));
             failure ??= first.Length > 0 ? Frame.Text(first, maxBytes: 1024) : null;
         }
 
         if (failure is null)
-            _folder.Prune(cohort.Round, isSnapshot);
+            _folder.Prune(host.Round, isSnapshot);
         (_lastSave, _cost) = (_clock.Elapsed, _clock.Elapsed - start);
         return failure;
     }
 
     private string? TryWrite(bool isSnapshot)
     {
-        if (_folder is null || (isSnapshot ? _snapshotRound : _savedRound) == cohort.Round)
+        if (_folder is null || (isSnapshot ? _snapshotRound : _savedRound) == host.Round)
             return null;
         try
         {
             if (!HasSaved && !_options!.Resume)
                 _folder.SetOthersAside();
-            _folder.Write(cohort.Round, isSnapshot, Persist);
-            (isSnapshot ? ref _snapshotRound : ref _savedRound) = cohort.Round;
+            _folder.Write(host.Round, isSnapshot, Persist);
+            (isSnapshot ? ref _snapshotRound : ref _savedRound) = host.Round;
             return null;
         }
         catch (Exception e) when (e is IOException or UnauthorizedAccessException)
         {
-            return $"{(cohort.Rank is { } rank ? $"Agent {rank}" : "The run")} could not save round {cohort.Round}: {e.Message.TrimEnd('.')}.";
+            return $"{(host.Rank is { } rank ? $"Agent {rank}" : "The run")} could not save round {host.Round}: {e.Message.TrimEnd('.')}.";
         }
     }
 
     // The model is worth more than a checkpoint, so training goes on, unless nobody would hear of the failure.
-    private void Complain(string failure) => (cohort.Options.Logger ?? throw new IOException(failure)).CheckpointFailed(failure);
+    private void Complain(string failure) => (host.Options.Logger ?? throw new IOException(failure)).CheckpointFailed(failure);
 
     private Description Describe()
     {
-        var first = cohort.Learners[0];
+        var first = host.Replicas[0];
         var hash = new System.IO.Hashing.XxHash3();
-        cohort.Learners.ForEach(learner => learner.Task.Data?.AddTo(hash));
+        host.Replicas.ForEach(replica => replica.Task.Data?.AddTo(hash));
         return new Description()
-            .Add("the number of agents", cohort.Options.Topology!.Agents)
-            .Add("the seed", cohort.Options.Seed)
-            .Add(cohort.Describe())
-            .Add(cohort.Options.CallersSettings)
+            .Add("the number of agents", host.Options.Topology!.Agents)
+            .Add("the seed", host.Options.Seed)
+            .Add(host.Describe())
+            .Add(host.Options.CallersSettings)
             .Add("the loss", first.Task.LossName)
             .Add("the learning rate", Description.List(first.Optimizer.ParamGroups.Select(group => group.InitialLearningRate)))
-            .Add("the momentum", cohort.Options.Momentum)
-            .Add("the weight decay", cohort.Options.WeightDecay)
+            .Add("the momentum", host.Options.Momentum)
+            .Add("the weight decay", host.Options.WeightDecay)
             .Add("the hash of the training rows", $"{hash.GetCurrentHashAsUInt64():x16}");
     }
 
     private void Persist(StateArchive archive, SavedFile file)
     {
-        CheckpointFolder.PersistAgreements(archive, cohort.Agreements);
+        CheckpointFolder.PersistAgreements(archive, host.Agreements);
         Description.Persist(archive, file.Path);
-        foreach (var learner in cohort.Learners)
+        foreach (var replica in host.Replicas)
         {
             if (file.IsSnapshot)
-                learner.Optimizer.PersistWeights(archive, file.Path);
+                replica.Optimizer.PersistWeights(archive, file.Path);
             else
-                learner.Persist(archive, file.Path);
+                replica.Persist(archive, file.Path);
         }
 
         ModelSource.PersistGenerator(archive);

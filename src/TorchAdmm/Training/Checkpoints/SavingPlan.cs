@@ -27,27 +27,27 @@ internal sealed record SavingPlan(bool IsWhole, bool Resumes, bool HasHelp)
             ),
         ];
 
-    /// <param name="census">Of every agent's <see cref="EntryOf"/>.</param>
+    /// <param name="rendezvous">Of every agent's <see cref="EntryOf"/>.</param>
     /// <param name="options">This agent's.</param>
-    public static SavingPlan Agree(Census census, TrainingOptions options)
+    public static SavingPlan Agree(Rendezvous rendezvous, TrainingOptions options)
     {
         int[] Those(Habit habit) =>
-            [.. census.Entries.Where(entry => MemoryMarshal.Read<Habit>(entry.Value).HasFlag(habit)).Select(entry => entry.Key)];
+            [.. rendezvous.Entries.Where(entry => MemoryMarshal.Read<Habit>(entry.Value).HasFlag(habit)).Select(entry => entry.Key)];
         var (keeping, resuming) = (Those(Habit.Keeps), Those(Habit.Resumes));
         if (options.FaultTolerance is not null)
             return new(
                 IsWhole: true,
                 options.Checkpoints?.Resume ?? options.ResumesWithoutFolder,
-                census.IsLate || Those(Habit.HasFile).Length > 0
+                rendezvous.IsLate || Those(Habit.HasFile).Length > 0
             );
 
         if (resuming.Length > 0 && keeping.Except(resuming).ToList() is [_, ..] fresh)
             throw new PeerException(
                 $"The agents differ: resuming is on for {Ranks.InWords(resuming)} but off for {Ranks.InWords(fresh)}. Resume all or none."
             );
-        bool isWhole = keeping.Length == census.Entries.Count;
+        bool isWhole = keeping.Length == rendezvous.Entries.Count;
         if (!isWhole && keeping.Length > 0)
-            options.Logger?.NotResumable(Ranks.InWords(census.Entries.Keys.Except(keeping)));
+            options.Logger?.NotResumable(Ranks.InWords(rendezvous.Entries.Keys.Except(keeping)));
         return new(isWhole, resuming.Length > 0, HasHelp: false);
     }
 }

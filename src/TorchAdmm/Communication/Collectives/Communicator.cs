@@ -1,0 +1,220 @@
+using System.Diagnostics;
+using System.Numerics;
+using System.Numerics.Tensors;
+using System.Runtime.CompilerServices;
+using System.Runtime.InteropServices;
+
+namespace TorchAdmm;
+
+/// <summary>Agents joined by a tree of links, up which values are combined and down which the result returns.</summary>
+/// <param name="session">This agent.</param>
+/// <param name="first">The tag of the first reduction.</param>
+/// <param name="parent">Null at the root.</param>
+/// <param name="children">In ascending rank.</param>
+/// <param name="ranks">All who are present.</param>
+/// <param name="roll">In tolerant mode, what called them together.</param>
+internal sealed class Communicator(
+    Session session,
+    CollectiveTag first,
+    Neighbour? parent,
+    Neighbour[] children,
+    Ranks ranks,
+    RollCall? roll
+)
+{
+    /// <summary>How many numbers travel in one frame, which bounds the memory that a large model's mean takes.</summary>
+    public const int Piece = 1 << 18;
+
+    private int _reductions;
+
+    public int Agents => ranks.Count;
+
+    public Ranks Ranks => ranks;
+
+    /// <summary>How many of those present have a lower rank.</summary>
+    public int Place => ranks.Count == session.Settings.Topology.Agents ? session.Rank : ranks.IndexOf(session.Rank);
+
+    public static Communicator Alone(Session session) => new(session, default, parent: null, [], new([session.Rank]), roll: null);
+
+    /// <summary>Returns false if a tolerant agent dropped out of the task, whose roll must then be called again.</summary>
+    public bool TryRun(Action<Communicator> task)
+    {
+        try
+        {
+            task(this);
+            return true;
+        }
+        catch (OverturnedException)
+        {
+            return false;
+        }
+    }
+
+    /// <summary>Combines every agent's bytes in a fixed order, the root's leftmost, and gives all of them the same result.</summary>
+    /// <exception cref="PeerException">A synchronous agent went missing.</exception>
+    public byte[] Reduce(byte[] own, Func<byte[], byte[], byte[]> combine) =>
+        ReduceEach([own], (_, left, right) => combine(left, right))[0];
+
+    /// <summary>Reduces several pieces in about the time of one, since each moves on while the next arrives.</summary>
+    /// <param name="pieces">This agent's bytes. They are replaced by the results.</param>
+    /// <param name="combine">Is given a piece's number too.</param>
+    public byte[][] ReduceEach(byte[][] pieces, Func<int, byte[], byte[], byte[]> combine)
+    {
+        long firstItem = NextTag(pieces.Length).Item;
+        void SendDown(int piece)
+        {
+            foreach (var child in children)
+                session.Send(child.Rank, FrameKind.Total, first with { Item = firstItem + piece }, pieces[piece]);
+        }
+
+        for (int piece = 0; piece < pieces.Length; piece++)
+        {
+            var tag = first with { Item = firstItem + piece };
+            foreach (var child in children)
+                pieces[piece] = combine(piece, pieces[piece], Receive(child, FrameKind.Part, tag));
+            if (parent is null)
+                SendDown(piece);
+            else
+                session.Send(parent.Rank, FrameKind.Part, tag, pieces[piece]);
+        }
+
+        for (int piece = 0; piece < pieces.Length && parent is not null; piece++)
+        {
+            pieces[piece] = Receive(parent, FrameKind.Total, first with { Item = firstItem + piece });
+            SendDown(piece);
+        }
+
+        return pieces;
+    }
+
+    /// <summary>Sends bytes so many times to every neighbour in the graph, and then waits for theirs. All agents must be present.</summary>
+    public void Swap(byte[] own, int copies = 1)
+    {
+        var tag = NextTag(count: 1);
+        var inTurn = Enumerable.Repeat(session.Neighbours, copies).SelectMany(neighbours => neighbours).ToList();
+        inTurn.ForEach(neighbour => session.Send(neighbour.Rank, FrameKind.Part, tag, own));
+        inTurn.ForEach(neighbour => Receive(neighbour, FrameKind.Part, tag));
+    }
+
+    /// <summary>Combines arrays of equal length, element by element.</summary>
+    public T[] Reduce<T>(T[] own, Func<T, T, T> combine)
+        where T : unmanaged
+    {
+        static byte[] Bytes(T[] values) => MemoryMarshal.AsBytes(values.AsSpan()).ToArray();
+        T[] Values(byte[] bytes) =>
+            MemoryMarshal.Cast<byte, T>(bytes.AsSpan()) is var values && values.Length == own.Length
+                ? values.ToArray()
+                : throw WrongLength();
+        return Values(Reduce(Bytes(own), (left, right) => Bytes([.. Values(left).Zip(Values(right), combine)])));
+    }
+
+    /// <summary>Gives everyone the bytes of the first agent that has any.</summary>
+    public byte[] Broadcast(byte[] own) => Reduce(own, (byte[] left, byte[] right) => left.Length > 0 ? left : right);
+
+    /// <summary>Gives everyone the bytes of all agents, end to end.</summary>
+    public byte[] Concatenate(byte[] own) => Reduce(own, (byte[] left, byte[] right) => [.. left, .. right]);
+
+    /// <summary>Replaces the values by their weighted mean over the agents. Where all agree, the value is kept to the bit.</summary>
+    /// <param name="values">This agent's numbers.</param>
+    /// <param name="weight">Its weight. With 0 it sends nothing.</param>
+    /// <param name="narrow">Whether the numbers travel as floats.</param>
+    /// <param name="finiteOnly">Whether to leave out an agent's number that is not finite, if another agent's is.</param>
+    public void Mean(Span<double> values, double weight, bool narrow, bool finiteOnly = false)
+    {
+        for (int start = 0; start < values.Length; start += Piece)
+        {
+            var piece = values.Slice(start, Math.Min(Piece, values.Length - start));
+            if (narrow)
+                Mean<float>(piece, weight, finiteOnly);
+            else
+                Mean<double>(piece, weight, finiteOnly);
+        }
+    }
+
+    /// <summary>The point that lies a share of the way from one number to another, or the finite one if only one is.</summary>
+    public static T BetweenFinite<T>(T from, T to, T share)
+        where T : unmanaged, IFloatingPointIeee754<T> =>
+        T.IsFinite(to - from) ? Between(from, to, share)
+        : T.IsFinite(from) && T.IsFinite(to) ? from * (T.One - share) + to * share
+        : T.IsFinite(to) || T.IsNaN(from) ? to
+        : from;
+
+    private static T Between<T>(T from, T to, T share)
+        where T : unmanaged, IFloatingPointIeee754<T> => from == to ? from : from + (to - from) * share;
+
+    [MethodImpl(Kernel.Hot)]
+    private static byte[] Pool<T>(byte[] left, byte[] right, bool finiteOnly)
+        where T : unmanaged, IFloatingPointIeee754<T>
+    {
+        if (left.Length == 0 || left.Length != right.Length)
+            return left.Length == 0 ? right
+                : right.Length == 0 ? left
+                : throw WrongLength();
+
+        Span<T> mean = MemoryMarshal.Cast<byte, T>(left.AsSpan()),
+            other = MemoryMarshal.Cast<byte, T>(right.AsSpan());
+        mean[0] += other[0];
+        T share = other[0] / mean[0];
+        for (int i = 1; i < mean.Length; i++)
+            mean[i] = finiteOnly ? BetweenFinite(mean[i], other[i], share) : Between(mean[i], other[i], share);
+        return left;
+    }
+
+    private static PeerException WrongLength() =>
+        new("An agent sent a result of the wrong length. All agents must make the same calls in the same order.");
+
+    private CollectiveTag NextTag(int count) => first with { Item = first.Item + (_reductions += count) - count };
+
+    // The message is the weight, then the mean so far.
+    private void Mean<T>(Span<double> values, double weight, bool finiteOnly)
+        where T : unmanaged, IFloatingPointIeee754<T>
+    {
+        int length = (1 + values.Length) * Unsafe.SizeOf<T>();
+        byte[] bytes = new byte[weight > 0 ? length : 0];
+        if (weight > 0)
+        {
+            var own = MemoryMarshal.Cast<byte, T>(bytes.AsSpan());
+            own[0] = T.CreateTruncating(weight);
+            TensorPrimitives.ConvertTruncating<double, T>(values, own[1..]);
+        }
+
+        bytes = Reduce(bytes, (byte[] left, byte[] right) => Pool<T>(left, right, finiteOnly));
+        if (bytes.Length != length)
+            throw WrongLength();
+        TensorPrimitives.ConvertTruncating<T, double>(MemoryMarshal.Cast<byte, T>(bytes.AsSpan())[1..], values);
+    }
+
+    private byte[] Receive(Neighbour from, FrameKind kind, CollectiveTag tag)
+    {
+        long since = Stopwatch.GetTimestamp();
+        while (true)
+        {
+            if (from.CollectiveFrames.Find(frame => frame.Kind == kind && frame.Prefix<CollectiveTag>() == tag) is { } frame)
+            {
+                byte[] bytes = frame.After<CollectiveTag>().ToArray();
+                from.CollectiveFrames.Remove(frame);
+                frame.Release();
+                return bytes;
+            }
+
+            if (roll is not null)
+                WaitUnlessOverturned(roll, from, since);
+            else if (session.Collectives.TryStepForOthers())
+                since = Stopwatch.GetTimestamp();
+            else
+                session.WaitFor(from, since);
+        }
+    }
+
+    private void WaitUnlessOverturned(RollCall closed, Neighbour from, long since)
+    {
+        if (session.TryHandleFrame())
+            return;
+        if (closed.IsOverturned(from, isOverdue: Stopwatch.GetElapsedTime(since) / 5 > session.Settings.Timeout))
+            throw new OverturnedException();
+        session.Waits.Announce(from, since);
+        session.WaitUnlessCancelled();
+    }
+
+    private sealed class OverturnedException : Exception;
+}

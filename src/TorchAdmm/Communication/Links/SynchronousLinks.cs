@@ -1,0 +1,193 @@
+using System.Diagnostics;
+
+namespace TorchAdmm;
+
+/// <summary>
+/// Applies every message exactly when it is due, however early it came, so that timing cannot change a result.
+/// A link starts afresh when each end has sent an offer in place of a message, and does not count meanwhile.
+/// </summary>
+internal sealed class SynchronousLinks : Links
+{
+    /// <summary>After so long a wait, the neighbour is told of it.</summary>
+    private static readonly TimeSpan LongWait = TimeSpan.FromSeconds(0.5);
+
+    private readonly Session _session;
+    private readonly ILinkState _rule;
+    private readonly WorkerTeam _team;
+    private readonly Action<int> _applyDue;
+    private readonly Link[] _links;
+    private long _sent,
+        _applied;
+
+    public SynchronousLinks(Session session, ILinkState rule, WorkerTeam team)
+    {
+        (_session, _rule, _team, _applyDue) = (session, rule, team, ApplyDue);
+        _links = [.. session.Neighbours.Select(neighbour => new Link(neighbour))];
+    }
+
+    private enum Phase : byte
+    {
+        Up,
+        AboutToOffer,
+        Offered,
+
+        /// <summary>The offer is out of date, and another must follow.</summary>
+        OfferedInVain,
+    }
+
+    public override long Sent => _sent;
+
+    /// <summary>A neighbour waits for this agent too, so it is never further ahead than this.</summary>
+    private int MaxQueued => 2 * _rule.Lag + 6;
+
+    // The step must not have to wait, since another optimizer may need this agent meanwhile.
+    public override bool IsBehind(int round) =>
+        _links.Any(link => _applied + link.Queued.Count > _sent) && _links.All(link => _applied + link.Queued.Count > _sent - _rule.Lag);
+
+    public override bool TryAccept(Frame frame, Neighbour from)
+    {
+        var queued = _links[from.Link].Queued;
+        bool isNext =
+            frame.Kind is FrameKind.Step or FrameKind.Restart
+            && frame.Holds<uint>()
+            && frame.Prefix<uint>() == (uint)(_applied + queued.Count);
+        if (!isNext || queued.Count == MaxQueued || (frame.Kind == FrameKind.Step && frame.After<uint>().Length > _rule.MaxMessageBytes))
+            return false;
+        queued.Enqueue(frame);
+        return true;
+    }
+
+    public override void Deliver(int round)
+    {
+        for (; _applied <= _sent - _rule.Lag; _applied++)
+        {
+            AwaitMessages(_applied + 1, "step", round);
+            if (_rule.ReceivesInParallel)
+                _team.For(_links.Length, _applyDue);
+            foreach (var link in _links)
+            {
+                if (!_rule.ReceivesInParallel)
+                    ApplyDue(link.Neighbour.Link);
+                var frame = link.Queued.Dequeue();
+                if (frame.Kind == FrameKind.Restart)
+                {
+                    TakeOffer(link, frame);
+                }
+                else if (link.DueWasValid)
+                {
+                    frame.Release();
+                }
+                else
+                {
+                    _session.Logger.MessageDiscarded(_session.Rank, link.Neighbour.Rank, round);
+                    _session.Mailbox.Reject(frame);
+                }
+            }
+        }
+    }
+
+    public override void Post(int round, List<ByteBuffer> messages)
+    {
+        foreach (var link in _links)
+        {
+            var message = messages[link.Neighbour.Link];
+            bool offers = link.Phase == Phase.AboutToOffer;
+            if (offers)
+                _rule.Offer(link.Neighbour.Link, message = new());
+            _session.Send(link.Neighbour.Rank, offers ? FrameKind.Restart : FrameKind.Step, (uint)_sent, message.Span);
+            link.Phase = offers ? Phase.Offered : link.Phase;
+            if (offers && link.TheirOffer is { } theirs)
+                TakeOffer(link, theirs);
+        }
+
+        _sent++;
+    }
+
+    public override void RestartAll() => Array.ForEach(_links, Restart);
+
+    public override void AwaitInFlight(string call, int round) => AwaitMessages(_sent, call, round);
+
+    // What is in flight becomes part of the state, or, on restoring, is replaced by the saved frames.
+    public override void Persist(StateArchive archive)
+    {
+        archive.Value(ref _sent);
+        archive.Value(ref _applied);
+        foreach (var link in _links)
+        {
+            link.Phase = archive.Version < 2 ? Phase.Up : archive.Exchange(link.Phase);
+            var queued = link.Queued.ToArray();
+            var inFlight = Enumerable
+                .Range(0, (int)(_sent - _applied))
+                .Select(i => archive.Block(archive.Restoring ? [] : queued[i].Bytes.Span.ToArray()))
+                .ToList();
+            if (!archive.Restoring)
+                continue;
+            link.Queued.Clear();
+            inFlight.ForEach(bytes => link.Queued.Enqueue(_session.Mailbox.FrameOf(bytes)));
+        }
+    }
+
+    private void Restart(Link link)
+    {
+        if (link.Phase == Phase.Up)
+            _rule.Close(link.Neighbour.Link);
+        link.Phase = link.Phase is Phase.Up or Phase.AboutToOffer ? Phase.AboutToOffer : Phase.OfferedInVain;
+    }
+
+    private void TakeOffer(Link link, Frame offer)
+    {
+        if (!_rule.SurvivesAbsence)
+            throw _session.Abort($"Agent {link.Neighbour.Rank} asked to restart a link, which this algorithm cannot.");
+        if (link.Phase is Phase.Up or Phase.AboutToOffer)
+        {
+            Restart(link);
+            link.TheirOffer = offer;
+            return;
+        }
+
+        if (!_rule.TryReopen(link.Neighbour.Link, offer.After<uint>().Span))
+            throw _session.Abort($"Agent {link.Neighbour.Rank} sent weights that are malformed or not finite.");
+        bool again = link.Phase == Phase.OfferedInVain;
+        (link.Phase, link.TheirOffer) = (Phase.Up, null);
+        offer.Release();
+        if (again)
+            Restart(link);
+    }
+
+    private void AwaitMessages(long count, string call, int round)
+    {
+        long since = Stopwatch.GetTimestamp();
+        foreach (var link in _links)
+        {
+            bool told = _session.Mailbox.Deadlocks.StepsForOthers;
+            while (_applied + link.Queued.Count < count)
+            {
+                if (_session.TryHandleFrame())
+                    continue;
+                var wait = new Call(_session, call, new(Collective: -1, count, round, StepsForOthers: 0));
+                if (!told && (told = Stopwatch.GetElapsedTime(since) > LongWait))
+                    DeadlockDetector.Announce(wait, link.Neighbour);
+                _session.WaitFor(link.Neighbour, since, wait);
+            }
+        }
+    }
+
+    // What a closed link brings is from before the restart.
+    private void ApplyDue(int index)
+    {
+        var (link, frame) = (_links[index], _links[index].Queued.Peek());
+        link.DueWasValid = link.Phase != Phase.Up || frame.Kind == FrameKind.Restart || _rule.TryReceive(index, frame.After<uint>());
+    }
+
+    private sealed record Link(Neighbour Neighbour)
+    {
+        public Queue<Frame> Queued { get; } = new(capacity: 16);
+
+        public bool DueWasValid { get; set; }
+
+        public Phase Phase { get; set; }
+
+        /// <summary>Held from its arrival until this end has made its own, in the same round.</summary>
+        public Frame? TheirOffer { get; set; }
+    }
+}

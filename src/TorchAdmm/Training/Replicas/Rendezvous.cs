@@ -1,0 +1,83 @@
+namespace TorchAdmm;
+
+/// <summary>
+/// Gives every agent a small entry from each that starts the run. It stays open meanwhile, to tell an agent that joins later what the
+/// entries were.
+/// </summary>
+internal sealed class Rendezvous : IDisposable
+{
+    private readonly Session _session;
+
+    /// <param name="peers">This agent's link to the others.</param>
+    /// <param name="options">The graph, and how long to wait.</param>
+    /// <param name="agreed">What all agents must have alike.</param>
+    /// <param name="entry">This agent's entry.</param>
+    /// <param name="remembered">The <see cref="Result"/> from before a tolerant run was stopped. It holds, though other agents may be there now.</param>
+    /// <param name="backOffs">How often this agent's run has begun again.</param>
+    public Rendezvous(
+        PeerGroup peers,
+        TrainingOptions options,
+        Description agreed,
+        byte[] entry,
+        byte[]? remembered = null,
+        Func<int>? backOffs = null
+    )
+    {
+        var topology = options.TopologyFor(peers.Agents);
+        _session = new(
+            peers,
+            new(topology, options.Timeout, options.FaultTolerance, options.Logger, options.Checkpoints is { Resume: true }),
+            agreed
+        );
+        try
+        {
+            byte[] own = [.. BitConverter.GetBytes(peers.Rank), .. BitConverter.GetBytes(entry.Length), .. entry],
+                all = [];
+            var welcome = _session.Handshake.Start("the start of training", communicator =>
+            {
+                all = _session.IsTolerant ? communicator.Broadcast(remembered ?? []) : [];
+                all = all.Length > 0 ? all : communicator.Concatenate(own);
+            });
+            (Result, BackOffs, IsLate) = welcome?.State is [.. var result, <= BackOff.MaxTimes and var times]
+                ? (result, times, true)
+                : (all, 0, false);
+            Entries = Parse(Result, peers.Agents);
+            _session.Handshake.Complete(() => [.. Result, (byte)(backOffs?.Invoke() ?? 0)]);
+            (_session.Presence as PulsedPresence)?.StopWatching();
+        }
+        catch
+        {
+            _session.Dispose();
+            throw;
+        }
+    }
+
+    public byte[] Result { get; }
+
+    /// <summary>By rank. In tolerant mode some may be missing, this agent's own too.</summary>
+    public SortedDictionary<int, byte[]> Entries { get; }
+
+    /// <summary>Whether the run was already under way.</summary>
+    public bool IsLate { get; }
+
+    /// <summary>How often such a run had begun again.</summary>
+    public int BackOffs { get; }
+
+    public void Dispose() => _session.Dispose();
+
+    private static SortedDictionary<int, byte[]> Parse(ReadOnlySpan<byte> all, int agents)
+    {
+        const int Header = 2 * sizeof(int);
+        SortedDictionary<int, byte[]> entries = [];
+        while (
+            all.Length >= Header && BitConverter.ToUInt32(all) < agents && BitConverter.ToUInt32(all[sizeof(int)..]) <= all.Length - Header
+        )
+        {
+            int length = BitConverter.ToInt32(all[sizeof(int)..]);
+            entries[BitConverter.ToInt32(all)] = all.Slice(Header, length).ToArray();
+            all = all[(Header + length)..];
+        }
+
+        return all.IsEmpty && entries.Count > 0 ? entries : throw new PeerException("A peer sent a malformed list of the agents.");
+    }
+}

@@ -1,0 +1,111 @@
+using static TorchSharp.torch.optim.lr_scheduler;
+
+namespace TorchAdmm;
+
+/// <summary>One agent of a run: its task, model, optimizer and schedule.</summary>
+internal sealed class Replica : IDisposable
+{
+    private readonly TrainingOptions _options;
+    private readonly RandomTurns _inTraining,
+        _inMeasuring,
+        _inScoring;
+    private CompressedAdmm? _optimizer;
+    private torch.optim.ILearningRateController[] _groups = [];
+    private LRScheduler? _scheduler;
+    private int _scheduledRound;
+
+    public Replica(int rank, torch.nn.Module model, LocalTask task, TrainingOptions options)
+    {
+        (Rank, Model, Task, _options) = (rank, model, task, options);
+        task.Suit(model);
+        bool repeats = options.RepeatableRandomness;
+        _inTraining = new(options.Seed, rank, use: 0, trials: repeats ? 8 : 0);
+        _inMeasuring = new(options.Seed, rank, use: -1, trials: repeats && task.IsCustom ? 1 : 0);
+        _inScoring = new(options.Seed, rank, use: -2, trials: repeats && task.IsCustom ? 1 : 0);
+    }
+
+    public int Rank { get; }
+
+    public torch.nn.Module Model { get; }
+
+    public LocalTask Task { get; }
+
+    /// <summary>What its loss is multiplied by.</summary>
+    public double Weight { get; set; } = 1;
+
+    public CompressedAdmm Optimizer => _optimizer!;
+
+    public void Join(PeerGroup peers, AdmmOptions optimizerOptions, Description loop)
+    {
+        Model.train();
+        _optimizer = new(Model, peers, optimizerOptions, [], loop);
+        _groups = [.. _optimizer.ParamGroups];
+        _scheduler = _options.Scheduler?.Invoke(_optimizer);
+        if (_scheduler is not null)
+            _optimizer.Schedulers.Add(_scheduler);
+    }
+
+    /// <summary>Returns the loss if it is asked to, which on a device means waiting for it.</summary>
+    public double? ComputeGradient(int round, bool readsLoss = false)
+    {
+        using var scope = torch.NewDisposeScope();
+        using var recording = torch.enable_grad();
+        Optimizer.ZeroGradientsUnchecked();
+        Tensor value;
+        using (_inTraining.Take(round))
+            value = Task.LossOf(Model, round);
+        if (!value.requires_grad)
+            throw new InvalidOperationException($"The loss of agent {Rank} does not depend on the model's parameters. Do not detach it.");
+        (Weight == 1 ? value : value * Weight).backward();
+        return readsLoss ? Weight * value.ToDouble() : null;
+    }
+
+    public void Measure(torch.nn.Module model, MetricSums sums, int? batches)
+    {
+        using (_inMeasuring.Take(Optimizer.Round))
+            Task.Measure(model, Weight, sums, batches);
+    }
+
+    public void Score(torch.nn.Module model, MetricSums sums, int? part = null)
+    {
+        using (_inScoring.Take(Optimizer.Round))
+            Task.Score(model, sums, part);
+    }
+
+    public Validation Validate(torch.nn.Module model)
+    {
+        using (_inScoring.Take(round: 0))
+            return Task.Validate(model);
+    }
+
+    /// <summary>Sets the rates for the coming round.</summary>
+    public void FollowSchedule()
+    {
+        int round = Optimizer.Round;
+        if (_scheduler is not null)
+        {
+            for (; _scheduledRound < round && _scheduler is not impl.ReduceLROnPlateau; _scheduledRound++)
+                _scheduler.step();
+            return;
+        }
+
+        double decay = _options.Schedule == Schedule.Constant ? 1 : (1 + Math.Cos(Math.PI * round / _options.Rounds!.Value)) / 2;
+        double factor = round < _options.WarmUpRounds ? (round + 1.0) / _options.WarmUpRounds * decay : decay;
+        foreach (var group in _groups)
+            group.LearningRate = group.InitialLearningRate * factor;
+    }
+
+    public void Hear(Measurement measurement) => (_scheduler as impl.ReduceLROnPlateau)?.step(measurement.TrainLoss);
+
+    public void Persist(StateArchive archive, string source)
+    {
+        Optimizer.Agent.Links.AwaitInFlight("a checkpoint", Optimizer.Round);
+        Optimizer.Persist(archive, source, withModel: true);
+        var mailbox = Optimizer.Agent.Session.Mailbox;
+        mailbox.BytesSent = archive.Exchange(mailbox.BytesSent);
+        if (_scheduler is not null)
+            archive.Value(ref _scheduledRound);
+    }
+
+    public void Dispose() => _optimizer?.Dispose();
+}

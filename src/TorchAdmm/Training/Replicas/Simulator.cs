@@ -1,0 +1,155 @@
+namespace TorchAdmm;
+
+/// <summary>All agents in lockstep. Each stage runs for everyone before the next, so no agent ever waits and none needs a thread.</summary>
+internal sealed class Simulator : ReplicaHost
+{
+    private readonly Action<int> _startRound,
+        _continueRound;
+    private readonly IReadOnlyList<LocalTask> _tasks;
+    private LocalNetwork _network = null!;
+    private WorkerTeam _team = null!;
+    private FaultyPeers[] _faulty = [];
+    private ReplicaBatch[] _batches = [];
+    private int _round,
+        _stage;
+
+    public Simulator(Func<Model> createModel, IReadOnlyList<LocalLoss> losses, IReadOnlyList<Dataset> shards, TrainingOptions options)
+        : this(createModel, DatasetTask.OfEach(losses, shards, options), options) { }
+
+    public Simulator(Func<torch.nn.Module> createModel, IReadOnlyList<LocalTask> tasks, TrainingOptions options)
+    {
+        Require.Between(tasks.Count, 1, InProcessPeers.MaxAgents, "Agents");
+
+        // Rounds are the only clock here: nobody waits, and a neighbour is silent when it has acknowledged nothing for a window.
+        if (options.Faults is not null || options.FaultTolerance is not null)
+            options = options with
+            {
+                Faults = options.Faults ?? new(),
+                FaultTolerance = new()
+                {
+                    Deadline = TimeSpan.Zero,
+                    Silence = TimeSpan.FromDays(1),
+                    MinAgents = options.FaultTolerance?.MinAgents,
+                },
+            };
+        options.ValidateLoop(tasks.Count);
+        (_startRound, _continueRound) = (StartRound, ContinueRound);
+        Saving = SavingPlan.Alone(options);
+        (_tasks, HasAutomaticRate) = ([.. tasks.Select(Own)], BackOff.Suits(options));
+        DisposeOnFailure(() => SetUp(createModel, tasks, options.WithOpenSettingsFrom(options.SavedHeader(Rank)?.Settings)));
+    }
+
+    public override bool MeasuresFreely => true;
+
+    public override IReadOnlyList<Replica> Living =>
+        Options.Faults is { } faults ? Replicas.FindAll(replica => faults.IsAlive(replica.Rank, Math.Max(0, Round - 1))) : Replicas;
+
+    public override void RunRound()
+    {
+        _round = Round;
+        var (rule, stages) = (Replicas[0].Optimizer.Agent.Rule, Replicas[0].Optimizer.Agent.Stages);
+        foreach (var peers in _faulty)
+            peers.StartRound(_round, rule.Lag * rule.Interval);
+        _team.For(_batches.Length, _startRound);
+        for (_stage = 1; _stage < stages; _stage++)
+            _team.For(_batches.Length, _continueRound);
+    }
+
+    public override TResult Average<TResult>(Func<Communicator?, double?, TResult> then)
+    {
+        if (Options.Faults is not null)
+            return then(null, null);
+        double[] moved = new double[Replicas.Count];
+        InProcessPeers.RunOnThreads(_network, rank => Replicas[rank].Optimizer.Finish(AveragesNearly, (_, own) => moved[rank] = own));
+        return then(null, moved.Sum());
+    }
+
+    protected override void CreateAgents()
+    {
+        for (int rank = 0; rank < _tasks.Count; rank++)
+            Replicas.Add(Own(new Replica(rank, rank == 0 ? Models.First : Models.Copy(), _tasks[rank], Options)));
+        if (Options.WeightByRows)
+        {
+            double meanMass = _tasks.Average(task => task.Mass);
+            Replicas.ForEach(replica => replica.Weight = replica.Task.Mass / meanMass);
+        }
+
+        _team = Own(new WorkerTeam(Math.Min(Options.Threads!.Value, _tasks.Count), TorchThreads.AdoptOnThisThread));
+        _batches = [.. ReplicaBatch.Form(Replicas, Options).Select(Own)];
+        Evaluator = new(_batches, Models, Options, _team);
+        ModelSource.Reseed(Options.Seed + 1L);
+        Connect();
+        Options = Options with { OuterLearningRate = Replicas[0].Optimizer.Options.OuterLearningRate };
+    }
+
+    private void SetUp(Func<torch.nn.Module> createModel, IReadOnlyList<LocalTask> tasks, TrainingOptions options)
+    {
+        int agents = tasks.Count;
+        Own(new TorchThreads(1));
+        Models = Own(new ModelSource(createModel, options.Seed));
+        using var table = new ParameterTable(Models.First, options.IsPersonal);
+        double meanRows = tasks.Average(task => task.Rows);
+        int rounds = options.RoundsFor(meanRows);
+        Measuring = MeasuringPlan.For(options, rounds, meanRows, MeasuresFreely);
+        Options = options.Resolve(agents, table.Layout, tasks.Max(task => task.Curvature(Models.First, options))) with
+        {
+            Rounds = rounds,
+            MeasureEvery = Measuring.Every,
+            Threads = options.Threads ?? Math.Min(Environment.ProcessorCount, 1024),
+        };
+
+        double modelBytes = (double)table.Layout.Length * (table.IsDouble ? sizeof(double) : sizeof(float));
+        double estimatedBytes = Enumerable
+            .Range(0, agents)
+            .CountBy(Options.Topology!.Degree)
+            .Sum(degree => degree.Value * (2 * modelBytes + MemoryEstimate.OfAgent(Options, table, degree.Key)));
+        MemoryEstimate.RequireFit(estimatedBytes, $"A simulation of {agents} agents");
+        Options.Logger?.MemoryEstimated(agents, estimatedBytes / 1e6);
+        LabelSkew.Warn(Options, tasks.Select(task => task.LabelCounts(Models.First)));
+        Populate();
+    }
+
+    private void Connect()
+    {
+        _network = new(Replicas.Count);
+        _faulty = Options.Faults is { } faults ? [.. _network.Peers.Select(peers => new FaultyPeers(peers, faults, Options.Seed))] : [];
+        var ofOneAgent = Options with { Threads = 1, Timeout = TimeSpan.FromDays(1) };
+        InProcessPeers.RunOnThreads(_network, rank =>
+            Replicas[rank].Join(_faulty.ElementAtOrDefault(rank) ?? _network.Peers[rank], ofOneAgent, Describe())
+        );
+    }
+
+    private void StartRound(int index)
+    {
+        var batch = _batches[index];
+        if (batch.Stack is not null || TakesPart(batch.Replicas[0].Rank))
+            batch.ComputeGradients(_round);
+        foreach (var replica in batch.Replicas)
+        {
+            var optimizer = replica.Optimizer;
+            if (
+                Options.Faults is { } faults
+                && _round > 0
+                && faults.IsAlive(replica.Rank, _round)
+                && !faults.IsAlive(replica.Rank, _round - 1)
+            )
+                optimizer.Agent.DropLinks();
+
+            replica.FollowSchedule();
+            if (TakesPart(replica.Rank))
+                optimizer.RunStage(0);
+            else
+                optimizer.SitOut();
+        }
+    }
+
+    private void ContinueRound(int index)
+    {
+        foreach (var replica in _batches[index].Replicas)
+            replica.Optimizer.RunStage(_stage);
+    }
+
+    private bool TakesPart(int rank) =>
+        Options.Faults is not { } faults
+        || (faults.IsAlive(rank, _round) && RandomStream.For(Options.Seed, Purpose.Activity, rank, _round).NextUnit() < faults.Active);
+}
