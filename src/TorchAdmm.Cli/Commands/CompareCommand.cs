@@ -30,7 +30,7 @@ internal sealed class CompareCommand : FlagSet
         _algorithms = List(
             "--algorithm",
             "A,B",
-            "The update rules. [catg,choco,allreduce,fedavg,diloco,sparseloco, or catg alone with several compressors]"
+            $"The update rules. [{string.Join(',', Usual.Select(Rules.Name))}, or catg alone with several compressors]"
         );
         _compressors = List("--compressor", "C,D", "The compressors, each tried with every rule that compresses. [top:1%]");
         _algorithms.Aliases.Add("--algorithms");
@@ -54,9 +54,9 @@ internal sealed class CompareCommand : FlagSet
     private static TrainingOptions WithoutForeignSettings(TrainingOptions options) =>
         options with
         {
-            LocalSteps = options.TakesLocalSteps() ? options.LocalSteps : null,
-            OuterLearningRate = options.TakesLocalSteps() ? options.OuterLearningRate : null,
-            OuterMomentum = options.Algorithm.HasOuterMomentum() ? options.OuterMomentum : null,
+            LocalSteps = options.TakesLocalSteps ? options.LocalSteps : null,
+            OuterLearningRate = options.TakesLocalSteps ? options.OuterLearningRate : null,
+            OuterMomentum = options.Rule.Has(Features.OuterMomentum) ? options.OuterMomentum : null,
         };
 
     private void Run(ParseResult given, Terminal terminal, CancellationToken cancellationToken)
@@ -108,7 +108,7 @@ internal sealed class CompareCommand : FlagSet
             : [.. Usual.Where(algorithm => algorithm != Algorithm.Choco || !_training.HasLocalOptimizer(given))];
         var variants = (
             from algorithm in algorithms
-            from compressor in algorithm.Compresses() ? compressors : [null]
+            from compressor in Rules.Of(algorithm).Has(Features.Compressor) ? compressors : [null]
             select (
                 Name: $"{algorithm.Name()} {compressor}".TrimEnd(),
                 Options: WithoutForeignSettings(_training.Options(given, _problem, algorithm, compressor))

@@ -26,9 +26,12 @@ internal sealed class LocalStepFlags : FlagSet
             ("adam", Kind.Adam),
             ("adamw", Kind.AdamW)
         );
-        _steps = Whole("--local-steps", "Steps from one exchange to the next. [1; 50 for fedavg and diloco; 5 for sparseloco]");
+        _steps = Whole("--local-steps", $"Steps from one exchange to the next. [{Specs.DefaultsByRule(rule => rule.DefaultLocalSteps)}]");
         _outerRate = Number("--outer-lr", "What the mean of the local steps is multiplied by. [automatic]");
-        _outerMomentum = Number("--outer-momentum", "diloco's momentum, or the share of what is unsent that sparseloco keeps. [automatic]");
+        _outerMomentum = Number(
+            "--outer-momentum",
+            $"What {Specs.RulesWith(Features.OuterMomentum)} keep from one exchange to the next, in [0, 1). [automatic]"
+        );
     }
 
     private enum Kind

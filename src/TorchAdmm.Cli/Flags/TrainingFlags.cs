@@ -44,7 +44,8 @@ internal sealed class TrainingFlags : FlagSet
     {
         _values = Choice(
             "--values",
-            "Bits for each value of a sparse message. [for top-k 4, or with local steps 1, and 2 for sparseloco; else exact]",
+            $"Bits for each value of a sparse message. [exact for rand; for top {Specs.DefaultsByRule(rule => (int)rule.TopKValues)}; "
+                + $"{(int)Rules.Of(Algorithm.Catg).WithLocalOptimizer.TopKValues} for catg with --local-optimizer]",
             ("exact", ValuePrecision.Exact),
             ("16", ValuePrecision.Bits16),
             ("8", ValuePrecision.Bits8),
@@ -166,8 +167,8 @@ internal sealed class TrainingFlags : FlagSet
         if (
             options.GivenDampedDirections is null
             && isClassifyingNetwork
-            && !options.HasOptimizer()
-            && !options.TakesLocalSteps()
+            && !options.HasOptimizer
+            && !options.TakesLocalSteps
             && options.BatchSize != TrainingOptions.FullBatch
         )
             options = options with { DampedDirections = NetworkDamping };
@@ -197,14 +198,14 @@ internal sealed class TrainingFlags : FlagSet
     /// <summary>cnn:group trains best under a local Adam, and gets one unless a flag speaks of another kind of descent.</summary>
     private bool PrefersLocalAdam(ParseResult given, string? model, Algorithm algorithm) =>
         model == "cnn:group"
-        && algorithm.IsAdmm()
+        && Rules.Of(algorithm).Has(Features.RhoAndAlpha)
         && !_local.NamesOptimizer(given)
         && Array.TrueForAll<Option>([_adam, _lr, _momentum, _weightDecay], flag => given.GetResult(flag) is null)
         && !given.GetValue(_sendValues);
 
     private Compressor? ChooseCompressor(ParseResult given, bool paper, TrainingOptions options, string? text)
     {
-        if (text is null && options.TakesLocalSteps() && options.Algorithm.Compresses())
+        if (text is null && options.TakesLocalSteps && options.Rule.Has(Features.Compressor))
         {
             return given.GetValue(_values) is null
                 ? null
@@ -215,7 +216,7 @@ internal sealed class TrainingFlags : FlagSet
             return null;
 
         text ??=
-            !options.Algorithm.Compresses() ? "none"
+            !options.Rule.Has(Features.Compressor) ? "none"
             : paper ? "top:1"
             : "top:1%";
 

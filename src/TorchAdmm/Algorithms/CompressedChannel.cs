@@ -28,7 +28,7 @@ internal sealed class CompressedChannel<T>(RuleSetup setup, int stream)
 
     public static long JoinedBytes(RuleSetup setup) => sizeof(int) + 2 * setup.Compressor.CreateCodec<T>(setup.Layout).MaxBytes;
 
-    public ulong SeedOf(int round) => RandomStream.For(setup.Seed, Purpose.Compression, setup.Rank, stream, round).NextBits();
+    public ulong SeedOf(int round) => RandomStream.For(setup.Options.Seed, Purpose.Compression, setup.Rank, stream, round).NextBits();
 
     public void Encode(ReadOnlySpan<T> vector, int round) => Codec.Encode(vector, SeedOf(round));
 
@@ -36,7 +36,7 @@ internal sealed class CompressedChannel<T>(RuleSetup setup, int stream)
     public void AddSent(Span<T> target, T scale)
     {
         Codec.AddTo(target, scale);
-        if (setup.Noise is { SenderKnows: true } noise)
+        if (setup.Options.Noise is { SenderKnows: true } noise)
             AddNoise(noise, target, scale, setup.Rank);
     }
 
@@ -44,7 +44,7 @@ internal sealed class CompressedChannel<T>(RuleSetup setup, int stream)
     public void AddReceived(Span<T> target, T scale, int sender)
     {
         Codec.AddTo(target, scale);
-        if (setup.Noise is { } noise)
+        if (setup.Options.Noise is { } noise)
             AddNoise(noise, target, scale, sender);
     }
 
@@ -52,7 +52,7 @@ internal sealed class CompressedChannel<T>(RuleSetup setup, int stream)
     private void AddNoise(ChannelNoise noise, Span<T> target, T scale, int sender)
     {
         long content = (long)XxHash3.HashToUInt64(Codec.Message.Span);
-        var random = RandomStream.For(setup.Seed, Purpose.Noise, content, sender, noise.SenderKnows ? -1 : setup.Rank);
+        var random = RandomStream.For(setup.Options.Seed, Purpose.Noise, content, sender, noise.SenderKnows ? -1 : setup.Rank);
         Codec.AddNoiseTo(target, Math.Sqrt(noise.Variance) * double.CreateTruncating(scale), random);
     }
 }

@@ -28,7 +28,7 @@ internal abstract class GradientRule<T>(RuleSetup setup) : Rule<T>(setup)
         RequireBounded(direction);
         foreach (ref readonly var segment in Setup.Segments.AsSpan())
         {
-            if (Setup.HandsOverDirection)
+            if (Setup.Options.HasOptimizer)
                 segment.Of(direction.Span).CopyTo(segment.GradientAs<T>());
             else
                 segment.WeightsAs<T>().AddScaled(Number(-segment.LearningRate), segment.Of(direction.Span));

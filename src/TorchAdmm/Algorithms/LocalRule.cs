@@ -15,6 +15,9 @@ internal interface ILocalRule
     /// <summary>One entry a segment, to be filled in before each exchange.</summary>
     LocalWork[] Work { get; }
 
+    /// <summary>Whether it must be told of the user's own changes to the weights, by <see cref="AcceptEdits"/>.</summary>
+    bool NeedsEdits { get; }
+
     /// <summary>Whether <see cref="CorrectGradient"/> does anything.</summary>
     bool CorrectsGradients { get; }
 
@@ -35,9 +38,11 @@ internal interface ILocalRule
 internal abstract class LocalRule<T>(RuleSetup setup) : Rule<T>(setup), ILocalRule
     where T : unmanaged, IFloatingPointIeee754<T>
 {
-    public override int Interval => Setup.LocalSteps!.Value;
+    public override int Interval => Setup.Options.LocalSteps!.Value;
 
     public LocalWork[] Work { get; } = new LocalWork[setup.Segments.Length];
+
+    public virtual bool NeedsEdits => false;
 
     public virtual bool CorrectsGradients => false;
 

@@ -18,25 +18,7 @@ internal abstract class Rule : ILinkState
 
     public abstract long MaxMessageBytes { get; }
 
-    public virtual bool SurvivesAbsence => false;
-
-    public static Rule Create<T>(Algorithm algorithm, RuleSetup setup)
-        where T : unmanaged, IFloatingPointIeee754<T> =>
-        algorithm switch
-        {
-            Algorithm.FedAvg or Algorithm.DiLoCo => new DiLoCo<T>(setup),
-            Algorithm.SparseLoCo => new SparseLoCo<T>(setup),
-            _ when setup.LocalSteps is not null && setup.HalfPrecisionLinks => new StepTracking<float, ushort>(setup),
-            _ when setup.LocalSteps is not null => new StepTracking<T, T>(setup),
-            Algorithm.Catg when setup.HalfPrecisionLinks => new CompressedAdmmTracking<float, ushort>(setup),
-            Algorithm.Catg => new CompressedAdmmTracking<T, T>(setup),
-            Algorithm.Atg => new AdmmTracking<T>(setup),
-            Algorithm.AllReduce => new RingAllReduce<T>(setup),
-            Algorithm.Cpp => new CompressedPushPull<T>(setup),
-            Algorithm.Cgt => new CompressedGradientTracking<T>(setup),
-            Algorithm.Beer => new Beer<T>(setup),
-            _ => new Choco<T>(setup),
-        };
+    public abstract bool SurvivesAbsence { get; }
 
     public bool ExchangesIn(int round) => (round + 1) % Interval == 0;
 
@@ -72,6 +54,8 @@ internal abstract class Rule : ILinkState
 internal abstract class Rule<T>(RuleSetup setup) : Rule
     where T : unmanaged, IFloatingPointIeee754<T>
 {
+    public sealed override bool SurvivesAbsence => setup.Options.Rule.Has(Features.FaultTolerance);
+
     /// <summary>Beyond this a run has diverged. Sums and squares of such numbers still fit a float.</summary>
     protected static T Limit => Number(1e15);
 

@@ -1,55 +1,26 @@
 namespace TorchAdmm;
 
 /// <summary>Everything that one agent's rule is given.</summary>
-internal sealed record RuleSetup
+/// <param name="Rank">The agent.</param>
+/// <param name="Options">With every automatic setting filled in.</param>
+/// <param name="Layout">The shapes of the parameters.</param>
+/// <param name="Segments">Their memory. It is shared with the optimizer, which refreshes the entries before each step.</param>
+/// <param name="Team">The agent's threads.</param>
+internal sealed record RuleSetup(int Rank, AdmmOptions Options, VectorLayout Layout, Segment[] Segments, WorkerTeam Team)
 {
-    public required int Rank { get; init; }
-
-    public required Topology Topology { get; init; }
-
-    public required VectorLayout Layout { get; init; }
-
-    /// <summary>Shared with the optimizer, which refreshes the entries before each step.</summary>
-    public required Segment[] Segments { get; init; }
-
-    public required Compressor Compressor { get; init; }
-
-    public required WorkerTeam Team { get; init; }
-
-    public double Gamma { get; init; }
-
-    public double Rho { get; init; }
-
-    public double Alpha { get; init; }
-
-    public double Beta { get; init; }
-
-    public double Eta { get; init; }
-
-    public double Phi { get; init; }
-
-    public int DampedDirections { get; init; }
-
-    public int Seed { get; init; }
-
-    public ChannelNoise? Noise { get; init; }
-
-    public bool SendValues { get; init; }
-
-    public bool HalfPrecisionLinks { get; init; }
-
-    /// <summary>If set, the rule leaves its direction in the gradients for another optimizer, and does not descend itself.</summary>
-    public bool HandsOverDirection { get; init; }
-
-    /// <summary>The rounds to one exchange, if the agent has an optimizer of its own.</summary>
-    public int? LocalSteps { get; init; }
-
-    /// <inheritdoc cref="AdmmOptions.Lag"/>
-    public int Lag { get; init; } = 1;
-
-    public double OuterLearningRate { get; init; }
-
-    public double OuterMomentum { get; init; }
+    public Topology Topology => Options.Topology!;
 
     public IReadOnlyList<int> Neighbours => Topology.Neighbours(Rank);
+
+    public Compressor Compressor => Options.Compressor!;
+
+    public double Gamma => Options.Gamma!.Value;
+
+    public double Rho => Options.Rho!.Value;
+
+    public double Alpha => Options.Alpha!.Value;
+
+    public double OuterLearningRate => Options.OuterLearningRate!.Value;
+
+    public double OuterMomentum => Options.OuterMomentum ?? 0;
 }

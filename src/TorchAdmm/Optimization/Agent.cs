@@ -186,39 +186,12 @@ internal sealed class Agent : IDisposable
         _team.Dispose();
     }
 
-    private static RuleSetup Setup(int rank, AdmmOptions resolved, ParameterTable table, WorkerTeam team) =>
-        new()
-        {
-            Rank = rank,
-            Topology = resolved.Topology!,
-            Layout = table.Layout,
-            Segments = table.Segments,
-            Compressor = resolved.Compressor!,
-            Team = team,
-            Gamma = resolved.Gamma!.Value,
-            Rho = resolved.Rho!.Value,
-            Alpha = resolved.Alpha!.Value,
-            Beta = resolved.Beta,
-            Eta = resolved.Eta,
-            Phi = resolved.Phi,
-            DampedDirections = resolved.DampedDirections,
-            Seed = resolved.Seed,
-            Noise = resolved.Noise,
-            SendValues = resolved.SendValues,
-            HalfPrecisionLinks = resolved.HalfPrecisionLinks,
-            HandsOverDirection = resolved.HasOptimizer(),
-            LocalSteps = resolved.TakesLocalSteps() ? resolved.LocalSteps : null,
-            Lag = resolved.Lag ?? 1,
-            OuterLearningRate = resolved.OuterLearningRate ?? 1,
-            OuterMomentum = resolved.OuterMomentum ?? 0,
-        };
-
     private Rule CreateRule(int rank)
     {
         if (Options.HalfPrecisionLinks && _table.IsDouble)
             throw new ArgumentException("16-bit link state would waste a float64 model's precision. Use float32, or leave it out.");
-        var setup = Setup(rank, Options, _table, _team);
-        var rule = _table.IsDouble ? Rule.Create<double>(Options.Algorithm, setup) : Rule.Create<float>(Options.Algorithm, setup);
+        var setup = new RuleSetup(rank, Options, _table.Layout, _table.Segments, _team);
+        var rule = _table.IsDouble ? Options.Rule.Create<double>(setup) : Options.Rule.Create<float>(setup);
         return rule.MaxMessageBytes <= FrameHeader.MaxFrameBytes - 1024
             ? rule
             : throw new ArgumentException(

@@ -124,7 +124,7 @@ public sealed partial class CompressedAdmm
         _table.BindWeights();
         PersistBody(archive, withModel);
         _lastSeeded = default;
-        Options = resolved.HasOptimizer()
+        Options = resolved.HasOptimizer
             ? resolved
             : resolved with
             {

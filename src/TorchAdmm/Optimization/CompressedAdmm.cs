@@ -61,7 +61,7 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
                 _table.RequireSteppedBy(optimizer);
             Options = Resolve(options, peers.Agents);
             _table.AssignGroups(Options, groups);
-            if (optimizer is null && (Options.TakesLocalSteps() ? _table.Parameters : _table.Personal).ToList() is [_, ..] stepped)
+            if (optimizer is null && (Options.TakesLocalSteps ? _table.Parameters : _table.Personal).ToList() is [_, ..] stepped)
                 _held = new(PlainDescent.Of(_table, stepped), _table, isOwned: true);
 
             MemoryEstimate.RequireFit(MemoryEstimate.OfAgent(Options, _table, Options.Topology!.Degree(peers.Rank)), "This agent's state");
@@ -210,7 +210,8 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
         base.Dispose(disposing);
     }
 
-    private AdmmOptions Resolve(AdmmOptions options, int agents) => options.Resolve(agents, _table.Layout).ResolveFor(_held?.Optimizer);
+    private AdmmOptions Resolve(AdmmOptions options, int agents) =>
+        options.Rule.WithDefaultsForOptimizer(options.Resolve(agents, _table.Layout), OptimizerGroup.Normalises(_held?.Optimizer));
 
     private Stepper CreateStepper() =>
         Agent.Rule is ILocalRule ? new LocalStepper(Agent, _table, _held!) : new GradientStepper(Agent, _table, _held);

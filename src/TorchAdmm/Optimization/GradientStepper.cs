@@ -6,7 +6,7 @@ namespace TorchAdmm;
 /// </summary>
 internal sealed class GradientStepper(Agent agent, ParameterTable table, HeldOptimizer? optimizer) : Stepper(agent, table, optimizer)
 {
-    private readonly bool _handsOver = agent.Options.HasOptimizer();
+    private readonly bool _handsOver = agent.Options.HasOptimizer;
     private bool _sitsOut;
 
     public override string? TryBegin()

@@ -35,7 +35,7 @@ internal sealed class LocalStepper : Stepper
         {
             _parameters[index].EndRound();
             _edits[index]?.AfterRound();
-            if (_edits[index] is null && Table.Watches[index].WasEdited && Agent.Options.TracksSteps())
+            if (_edits[index] is null && Table.Watches[index].WasEdited && _rule.NeedsEdits)
                 _edits[index] = new(Table.Trained[index]);
         }
     }

@@ -8,42 +8,23 @@ internal static class MemoryEstimate
         int length = table.Layout.Length,
             size = table.IsDouble ? sizeof(double) : sizeof(float);
         var compressor = resolved.Compressor!;
-        double vectors = resolved.Algorithm switch
-        {
-            _ when resolved.TracksSteps() => (resolved.HalfPrecisionLinks ? 1.0 : 2.0) * degree
-                + (resolved.HalfPrecisionLinks && compressor is not TopKCompressor ? 3 : 2)
-                + (resolved.FaultTolerance is null ? 0 : 1),
-            Algorithm.FedAvg => 2,
-            Algorithm.DiLoCo => 3,
-            Algorithm.SparseLoCo => 3.5,
-            Algorithm.Catg or Algorithm.Atg => (resolved.HalfPrecisionLinks ? 3.0 : 6.0) * degree + (compressor is TopKCompressor ? 2 : 3),
-            Algorithm.AllReduce => 3,
-            Algorithm.Choco => 4,
-            Algorithm.Beer => 7,
-            _ => 9,
-        };
-
-        vectors += resolved.TakesLocalSteps() && resolved.DampedDirections > 0 ? 1 : 0;
+        var need = resolved.Rule.Memory(resolved, degree);
+        double modelBytes = (double)length * size,
+            dampedMovement = resolved is { TakesLocalSteps: true, DampedDirections: > 0 } ? modelBytes : 0,
+            message = table.IsDouble
+                ? compressor.CreateCodec<double>(table.Layout).MaxBytes
+                : compressor.CreateCodec<float>(table.Layout).MaxBytes,
+            entries = compressor is SparseCompressor sparse ? (double)sparse.Budget.For(length) * (sizeof(int) + size) : 0;
 
         // A message stands in the codec, the outbox and two rounds of frames, and tolerant links keep a few more.
-        long message = (
-            table.IsDouble ? compressor.CreateCodec<double>(table.Layout).MaxBytes : compressor.CreateCodec<float>(table.Layout).MaxBytes
-        );
-        double perStream =
-            ((resolved.FaultTolerance is null ? 3.0 : 8.0) + 2 * (resolved.Lag ?? 1)) * message
-            + compressor switch
-            {
-                SparseCompressor sparse => (resolved.TracksSteps() ? 4.0 : 3.0) * sparse.Budget.For(length) * (sizeof(int) + size),
-                BuiltInCompressor => 0,
-                _ => (double)length * size,
-            };
-        double messages = resolved.Algorithm switch
-        {
-            Algorithm.SparseLoCo => perStream + (double)resolved.Topology!.Agents * message,
-            _ when resolved.Algorithm.NeedsRing() => 0,
-            _ => (resolved.TracksSteps() ? 1 : 2) * degree * perStream,
-        };
-        return vectors * length * size + messages;
+        double stream =
+            ((resolved.FaultTolerance is null ? 3 : 8) + 2 * (resolved.Lag ?? 1)) * message
+            + (compressor is BuiltInCompressor ? 3 * entries : modelBytes);
+        return need.ModelSizes * modelBytes
+            + dampedMovement
+            + need.Streams * stream
+            + need.KeptMessages * message
+            + need.KeptEntryLists * entries;
     }
 
     public static void RequireFit(double bytes, string what)

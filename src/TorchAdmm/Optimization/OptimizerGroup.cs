@@ -34,7 +34,7 @@ internal sealed class OptimizerGroup(OptimizerHelper optimizer, ParamGroup group
     }
 
     /// <summary>Whether an optimizer is known to divide a gradient by its typical size.</summary>
-    public static bool Normalises(OptimizerHelper optimizer) =>
+    public static bool Normalises(OptimizerHelper? optimizer) =>
         optimizer is Adam or AdamW or Adamax or NAdam or RAdam or RMSProp or Adagrad;
 
     public static Dictionary<Parameter, OptimizerGroup> ByParameter(OptimizerHelper optimizer)

@@ -108,7 +108,7 @@ internal sealed unsafe class ParameterTable : IDisposable
         }
 
         var rest = new GroupSettings(resolved);
-        _takesLocalSteps = resolved.TakesLocalSteps();
+        _takesLocalSteps = resolved.TakesLocalSteps;
         _groupOf = [.. Parameters.Select(parameter => groupOf.GetValueOrDefault(parameter, rest))];
         Groups = _groupOf.Contains(rest) ? [.. settings, rest] : settings;
     }

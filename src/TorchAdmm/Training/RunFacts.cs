@@ -15,8 +15,8 @@ internal static class RunFacts
             yield return ("Covers", "all agents");
         yield return (
             "Method",
-            $"{options.Algorithm.Name()}{(options.LocalOptimizer is null ? "" : " with a local optimizer")}, sending {(options.Compressor is NoCompressor ? "everything" : options.Compressor)}"
-                + (options.Algorithm is Algorithm.FedAvg or Algorithm.DiLoCo ? " in 16 bits" : "")
+            $"{options.Rule.Name}{(options.LocalOptimizer is null ? "" : " with a local optimizer")}, sending {(options.Compressor is NoCompressor ? "everything" : options.Compressor)}"
+                + (options.Rule.SendsSixteenBits ? " in 16 bits" : "")
         );
         yield return (
             "Settings",
@@ -77,27 +77,6 @@ internal static class RunFacts
                     $", {100 * run.BytesPerAgentRound / run.AllReduceBytesPerAgentRound:0.0#}% of all-reduce's {ByteSize.Format(run.AllReduceBytesPerAgentRound)}"
                 );
         yield return ("Traffic", $"{ByteSize.Format(run.BytesPerAgentRound)} an agent a round{comparison}");
-    }
-
-    /// <summary>The settings that have automatic values and that the algorithm uses, by the names of their flags.</summary>
-    public static IEnumerable<(string Name, double Value)> Tunable(this AdmmOptions resolved)
-    {
-        if (resolved.LearningRate is { } rate)
-            yield return ("lr", rate);
-        if (resolved.LocalOptimizer is null)
-            yield return ("momentum", resolved.Momentum!.Value);
-        if (resolved.LocalSteps is { } steps && resolved.TakesLocalSteps())
-            yield return ("local-steps", steps);
-        if (resolved.OuterLearningRate is { } outerRate)
-            yield return ("outer-lr", outerRate);
-        if (resolved.OuterMomentum is { } outerMomentum)
-            yield return ("outer-momentum", outerMomentum);
-        if (!resolved.Algorithm.NeedsRing())
-            yield return ("gamma", resolved.Gamma!.Value);
-        if (!resolved.Algorithm.IsAdmm())
-            yield break;
-        yield return ("rho", resolved.Rho!.Value);
-        yield return ("alpha", resolved.Alpha!.Value);
     }
 
     private static IEnumerable<string> OwnScores(TrainingRun run) =>

@@ -126,9 +126,8 @@ public class TrainingRun : IDisposable, IDisplayed
 
     /// <inheritdoc/>
     public override string ToString() =>
-        FormattableString.Invariant(
-            $"{Options.Algorithm.Name()} on a {Options.Topology}: loss {Final.TrainLoss:G4} after {Final.Round} rounds"
-        ) + (AgentsMissing.Count > 0 ? $", without {Ranks.InWords(AgentsMissing)}" : "");
+        FormattableString.Invariant($"{Options.Rule.Name} on a {Options.Topology}: loss {Final.TrainLoss:G4} after {Final.Round} rounds")
+        + (AgentsMissing.Count > 0 ? $", without {Ranks.InWords(AgentsMissing)}" : "");
 
     string IDisplayed.ToHtml() => Html.Table(null, [], this.Facts().Select(fact => new[] { fact.Name, fact.Value }));
 }

@@ -112,7 +112,7 @@ public sealed class ResumingTests : IDisposable
         open with
         {
             Compressor = Cli.Specs.ParseCompressor(compressor, ValuePrecision.Bits8),
-            LearningRate = open.HasOptimizer() ? null : 0.123,
+            LearningRate = open.HasOptimizer ? null : 0.123,
             Momentum = open.LocalOptimizer is null ? 0.8 : null,
             Gamma = 0.0456,
             Rho = 0.789,

@@ -12,6 +12,18 @@ internal static class Repository
 
     public static string Fixture(string name) => Path.Combine(Root, "tests", "TorchAdmm.Tests", "Fixtures", name);
 
+    /// <summary>The C# files under a folder of <c>src</c>, by their paths within it, and without their comments.</summary>
+    public static Dictionary<string, string> Sources(string folder = "")
+    {
+        string root = Path.Combine(Root, "src", folder);
+        return Directory
+            .GetFiles(root, "*.cs", SearchOption.AllDirectories)
+            .ToDictionary(
+                path => Path.GetRelativePath(root, path).Replace('\\', '/'),
+                path => string.Join('\n', File.ReadLines(path).Where(line => !line.TrimStart().StartsWith("//", StringComparison.Ordinal)))
+            );
+    }
+
     private static string FindRoot(DirectoryInfo folder) =>
         File.Exists(Path.Combine(folder.FullName, "TorchAdmm.sln")) ? folder.FullName : FindRoot(folder.Parent!);
 }

@@ -23,3 +23,8 @@ internal sealed class AdmmTracking<T>(RuleSetup setup) : CompressedAdmmTracking<
         half.AddReceived(sender);
     }
 }
+
+internal sealed class AtgDefinition() : AdmmDefinition("atg", Features.None)
+{
+    public override Rule Create<T>(RuleSetup setup) => new AdmmTracking<T>(setup);
+}

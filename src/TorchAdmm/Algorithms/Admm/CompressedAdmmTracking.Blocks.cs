@@ -133,7 +133,7 @@ internal unsafe partial class CompressedAdmmTracking<T, TState>
         var half = _openHalves[index];
         if (_encoded[index])
             return;
-        if (half.Channel.Codec is QuantizeCodec<T> quantizer && Setup.Noise is null)
+        if (half.Channel.Codec is QuantizeCodec<T> quantizer && Setup.Options.Noise is null)
         {
             QuantizeAndRemember(index, quantizer, round);
             return;

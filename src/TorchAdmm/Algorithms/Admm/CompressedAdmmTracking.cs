@@ -26,8 +26,6 @@ internal unsafe partial class CompressedAdmmTracking<T, TState> : GradientRule<T
 
     public override bool ReceivesInParallel => !_selectsInTurn;
 
-    public override bool SurvivesAbsence => true;
-
     public override bool Step(int round, int stage, List<ByteBuffer> messages)
     {
         SweepAllParameters();
@@ -56,7 +54,7 @@ internal unsafe partial class CompressedAdmmTracking<T, TState> : GradientRule<T
     /// <summary>Line 4, with the message as it will be decoded, so that error feedback corrects its rounding too.</summary>
     protected virtual void Remember(AdmmHalf<T, TState> half)
     {
-        if (Setup.SendValues)
+        if (Setup.Options.SendValues)
             half.SendAsValues();
         half.AddSent(T.One);
     }
@@ -64,7 +62,7 @@ internal unsafe partial class CompressedAdmmTracking<T, TState> : GradientRule<T
     /// <summary>Line 6.</summary>
     protected virtual void Absorb(AdmmHalf<T, TState> half, int sender)
     {
-        if (Setup.SendValues)
+        if (Setup.Options.SendValues)
             half.ReceiveAsValues();
         half.AddReceived(sender);
     }
@@ -97,7 +95,7 @@ internal unsafe partial class CompressedAdmmTracking<T, TState> : GradientRule<T
             momentum = Momentum.Pointer,
             estimate = _y.Pointer;
         T* gradient = segment.Gradient is null ? null : (T*)segment.Gradient - segment.Offset;
-        bool handOver = Setup.HandsOverDirection;
+        bool handOver = Setup.Options.HasOptimizer;
         ReadOnlySpan<LinkMemory> links = _open;
         ulong diverged = 0;
         for (nint i = from; i < to; i += TLanes.Count, residuals += TLanes.Count)
@@ -137,4 +135,33 @@ internal unsafe partial class CompressedAdmmTracking<T, TState> : GradientRule<T
 
         return diverged == 0;
     }
+}
+
+internal sealed class CatgDefinition() : AdmmDefinition("catg", Features.Compressor | Features.SendValues | Features.HalfPrecisionLinks)
+{
+    public override Rule Create<T>(RuleSetup setup) =>
+        setup.Options.HalfPrecisionLinks ? new CompressedAdmmTracking<float, ushort>(setup) : new CompressedAdmmTracking<T, T>(setup);
+}
+
+/// <summary>What Algorithms 1 and 2 share.</summary>
+internal abstract class AdmmDefinition(string name, Features own) : RuleDefinition(name, Shared | own)
+{
+    public const Features Shared = Features.Topology | Features.RhoAndAlpha | Features.Noise | Features.FaultTolerance | Features.Optimizer;
+
+    public sealed override RuleDefinition WithLocalOptimizer => field ??= new StepTrackingDefinition(Name, Has(Features.Compressor));
+
+    public sealed override MemoryNeed Memory(AdmmOptions resolved, int neighbours) =>
+        new(
+            (resolved.HalfPrecisionLinks ? 3.0 : 6.0) * neighbours + (resolved.Compressor is TopKCompressor ? 2 : 3),
+            Streams: 2 * neighbours
+        );
+
+    // A high ρ spreads news fastest, but weakens an agent's response to its own gradient, which momentum needs to stay stable.
+    public sealed override StepSizes DefaultSteps(StepScale scale) =>
+        scale switch
+        {
+            { HasMomentum: false } => new(0.24 * Math.Min(1, scale.Boost) * scale.Pace, Gamma: 0.05 * scale.Pace, Rho: 2),
+            { IsDamped: true } => new(0.3 * scale.Boost * scale.Pace, Gamma: 0.1 * scale.Pace, Rho: 0.85),
+            _ => new(0.3 * scale.Boost * scale.Pace, Gamma: 0.15 * scale.Pace, Rho: 0.6),
+        };
 }

@@ -180,7 +180,7 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
     private void Apply(double toResidual, double toDual, AlignedVector<T>? pending = null, double toPending = 0)
     {
         bool received = pending is not null;
-        if (_channel.Codec is SparseCodec<T> sparse && setup.Noise is null)
+        if (_channel.Codec is SparseCodec<T> sparse && setup.Options.Noise is null)
         {
             backlog.Hold(
                 sparse,

@@ -12,6 +12,8 @@ internal sealed partial class StepTracking<T, TState>
     /// <summary>What the weights hold of the user's edits, and v does not yet.</summary>
     private AlignedVector<T>? _edits;
 
+    public override bool NeedsEdits => true;
+
     public override void AcceptNewWeights()
     {
         _backlog.AddAll();

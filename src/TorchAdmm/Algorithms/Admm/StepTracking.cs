@@ -44,9 +44,7 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
         ListLinks();
     }
 
-    public override bool SurvivesAbsence => true;
-
-    public override int Lag => Setup.Lag;
+    public override int Lag => Setup.Options.Lag ?? 1;
 
     public override bool CorrectsGradients => _heard.Length > 0;
 

@@ -32,3 +32,8 @@ internal sealed class Beer<T>(RuleSetup setup) : GossipTracking<T>(setup)
         return Broadcast(messages);
     }
 }
+
+internal sealed class BeerDefinition() : GossipTrackingDefinition("beer", modelSizes: 7)
+{
+    public override Rule Create<T>(RuleSetup setup) => new Beer<T>(setup);
+}

@@ -46,3 +46,12 @@ internal sealed class Choco<T>(RuleSetup setup) : GradientRule<T>(setup)
         _gossip.Persist(archive);
     }
 }
+
+internal sealed class ChocoDefinition() : RuleDefinition("choco", Features.Compressor | Features.Topology | Features.Noise)
+{
+    public override Rule Create<T>(RuleSetup setup) => new Choco<T>(setup);
+
+    public override MemoryNeed Memory(AdmmOptions resolved, int neighbours) => new(ModelSizes: 4, Streams: neighbours);
+
+    public override StepSizes DefaultSteps(StepScale scale) => new(LearningRate: 0.1 * scale.Boost * scale.Pace, Gamma: 0.05 * scale.Pace);
+}

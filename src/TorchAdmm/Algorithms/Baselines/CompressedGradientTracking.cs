@@ -23,8 +23,8 @@ internal sealed class CompressedGradientTracking<T>(RuleSetup setup) : GossipTra
         if (stage == 0)
         {
             TrackNewGradient();
-            SendWeights(round, Setup.Phi);
-            SendTracker(round, Setup.Phi);
+            SendWeights(round, Setup.Options.Phi);
+            SendTracker(round, Setup.Options.Phi);
             return Broadcast(messages);
         }
 
@@ -34,10 +34,15 @@ internal sealed class CompressedGradientTracking<T>(RuleSetup setup) : GossipTra
         Tracker.Span.AddScaled(Number(-Setup.Gamma), OfTracker.Disagreement);
         Tracker.Span.AddScaled(Number(-Setup.Gamma), MixedTracker);
 
-        OfWeights.Disagreement.Span.AddScaled(Number(Setup.Phi), MixedWeights);
-        OfTracker.Disagreement.Span.AddScaled(Number(Setup.Phi), MixedTracker);
+        OfWeights.Disagreement.Span.AddScaled(Number(Setup.Options.Phi), MixedWeights);
+        OfTracker.Disagreement.Span.AddScaled(Number(Setup.Options.Phi), MixedTracker);
         MixedWeights.Span.Clear();
         MixedTracker.Span.Clear();
         return false;
     }
+}
+
+internal sealed class CgtDefinition() : GossipTrackingDefinition("cgt", modelSizes: 9)
+{
+    public override Rule Create<T>(RuleSetup setup) => new CompressedGradientTracking<T>(setup);
 }

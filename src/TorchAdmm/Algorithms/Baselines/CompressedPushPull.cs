@@ -24,7 +24,7 @@ internal sealed class CompressedPushPull<T>(RuleSetup setup) : GossipTracking<T>
         {
             TrackNewGradient();
             SendTracker(round, rate: 0);
-            SendWeights(round, Setup.Eta);
+            SendWeights(round, Setup.Options.Eta);
 
             // The scratch holds X − U. With P taken off, it is X − (U + P).
             OfWeights.Channel.AddSent(Scratch, -T.One);
@@ -34,11 +34,11 @@ internal sealed class CompressedPushPull<T>(RuleSetup setup) : GossipTracking<T>
         // X − W (U + P) = X − (U + P) + L U + L P
         Scratch.Span.AddScaled(T.One, OfWeights.Disagreement);
         Scratch.Span.AddScaled(T.One, MixedWeights);
-        MoveWeights(-Setup.Beta, Scratch);
+        MoveWeights(-Setup.Options.Beta, Scratch);
         Descend(Tracker, round);
         Tracker.Span.AddScaled(Number(-Setup.Gamma), MixedTracker);
 
-        OfWeights.Disagreement.Span.AddScaled(Number(Setup.Eta), MixedWeights);
+        OfWeights.Disagreement.Span.AddScaled(Number(Setup.Options.Eta), MixedWeights);
         MixedWeights.Span.Clear();
         MixedTracker.Span.Clear();
         return false;
@@ -48,4 +48,9 @@ internal sealed class CompressedPushPull<T>(RuleSetup setup) : GossipTracking<T>
         throw new InvalidOperationException(
             "The model's weights were replaced, and cpp would pull them back. Make a new optimizer on every agent after changing them."
         );
+}
+
+internal sealed class CppDefinition() : GossipTrackingDefinition("cpp", modelSizes: 9)
+{
+    public override Rule Create<T>(RuleSetup setup) => new CompressedPushPull<T>(setup);
 }

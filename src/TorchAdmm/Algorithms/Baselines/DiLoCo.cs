@@ -3,50 +3,48 @@ using System.Numerics;
 namespace TorchAdmm;
 
 /// <summary>
-/// DiLoCo (Douillard et al. 2023). With Δ the mean of the agents' local steps, taken by a ring all-reduce in 16 bits:
+/// DiLoCo (Douillard et al. 2023), which is FedAvg with Nesterov's momentum on Δ, the mean of the agents' local steps:
 /// <code>
 /// m' = μ m + Δ     θ' = θ + η (μ m' + Δ)
 /// </code>
-/// With μ = 0 and η = 1 it is FedAvg (McMahan et al. 2017).
 /// </summary>
-internal sealed class DiLoCo<T>(RuleSetup setup) : PeriodicRule<T>(setup)
+internal sealed class DiLoCo<T>(RuleSetup setup) : FedAvg<T>(setup)
     where T : unmanaged, IFloatingPointIeee754<T>
 {
-    private readonly RingSum<T> _mean = new(setup, inSixteenBits: true);
-    private readonly AlignedVector<T>? _momentum = setup.OuterMomentum > 0 ? new(setup.Layout.Length) : null;
-
-    protected override int SendingStages => _mean.Stages;
-
-    protected override long MaxOwnBytes => RingSum<T>.MaxBytes(Setup, inSixteenBits: true);
+    private readonly AlignedVector<T> _momentum = new(setup.Layout.Length);
 
     public override void Persist(StateArchive archive)
     {
         base.Persist(archive);
-        if (_momentum is not null)
-            archive.Values(_momentum.Span);
+        archive.Values(_momentum.Span);
     }
-
-    protected override void Prepare(int round)
-    {
-        var delta = _mean.Vector.Span;
-        ReadSteps(delta);
-        RequireBounded(delta);
-        delta.Blend(Number(1.0 / Ring.Agents), T.Zero, delta);
-    }
-
-    protected override void Send(int stage, List<ByteBuffer> messages) => _mean.Send(stage, messages);
-
-    protected override bool TryReceive(ReadOnlyMemory<byte> message) => _mean.TryReceive(Ring.FromPrevious, message.Span);
 
     protected override Span<T> Combine()
     {
-        var delta = _mean.Vector.Span;
-        if (_momentum is null)
-            return delta;
+        var delta = base.Combine();
         _momentum.Span.Blend(Number(Setup.OuterMomentum), T.One, delta);
         delta.AddScaled(Number(Setup.OuterMomentum), _momentum);
         return delta;
     }
 
-    protected override void Reset() => _momentum?.Span.Clear();
+    protected override void Reset() => _momentum.Span.Clear();
+}
+
+internal sealed class DiLoCoDefinition() : RuleDefinition("diloco", Features.LocalSteps | Features.OuterMomentum)
+{
+    public override bool SendsSixteenBits => true;
+
+    public override int DefaultLocalSteps => 50;
+
+    public override Rule Create<T>(RuleSetup setup) => setup.OuterMomentum > 0 ? new DiLoCo<T>(setup) : new FedAvg<T>(setup);
+
+    public override MemoryNeed Memory(AdmmOptions resolved, int neighbours) => new(ModelSizes: 3);
+
+    public override AdmmOptions WithDefaults(AdmmOptions options, Circumstances circumstances) =>
+        options with
+        {
+            LocalSteps = options.LocalSteps ?? DefaultLocalSteps,
+            OuterLearningRate = options.OuterLearningRate ?? 0.7,
+            OuterMomentum = options.OuterMomentum ?? 0.6,
+        };
 }

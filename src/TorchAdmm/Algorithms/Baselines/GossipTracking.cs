@@ -82,3 +82,13 @@ internal abstract class GossipTracking<T> : GradientRule<T>
         return true;
     }
 }
+
+/// <summary>The gradient-tracking baselines all start from the steps that suited BEER.</summary>
+internal abstract class GossipTrackingDefinition(string name, int modelSizes)
+    : RuleDefinition(name, Features.Compressor | Features.Topology | Features.Noise)
+{
+    public sealed override MemoryNeed Memory(AdmmOptions resolved, int neighbours) => new(modelSizes, Streams: 2 * neighbours);
+
+    public sealed override StepSizes DefaultSteps(StepScale scale) =>
+        new(LearningRate: 0.02 * scale.Boost * scale.Pace, Gamma: 0.03 * scale.Pace);
+}

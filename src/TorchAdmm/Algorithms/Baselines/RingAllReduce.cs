@@ -31,3 +31,10 @@ internal sealed class RingAllReduce<T>(RuleSetup setup) : GradientRule<T>(setup)
 
     public override bool TryReceive(int link, ReadOnlyMemory<byte> message) => _mean.TryReceive(link, message.Span);
 }
+
+internal sealed class AllReduceDefinition() : RuleDefinition("allreduce", Features.Optimizer)
+{
+    public override Rule Create<T>(RuleSetup setup) => new RingAllReduce<T>(setup);
+
+    public override MemoryNeed Memory(AdmmOptions resolved, int neighbours) => new(ModelSizes: 3);
+}

@@ -85,3 +85,31 @@ internal sealed class SparseLoCo<T>(RuleSetup setup) : PeriodicRule<T>(setup)
 
     protected override void Reset() => _error.Span.Clear();
 }
+
+internal sealed class SparseLoCoDefinition()
+    : RuleDefinition("sparseloco", Features.Compressor | Features.LocalSteps | Features.OuterMomentum)
+{
+    public override ValuePrecision TopKValues => ValuePrecision.Bits2;
+
+    public override int DefaultLocalSteps => 5;
+
+    public override Rule Create<T>(RuleSetup setup) => new SparseLoCo<T>(setup);
+
+    public override MemoryNeed Memory(AdmmOptions resolved, int neighbours) =>
+        new(ModelSizes: 3.5, Streams: 1) { KeptMessages = resolved.Topology!.Agents };
+
+    public override AdmmOptions WithDefaults(AdmmOptions options, Circumstances circumstances)
+    {
+        int steps = options.LocalSteps ?? DefaultLocalSteps,
+            agents = circumstances.Topology.Agents;
+        var compressor = options.CompressorOr(share: Math.Min(0.5, 0.07 * steps / agents));
+        return options with
+        {
+            LocalSteps = steps,
+            Compressor = compressor,
+            OuterLearningRate = options.OuterLearningRate
+                ?? (compressor is SparseCompressor ? AutomaticSettings.Rounded(Math.Min(0.45, 3.6 / agents)) : 1),
+            OuterMomentum = options.OuterMomentum ?? 0.95,
+        };
+    }
+}

@@ -15,7 +15,7 @@ internal sealed class Damping<T>(RuleSetup setup)
         .. setup.Layout.Matrices.Select(
             (matrix, index) =>
                 Count(setup, matrix) is var count and > 1
-                    ? new Damper<T>(matrix.Columns, count, RandomStream.For(setup.Seed, Purpose.Damping, index))
+                    ? new Damper<T>(matrix.Columns, count, RandomStream.For(setup.Options.Seed, Purpose.Damping, index))
                     : null
         ),
     ];
@@ -49,5 +49,5 @@ internal sealed class Damping<T>(RuleSetup setup)
     }
 
     private static int Count(RuleSetup setup, MatrixShape matrix) =>
-        matrix.IsVector ? 0 : Math.Min(setup.DampedDirections, matrix.Columns / 2);
+        matrix.IsVector ? 0 : Math.Min(setup.Options.DampedDirections, matrix.Columns / 2);
 }

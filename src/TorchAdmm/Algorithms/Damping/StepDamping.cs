@@ -25,13 +25,16 @@ internal sealed class StepDamping<T>
         [
             .. setup.Layout.Matrices.Select(
                 (matrix, index) =>
-                    Count(setup.DampedDirections, matrix) is var count and > 1
-                        ? new Damper<T>(matrix.Columns, count, RandomStream.For(setup.Seed, Purpose.Damping, index))
+                    Count(setup.Options.DampedDirections, matrix) is var count and > 1
+                        ? new Damper<T>(matrix.Columns, count, RandomStream.For(setup.Options.Seed, Purpose.Damping, index))
                         : null
             ),
         ];
-        _steadiness = [.. setup.Layout.Matrices.Select(matrix => new Steadiness<T>(matrix.Rows, Count(setup.DampedDirections, matrix)))];
-        _leastKept = new double[setup.DampedDirections];
+        _steadiness =
+        [
+            .. setup.Layout.Matrices.Select(matrix => new Steadiness<T>(matrix.Rows, Count(setup.Options.DampedDirections, matrix))),
+        ];
+        _leastKept = new double[setup.Options.DampedDirections];
         _movement = Array.Exists(_dampers, damper => damper is not null) ? new(setup.Layout.Length) : null;
     }
 

@@ -139,4 +139,12 @@ public record AdmmOptions
     internal int? Lag { get; init; }
 
     internal int? GivenDampedDirections { get; private init; }
+
+    /// <summary>The rule that these options select.</summary>
+    internal RuleDefinition Rule => LocalOptimizer is null ? Rules.Of(Algorithm) : Rules.Of(Algorithm).WithLocalOptimizer;
+
+    internal bool TakesLocalSteps => Rule.Has(Features.LocalSteps);
+
+    /// <summary>Whether a TorchSharp optimizer of the user's steps. A rule without local steps leaves its direction in the gradients for it.</summary>
+    internal bool HasOptimizer => (LocalOptimizer ?? InnerOptimizer) is not null;
 }

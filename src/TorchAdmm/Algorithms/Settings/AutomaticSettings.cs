@@ -1,4 +1,29 @@
+using System.Globalization;
+
 namespace TorchAdmm;
+
+/// <summary>What a rule's defaults may depend on.</summary>
+internal sealed record Circumstances(Topology Topology, VectorLayout Layout)
+{
+    /// <summary>The mean number of neighbours.</summary>
+    public double Degree => Math.Max(1, 2.0 * Topology.Edges.Count / Topology.Agents);
+
+    /// <summary>How fast news spreads through the graph, at most 1.</summary>
+    public double Mixing => Math.Min(1, Topology.SpectralGap * (1 + Topology.MaxDegree) / Degree);
+
+    /// <summary>A ρ that suits this graph, from one that holds for any.</summary>
+    public double Rho(double scaled) => scaled / Degree / Math.Sqrt(Mixing);
+}
+
+/// <summary>How long the steps of a run may be, against those of a ring of eight at top 1%.</summary>
+/// <param name="Pace">Below 1 where news travels more slowly, through a sparse graph or short messages. Steps must not outrun it.</param>
+/// <param name="Boost">Above 1 where damping lets a longer step stay stable, and below where the loss is sharply curved.</param>
+/// <param name="HasMomentum">Whether the gradient is averaged over rounds.</param>
+/// <param name="IsDamped">Whether sharp directions get a shorter step.</param>
+internal readonly record struct StepScale(double Pace, double Boost, bool HasMomentum, bool IsDamped);
+
+/// <summary>A rule's default steps. ρ is that before <see cref="Circumstances.Rho"/>.</summary>
+internal readonly record struct StepSizes(double LearningRate, double Gamma = 1, double Rho = 1);
 
 /// <summary>Fills in the settings that a user left open. docs/method.md says where the numbers come from.</summary>
 internal static class AutomaticSettings
@@ -7,7 +32,7 @@ internal static class AutomaticSettings
     private const double BaseMixing = 0.29,
         BaseFidelity = 0.01;
 
-    /// <summary>Returns the options with every setting that the algorithm uses filled in, but for <see cref="LocalSettings.ResolveFor"/>'s.</summary>
+    /// <summary>Returns the options with every setting filled in, but for any that depend on the kind of local optimizer.</summary>
     /// <param name="options">What the user gave.</param>
     /// <param name="agents">The number of agents.</param>
     /// <param name="layout">The model's parameters.</param>
@@ -15,66 +40,60 @@ internal static class AutomaticSettings
     public static TOptions Resolve<TOptions>(this TOptions options, int agents, VectorLayout layout, double curvature = 0)
         where TOptions : AdmmOptions
     {
-        var topology = options.TopologyFor(agents);
-        double degree = Math.Max(1, 2.0 * topology.Edges.Count / agents);
-        double mixing = Math.Min(1, topology.SpectralGap * (1 + topology.MaxDegree) / degree);
-        if (options.TakesLocalSteps())
-            options = (TOptions)LocalSettings.Resolve(options, topology, layout, degree, mixing);
-        var compressor = options.CompressorOr(share: 0.01);
+        var circumstances = new Circumstances(options.TopologyFor(agents), layout);
+        var own = options.Rule.WithDefaults(options, circumstances);
+        var compressor = own.CompressorOr(share: 0.01);
+        bool isDamped = own.DampedDirections > 0;
+        double momentum = own.LocalOptimizer is not null ? 0 : own.Momentum ?? (isDamped ? 0.95 : 0.9),
+            mixing = circumstances.Mixing / BaseMixing,
+            pace = Math.Min(1, Math.Pow(mixing, 0.3)) * Math.Clamp(Math.Pow(compressor.Fidelity(layout) / BaseFidelity, 0.25), 0.1, 1),
+            boost = Math.Min(isDamped ? 10.0 / 3 : 1, (1.5 + 4 * momentum * Math.Min(1, Math.Sqrt(mixing))) / curvature);
 
-        // News travels more slowly through a sparse graph and through short messages, and the steps must not outrun it.
-        double pace =
-            Math.Min(1, Math.Pow(mixing / BaseMixing, 0.3))
-            * Math.Clamp(Math.Pow(compressor.Fidelity(layout) / BaseFidelity, 0.25), 0.1, 1);
-        bool damped = options.DampedDirections > 0;
-        double momentum = options.LocalOptimizer is not null ? 0 : options.Momentum ?? (damped ? 0.95 : 0.9);
-
-        // Damping and momentum each let a longer step stay stable.
-        double boost = Math.Min(damped ? 10.0 / 3 : 1, (1.5 + 4 * momentum * Math.Min(1, Math.Sqrt(mixing / BaseMixing))) / curvature);
-
-        // A high rho spreads news fastest, but weakens an agent's response to its own gradient, which momentum needs to stay stable.
-        var (learningRate, gamma, rho) = options.Algorithm switch
-        {
-            _ when options.Algorithm.NeedsRing() => (0.3 * boost, 1, 1),
-            Algorithm.Catg or Algorithm.Atg when momentum == 0 => (0.24 * Math.Min(1, boost) * pace, 0.05 * pace, 2),
-            Algorithm.Catg or Algorithm.Atg when damped => (0.3 * boost * pace, 0.1 * pace, 0.85),
-            Algorithm.Catg or Algorithm.Atg => (0.3 * boost * pace, 0.15 * pace, 0.6),
-            Algorithm.Choco => (0.1 * boost * pace, 0.05 * pace, 1),
-            _ => (0.02 * boost * pace, 0.03 * pace, 1),
-        };
+        var steps = own.Rule.DefaultSteps(new(pace, boost, HasMomentum: momentum > 0, isDamped));
         return (TOptions)(
-            (AdmmOptions)options with
+            own with
             {
-                Topology = topology,
+                Topology = circumstances.Topology,
                 Compressor = compressor,
-                LearningRate = options.HasOptimizer() ? null : options.LearningRate ?? Rounded(learningRate),
+                LearningRate = own.HasOptimizer ? null : own.LearningRate ?? Rounded(steps.LearningRate),
                 Momentum = momentum,
-                Gamma = options.Gamma ?? Rounded(gamma),
-                Rho = options.Rho ?? Rounded(rho / degree / Math.Sqrt(mixing)),
-                Alpha = options.Alpha ?? 0.9,
+                Gamma = own.Gamma ?? Rounded(steps.Gamma),
+                Rho = own.Rho ?? Rounded(circumstances.Rho(steps.Rho)),
+                Alpha = own.Alpha ?? 0.9,
             }
         );
     }
 
+    /// <summary>The settings that have automatic values and that the rule uses, by the names of their flags.</summary>
+    public static IEnumerable<(string Name, double Value)> Tunable(this AdmmOptions resolved) =>
+        from setting in new (string Name, Features Feature, double? Value)[]
+        {
+            ("lr", Features.None, resolved.LearningRate),
+            ("momentum", Features.None, resolved.LocalOptimizer is null ? resolved.Momentum : null),
+            ("local-steps", Features.LocalSteps, resolved.LocalSteps),
+            ("outer-lr", Features.LocalSteps, resolved.OuterLearningRate),
+            ("outer-momentum", Features.OuterMomentum, resolved.OuterMomentum),
+            ("gamma", Features.Topology, resolved.Gamma),
+            ("rho", Features.RhoAndAlpha, resolved.Rho),
+            ("alpha", Features.RhoAndAlpha, resolved.Alpha),
+        }
+        where resolved.Rule.Has(setting.Feature) && setting.Value is not null
+        select (setting.Name, setting.Value!.Value);
+
     public static Topology TopologyFor(this AdmmOptions options, int agents) =>
-        options.Algorithm.NeedsRing() ? Topology.Ring(agents) : options.Topology ?? Topology.Ring(agents);
+        (options.Rule.Has(Features.Topology) ? options.Topology : null) ?? Topology.Ring(agents);
 
     /// <summary>
     /// To two digits, so that a printed setting is the one in force, and so that agents agree whatever their maths library.
     /// </summary>
     public static double Rounded(double value) =>
-        double.Parse(
-            value.ToString("G2", System.Globalization.CultureInfo.InvariantCulture),
-            System.Globalization.CultureInfo.InvariantCulture
-        );
+        double.Parse(value.ToString("G2", CultureInfo.InvariantCulture), CultureInfo.InvariantCulture);
 
     public static ValuePrecision TopKValues(this AdmmOptions options) =>
-        options.SendValues ? ValuePrecision.Exact
-        : options.TracksSteps() ? ValuePrecision.Bits1
-        : options.Algorithm == Algorithm.SparseLoCo ? ValuePrecision.Bits2
-        : ValuePrecision.Bits4;
+        options.SendValues ? ValuePrecision.Exact : options.Rule.TopKValues;
 
     /// <summary>The compressor that was given, or else top-k of this share under the rules that compress.</summary>
     public static Compressor CompressorOr(this AdmmOptions options, double share) =>
-        options.Compressor ?? (options.Algorithm.Compresses() ? Compressor.TopK(Rounded(share), options.TopKValues()) : Compressor.None);
+        options.Compressor
+        ?? (options.Rule.Has(Features.Compressor) ? Compressor.TopK(Rounded(share), options.TopKValues()) : Compressor.None);
 }

@@ -30,11 +30,8 @@ public sealed record LinkProfile(double MegabitsPerSecond, TimeSpan RoundTrip, T
             throw new ArgumentException(
                 "Tolerant agents need not start together, so they cannot measure their links. Give all the same figures."
             );
-        var topology = options.Topology ?? Topology.Ring(peers.Agents);
-        if (topology.Agents != peers.Agents)
-            throw new ArgumentException(
-                $"The topology has {topology.Agents} agents, but there are {peers.Agents}. Make it for {peers.Agents}."
-            );
+        options.ValidateTopology(peers.Agents);
+        var topology = options.TopologyFor(peers.Agents);
 
         using var session = new Session(
             peers,

@@ -5,27 +5,29 @@ namespace TorchAdmm;
 /// <summary>Checks an optimizer's options, and describes them for comparison with a peer's or a checkpoint's.</summary>
 internal static class OptionRules
 {
-    public static string Name(this Algorithm algorithm) => algorithm.ToString().ToLowerInvariant();
-
-    public static bool Compresses(this Algorithm algorithm) =>
-        algorithm is not (Algorithm.Atg or Algorithm.AllReduce or Algorithm.FedAvg or Algorithm.DiLoCo);
-
-    public static bool IsAdmm(this Algorithm algorithm) => algorithm is Algorithm.Catg or Algorithm.Atg;
-
-    /// <summary>Whether it takes local steps and then brings them to every agent.</summary>
-    public static bool IsPeriodic(this Algorithm algorithm) => algorithm is Algorithm.FedAvg or Algorithm.DiLoCo or Algorithm.SparseLoCo;
-
-    public static bool HasOuterMomentum(this Algorithm algorithm) => algorithm is Algorithm.DiLoCo or Algorithm.SparseLoCo;
-
-    public static bool NeedsRing(this Algorithm algorithm) => algorithm == Algorithm.AllReduce || algorithm.IsPeriodic();
-
-    public static bool HasOptimizer(this AdmmOptions options) => (options.LocalOptimizer ?? options.InnerOptimizer) is not null;
-
-    /// <summary>Whether ADMM tracks the steps of a local optimizer.</summary>
-    public static bool TracksSteps(this AdmmOptions options) => options.LocalOptimizer is not null && options.Algorithm.IsAdmm();
-
-    /// <summary>All-reduce takes none: it hands a local optimizer the mean gradient.</summary>
-    public static bool TakesLocalSteps(this AdmmOptions options) => options.TracksSteps() || options.Algorithm.IsPeriodic();
+    /// <summary>For each setting that some rules do not take: whether it is given, its name, and what such a rule lacks.</summary>
+    private static readonly (Features Feature, Func<AdmmOptions, bool> IsGiven, string Setting, string Lack)[] Requests =
+    [
+        (
+            Features.LocalSteps,
+            o => o.LocalSteps > 1 || o.OuterLearningRate is not null,
+            "the local steps and the outer learning rate",
+            "exchanges in every step"
+        ),
+        (Features.Link, o => o.Link is not null, "the link", "does not suit itself to a link"),
+        (Features.OuterMomentum, o => o.OuterMomentum is not null, "the outer momentum", "has no outer momentum"),
+        (Features.Compressor, o => o.Compressor is not (null or NoCompressor), "the compressor", "sends everything"),
+        (Features.Noise, o => o.Noise is not null, "the noise", "needs all agents to receive the same numbers"),
+        (
+            Features.FaultTolerance,
+            o => o.FaultTolerance is not null,
+            "tolerant mode and faults",
+            "does not survive lost messages or absent agents"
+        ),
+        (Features.Optimizer, o => o.HasOptimizer && !o.TakesLocalSteps, "the optimizer", "cannot drive another optimizer"),
+        (Features.SendValues, o => o.SendValues, "sending values", "keeps no copy of what its neighbours have"),
+        (Features.HalfPrecisionLinks, o => o.HalfPrecisionLinks, "16-bit link state", "keeps no state for a link"),
+    ];
 
     public static void Validate(this AdmmOptions options, int agents)
     {
@@ -48,14 +50,21 @@ internal static class OptionRules
         Require.Between(options.Threads, 1, 1024, nameof(options.Threads));
         options.Link?.Validate();
         options.FaultTolerance?.Validate(agents);
-        if ((LocalConflict(options) ?? Conflict(options, agents)) is { } conflict)
+        if ((Unsupported(options) ?? Conflict(options)) is { } conflict)
             throw new ArgumentException(conflict);
+        options.ValidateTopology(agents);
+    }
+
+    public static void ValidateTopology(this AdmmOptions options, int agents)
+    {
+        if (options.Topology is { } topology && topology.Agents != agents)
+            throw new ArgumentException($"The topology has {topology.Agents} agents, but there are {agents}. Make it for {agents}.");
     }
 
     /// <summary>What gives link state its meaning. It leaves out what a scheduler may change.</summary>
     public static Description Describe(this AdmmOptions resolved, OptimizerHelper? optimizer) =>
         new Description()
-            .Add("the algorithm", resolved.Algorithm.Name())
+            .Add("the algorithm", resolved.Rule.Name)
             .Add("the compressor", resolved.Compressor)
             .Add("the topology", resolved.Topology!.Fingerprint)
             .Add("the mode", resolved.FaultTolerance is null ? "synchronous" : "tolerant")
@@ -73,7 +82,7 @@ internal static class OptionRules
             .Add("the seed", resolved.Seed)
             .Add("the inner optimizer", resolved.InnerOptimizer is null ? null : optimizer?.GetType().Name)
             .Add(resolved.LocalOptimizer is null ? null : new Description().Add("the local optimizer", optimizer?.GetType().Name))
-            .Add(resolved.TakesLocalSteps() ? DescribeLocalSteps(resolved) : null);
+            .Add(resolved.TakesLocalSteps ? DescribeLocalSteps(resolved) : null);
 
     private static Description DescribeLocalSteps(AdmmOptions resolved) =>
         new Description()
@@ -82,65 +91,49 @@ internal static class OptionRules
             .Add("the outer momentum", resolved.OuterMomentum)
             .Add(resolved.Lag > 1 ? new Description().Add("the lag", resolved.Lag) : null);
 
-    private static string? LocalConflict(AdmmOptions options)
+    private static string? Unsupported(AdmmOptions options)
     {
-        string algorithm = options.Algorithm.Name();
-        if (!options.TakesLocalSteps() && (options.LocalSteps > 1 || options.OuterLearningRate is not null))
+        var (rule, plain) = (options.Rule, Rules.Of(options.Algorithm));
+        foreach (var (feature, isGiven, setting, lack) in Requests)
         {
-            return options.Algorithm.IsAdmm()
-                ? "Local steps and an outer learning rate need a local optimizer. Give one, or leave them out."
-                : $"{algorithm} exchanges in every step. Leave out the local steps and the outer learning rate, or use catg.";
+            if (rule.Has(feature) || !isGiven(options))
+                continue;
+            if (plain.WithLocalOptimizer.Has(feature))
+                return $"{rule.Name} would need a local optimizer for {setting}. Give a local optimizer, or leave that out.";
+            if (plain.Has(feature))
+                return $"With a local optimizer, {rule.Name} {lack}. Leave out {setting}, or the local optimizer.";
+
+            var others = Rules.All.Where(other => other.Has(feature) || other.WithLocalOptimizer.Has(feature)).Select(other => other.Name);
+            return $"{rule.Name} {lack}. Leave out {setting}, or use {string.Join(" or ", others)}.";
         }
 
-        if (options.Link is not null && !options.TracksSteps())
-            return "Only catg and atg with a local optimizer suit themselves to a link. Give a local optimizer, or leave the link out.";
-        if (options.OuterMomentum is not null && !options.Algorithm.HasOuterMomentum())
-            return $"{algorithm} has no outer momentum. Leave that out, or use diloco or sparseloco.";
-        if (options.Algorithm.IsPeriodic() && options.Noise is not null)
-            return $"Under {algorithm} all agents must receive the same numbers. Leave the noise out, or use catg.";
-        if (options.Algorithm.IsPeriodic() && options.InnerOptimizer is not null)
-            return $"{algorithm} takes local steps. Give the optimizer as the local one, not the inner one.";
-        if (options.LocalOptimizer is null)
-            return null;
-
-        if (options.InnerOptimizer is not null)
-            return "There is both a local and an inner optimizer. Leave one out: the local one suits most models.";
-        if (!options.Algorithm.IsAdmm() && !options.Algorithm.NeedsRing())
-            return $"{algorithm} cannot drive another optimizer. Use plain descent, or catg, atg, fedavg, diloco, sparseloco or allreduce.";
-        if (options.LearningRate is not null || options.Momentum > 0 || options.WeightDecay > 0)
-            return "With a local optimizer, LearningRate, Momentum and WeightDecay have no effect. Give them to the local optimizer.";
-        if (options.Algorithm == Algorithm.AllReduce && options.DampedDirections > 0)
-            return "allreduce hands the optimizer the mean gradient, and has no step to damp. Leave the damping out.";
-        return options.SendValues ? "Sending values needs plain descent or an inner optimizer. Leave it out." : null;
-    }
-
-    private static string? Conflict(AdmmOptions options, int agents)
-    {
-        string algorithm = options.Algorithm.Name();
-        if (options.Topology is { } topology && topology.Agents != agents)
-            return $"The topology has {topology.Agents} agents, but there are {agents}. Make it for {agents}.";
-        if (!options.Algorithm.Compresses() && options.Compressor is not (null or NoCompressor))
-            return $"{algorithm} sends everything, so it cannot use the compressor {options.Compressor}. Leave that out, or use catg.";
-        if (options.Algorithm == Algorithm.AllReduce && options.Noise is not null)
-            return "allreduce is the noiseless yardstick. Leave the noise out, or use another algorithm.";
-        if (options.FaultTolerance is not null && !options.Algorithm.IsAdmm())
-            return $"{algorithm} does not survive lost messages or absent agents. Use catg or atg with faults and in tolerant mode.";
-        if (options.InnerOptimizer is not null && !options.Algorithm.IsAdmm() && options.Algorithm != Algorithm.AllReduce)
-            return $"{algorithm} cannot drive another optimizer. Use plain descent, or catg, atg or allreduce.";
-        if (options.InnerOptimizer is not null && options.DampedDirections > 0)
-            return "Damping shapes plain descent, and another optimizer shapes its own step. Leave one of them out.";
-        if (options.InnerOptimizer is not null && options.LearningRate is not null)
-            return "With an inner optimizer, LearningRate has no effect. Give the rate to the inner optimizer.";
-
-        bool isSparseAndSynchronous = options is { Algorithm: Algorithm.Catg, FaultTolerance: null, Compressor: null or SparseCompressor };
-        if (options.SendValues && (!isSparseAndSynchronous || options.Compressor is SparseCompressor { Values: not ValuePrecision.Exact }))
-            return "Sending values needs catg, top-k or rand-k with exact values, and synchronous mode without faults.";
-        if (
-            options.HalfPrecisionLinks
-            && !options.TracksSteps()
-            && (!isSparseAndSynchronous || options.Noise is not null || options.SendValues)
-        )
-            return "16-bit link state needs catg, top-k or rand-k, and synchronous mode without faults, noise or sending values.";
         return null;
     }
+
+    /// <summary>What contradicts itself, or would be ignored, whatever the rule.</summary>
+    private static string? Conflict(AdmmOptions options) =>
+        options switch
+        {
+            { LocalOptimizer: not null, InnerOptimizer: not null } =>
+                "There is both a local and an inner optimizer. Leave one out: the local one suits most models.",
+            { InnerOptimizer: not null, TakesLocalSteps: true } =>
+                $"{options.Rule.Name} takes local steps. Give the optimizer as the local one, not the inner one.",
+            { InnerOptimizer: not null, LearningRate: not null } =>
+                "With an inner optimizer, LearningRate has no effect. Give the rate to the inner optimizer.",
+            { LocalOptimizer: not null } and ({ LearningRate: not null } or { Momentum: > 0 } or { WeightDecay: > 0 }) =>
+                "With a local optimizer, LearningRate, Momentum and WeightDecay have no effect. Give them to the local optimizer.",
+            { HasOptimizer: true, TakesLocalSteps: false, DampedDirections: > 0 } =>
+                "Damping shapes plain descent, and another optimizer shapes its own step. Leave one of them out.",
+            { SendValues: true }
+            and ({ FaultTolerance: not null } or { Compressor: not (null or SparseCompressor { Values: ValuePrecision.Exact }) }) =>
+                "Sending values needs top-k or rand-k with exact values, and synchronous mode without faults.",
+            { HalfPrecisionLinks: true, TakesLocalSteps: false }
+            and (
+                { FaultTolerance: not null }
+                or { Noise: not null }
+                or { SendValues: true }
+                or { Compressor: not (null or SparseCompressor) }
+            ) => "16-bit link state needs top-k or rand-k, and synchronous mode without faults, noise or sending values.",
+            _ => null,
+        };
 }

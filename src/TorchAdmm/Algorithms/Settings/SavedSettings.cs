@@ -11,7 +11,7 @@ internal static class SavedSettings
     {
         if (
             saved is null
-            || saved["the algorithm"] != given.Algorithm.Name()
+            || saved["the algorithm"] != given.Rule.Name
             || saved["the inner optimizer"] is null != given.InnerOptimizer is null
             || saved["the local optimizer"] is null != given.LocalOptimizer is null
         )
@@ -21,7 +21,7 @@ internal static class SavedSettings
             (AdmmOptions)given with
             {
                 Compressor = given.Compressor ?? BuiltIn(saved["the compressor"]),
-                LearningRate = given.LearningRate ?? (given.HasOptimizer() ? null : saved.Number("the learning rate")),
+                LearningRate = given.LearningRate ?? (given.HasOptimizer ? null : saved.Number("the learning rate")),
                 Momentum = given.Momentum ?? saved.Number("the momentum"),
                 Gamma = given.Gamma ?? saved.Number("gamma"),
                 Rho = given.Rho ?? saved.Number("rho"),

@@ -12,7 +12,7 @@ internal static class BackOff
     public const string Farewell = "the run diverged, and begins again at a lower learning rate.";
 
     /// <param name="given">The user's options, before anything is filled in.</param>
-    public static bool Suits(TrainingOptions given) => given.LearningRate is null && !given.HasOptimizer();
+    public static bool Suits(TrainingOptions given) => given.LearningRate is null && !given.HasOptimizer;
 
     public static double Lowered(double rate, int times) => times == 0 ? rate : Lowered(AutomaticSettings.Rounded(rate / 4), times - 1);
 

@@ -44,7 +44,8 @@ internal sealed class DistributedWorker : ReplicaHost
             double agents = _peers.Agents,
                 interval = Replica.Optimizer.Agent.Rule.Interval,
                 lead = Math.Max(2, Replica.Optimizer.Agent.Rule.Lag);
-            return (int)Math.Min(2e9, Round + lead * (Options.Algorithm.NeedsRing() ? Math.Max(agents, interval) : agents * interval));
+            return (int)
+                Math.Min(2e9, Round + lead * (Options.Rule.Has(Features.Topology) ? agents * interval : Math.Max(agents, interval)));
         }
     }
 

@@ -29,7 +29,7 @@ internal static class Curvature
 
         // Features that are not centred move all their weights in step. A short message names only a few, and the rest then overshoot.
         var (eigenvalue, offCentre) = SecondMoment(shard);
-        return 2 * (eigenvalue + ofBatch + (options.Algorithm.Compresses() ? 2 * offCentre : 0)) is var top && double.IsFinite(top)
+        return 2 * (eigenvalue + ofBatch + (options.Rule.Has(Features.Compressor) ? 2 * offCentre : 0)) is var top && double.IsFinite(top)
             ? top
             : 0;
     }

@@ -73,10 +73,10 @@ internal sealed class Tuner(Func<TrainingOptions, Simulator> setUp, TrainingOpti
                     OuterLearningRate = leader.LocalOptimizer is null
                         ? leader.OuterLearningRate
                         : Scaled(leader.OuterLearningRate, given.OuterLearningRate, move.Rate, by),
-                    Gamma = leader.Algorithm.NeedsRing()
-                        ? leader.Gamma
-                        : Math.Min(1, Scaled(leader.Gamma, given.Gamma, move.Gamma, by)!.Value),
-                    Rho = leader.Algorithm.IsAdmm() ? Scaled(leader.Rho, given.Rho, move.Rho, by) : leader.Rho,
+                    Gamma = leader.Rule.Has(Features.Topology)
+                        ? Math.Min(1, Scaled(leader.Gamma, given.Gamma, move.Gamma, by)!.Value)
+                        : leader.Gamma,
+                    Rho = leader.Rule.Has(Features.RhoAndAlpha) ? Scaled(leader.Rho, given.Rho, move.Rho, by) : leader.Rho,
                 }
             );
 

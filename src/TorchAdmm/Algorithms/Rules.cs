@@ -1,0 +1,30 @@
+namespace TorchAdmm;
+
+/// <summary>The list of rules.</summary>
+internal static class Rules
+{
+    private static readonly SortedDictionary<Algorithm, RuleDefinition> Definitions = new()
+    {
+        [Algorithm.Catg] = new CatgDefinition(),
+        [Algorithm.Atg] = new AtgDefinition(),
+        [Algorithm.AllReduce] = new AllReduceDefinition(),
+        [Algorithm.Cpp] = new CppDefinition(),
+        [Algorithm.Cgt] = new CgtDefinition(),
+        [Algorithm.Beer] = new BeerDefinition(),
+        [Algorithm.Choco] = new ChocoDefinition(),
+        [Algorithm.FedAvg] = new FedAvgDefinition(),
+        [Algorithm.DiLoCo] = new DiLoCoDefinition(),
+        [Algorithm.SparseLoCo] = new SparseLoCoDefinition(),
+    };
+
+    public static IEnumerable<RuleDefinition> All => Definitions.Values;
+
+    public static RuleDefinition Of(Algorithm algorithm)
+    {
+        if (!Definitions.TryGetValue(algorithm, out var definition))
+            Require.Defined(algorithm, nameof(Algorithm));
+        return definition!;
+    }
+
+    public static string Name(this Algorithm algorithm) => Of(algorithm).Name;
+}
