@@ -58,7 +58,7 @@ internal static unsafe class MpiLibrary
 
         if (NativeLibrary.TryGetExport(library, "MPI_Abi_get_version", out nint standard))
             _ = ((delegate* unmanaged<int*, int*, int>)standard)(&major, &minor);
-        if (major > 0 || !HasMpichHandles(Frame.Text(text, Math.Clamp(length, 0, 1024))))
+        if (major > 0 || !HasMpichHandles(ForeignText.Read(text, Math.Clamp(length, 0, 1024))))
             throw new DllNotFoundException(
                 $"{name} is not an MPI library whose handles are known. Set {Variable} to that of Open MPI, of MPICH, or of one compatible with MPICH."
             );

@@ -110,7 +110,7 @@ public sealed class MpiPeers : PeerGroup
     {
         for (long start = Stopwatch.GetTimestamp(); Stopwatch.GetElapsedTime(start) < Patience; Pause(start))
         {
-            Mailbox.TurnAwayGreetings();
+            TurnAwayGreetings();
             lock (_gate)
             {
                 if (isDone())

@@ -198,7 +198,7 @@ public sealed class NatsPeers : PeerGroup
                     !ushort.TryParse(sender, NumberStyles.None, CultureInfo.InvariantCulture, out ushort rank)
                     || !TryAccept(rank, packet.Data ?? [])
                 )
-                    Telemetry.FramesRejected.Add(1, Telemetry.Agent(Rank));
+                    CountRejected();
             }
         }
     }

@@ -25,7 +25,7 @@ internal sealed class RankClaim(uint self, Action<byte[]> publish)
         if (PacketHeader.Read(packet) is not { } header || header.From == self || Holder is not null)
             return null;
 
-        string name = Frame.Text(packet[PacketHeader.Size..], maxBytes: 128);
+        string name = ForeignText.Read(packet[PacketHeader.Size..], maxBytes: 128);
         if (header.Flags == PacketFlags.Ask && (IsHeld || self < header.From))
         {
             publish(new PacketHeader(PacketFlags.Taken, self, header.From).With(Name));

@@ -21,7 +21,7 @@ public sealed class Chart : IDisplayed
     public static Chart Convergence(TrainingRun run, Metric metric = Metric.GradientNorm, Cost against = Cost.Rounds)
     {
         ArgumentNullException.ThrowIfNull(run);
-        return Convergence(new Comparison([new("", run.Options.Seed, Course(run), Diverged: false)]), metric, against);
+        return Of(new([new("", run.Options.Seed, Course(run), Diverged: false)], metric, against));
     }
 
     /// <summary>One line for each name in a comparison: the seed with the median result, and the others faintly.</summary>
@@ -29,8 +29,7 @@ public sealed class Chart : IDisplayed
     public static Chart Convergence(Comparison comparison, Metric metric = Metric.GradientNorm, Cost against = Cost.Rounds)
     {
         ArgumentNullException.ThrowIfNull(comparison);
-        var plot = new ConvergencePlot(comparison, metric, against);
-        return new(plot.Title, plot.Draw);
+        return Of(new(comparison.Runs, metric, against));
     }
 
     /// <summary>The agents and their links.</summary>
@@ -92,11 +91,13 @@ public sealed class Chart : IDisplayed
                     [.. Course(run).Select(m => m with { TrainLoss = m.TestLoss ?? double.NaN })],
                     Diverged: false
                 );
-        return new("Training and test loss", new ConvergencePlot(new([training, test]), Metric.TrainLoss, Cost.Rounds, axis: "Loss").Draw);
+        return new("Training and test loss", new ConvergencePlot([training, test], Metric.TrainLoss, Cost.Rounds, axis: "Loss").Draw);
     }
 
     internal static Chart Predictions(IReadOnlyList<(double Actual, double Predicted)> rows, string label) =>
         new("Predicted against actual", plot => PredictionPlot.Draw(plot, rows, label));
+
+    private static Chart Of(ConvergencePlot plot) => new(plot.Title, plot.Draw);
 
     private T Render<T>(Func<Plot, T> render)
     {

@@ -8,15 +8,15 @@ internal sealed class ConvergencePlot
 {
     private const int MaxPoints = 500;
 
-    private readonly Comparison _comparison;
+    private readonly IReadOnlyList<ComparedRun> _runs;
     private readonly Scale _x,
         _y;
 
-    public ConvergencePlot(Comparison comparison, Metric metric, Cost against, string? axis = null)
+    public ConvergencePlot(IReadOnlyList<ComparedRun> runs, Metric metric, Cost against, string? axis = null)
     {
         Require.Defined(metric);
         Require.Defined(against);
-        _comparison = comparison;
+        _runs = runs;
         _x = against switch
         {
             Cost.Rounds => new("Rounds", m => m.Round),
@@ -32,7 +32,7 @@ internal sealed class ConvergencePlot
             _ => new("Test accuracy (%)", m => m.Round > 0 ? 100 * m.TestAccuracy : null),
         };
         _y = _y with { Name = axis ?? _y.Name };
-        double?[] values = [.. comparison.Runs.SelectMany(run => run.History).Select(_y.Of)];
+        double?[] values = [.. runs.SelectMany(run => run.History).Select(_y.Of)];
         if (values.All(value => value is null))
             throw new ArgumentException($"No run measured {metric}. Give the runs TestData, with classes for an accuracy.", nameof(metric));
 
@@ -46,7 +46,7 @@ internal sealed class ConvergencePlot
 
     public void Draw(Plot plot)
     {
-        foreach (var (index, runs) in _comparison.Runs.GroupBy(run => run.Name).Index())
+        foreach (var (index, runs) in _runs.GroupBy(run => run.Name).Index())
         {
             var curves = runs.OrderBy(run => run.History[^1].Round)
                 .ThenBy(run => _y.Of(run.History[^1]))
@@ -67,7 +67,7 @@ internal sealed class ConvergencePlot
         plot.Axes.AutoScale();
         _x.Label(plot.Axes.Bottom);
         _y.Label(plot.Axes.Left);
-        if (_comparison.Runs.Any(run => run.Name.Length > 0))
+        if (_runs.Any(run => run.Name.Length > 0))
             plot.ShowLegend(Edge.Right);
     }
 

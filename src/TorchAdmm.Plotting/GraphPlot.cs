@@ -11,7 +11,7 @@ internal static class GraphPlot
     public static void Draw(Plot plot, Topology topology)
     {
         int agents = topology.Agents,
-            hubs = agents == 1 || (agents > 3 && topology.Degree(0) == topology.Edges.Count) ? 1 : 0;
+            hubs = agents == 1 || (agents > 3 && topology.Neighbours(0).Count == topology.Edges.Count) ? 1 : 0;
         Coordinates Place(int rank) =>
             rank < hubs
                 ? new(0, 0)

@@ -1,6 +1,5 @@
 using System.Runtime.CompilerServices;
 using System.Runtime.InteropServices;
-using System.Text;
 
 namespace TorchAdmm;
 
@@ -53,10 +52,6 @@ internal sealed class Frame(Stack<Frame> pool)
     public FrameKind Kind => Header.Kind;
 
     public ReadOnlyMemory<byte> Payload => Bytes.Memory[FrameHeader.Size..];
-
-    /// <summary>A peer's text, cut short and without control characters.</summary>
-    public static string Text(ReadOnlySpan<byte> bytes, int maxBytes) =>
-        string.Concat(Encoding.UTF8.GetString(bytes[..Math.Min(bytes.Length, maxBytes)]).Where(c => !char.IsControl(c)));
 
     public bool Holds<TPrefix>()
         where TPrefix : unmanaged => Payload.Length >= Unsafe.SizeOf<TPrefix>();

@@ -167,7 +167,7 @@ internal sealed class Mailbox(PeerGroup peers)
 
     public void Reject(Frame frame)
     {
-        Telemetry.FramesRejected.Add(1, Telemetry.Agent(peers.Rank));
+        peers.CountRejected();
         frame.Release();
     }
 

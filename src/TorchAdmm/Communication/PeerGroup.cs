@@ -57,6 +57,12 @@ public abstract class PeerGroup : IDisposable
         GC.SuppressFinalize(this);
     }
 
+    /// <inheritdoc cref="Mailbox.TurnAwayGreetings"/>
+    internal void TurnAwayGreetings() => Mailbox.TurnAwayGreetings();
+
+    /// <summary>Counts a frame, or a transport's own packet, that was malformed or foreign.</summary>
+    internal void CountRejected() => Telemetry.FramesRejected.Add(1, Telemetry.Agent(Rank));
+
     /// <summary>Releases the transport.</summary>
     protected virtual void Dispose(bool disposing) { }
 }

@@ -169,7 +169,7 @@ internal sealed partial class Session : IDisposable
 
     public void Dispose() => Close("has left.");
 
-    private static string Reason(Frame frame) => Frame.Text(frame.Payload.Span, MaxReasonBytes);
+    private static string Reason(Frame frame) => ForeignText.Read(frame.Payload.Span, MaxReasonBytes);
 
     /// <summary>Returns false if the frame now has another holder.</summary>
     private bool Route(Frame frame, Neighbour from)

@@ -53,7 +53,7 @@ internal sealed class DeadlockDetector(Mailbox mailbox)
 
     public void Accept(Session session, Frame frame, Neighbour from)
     {
-        string text = Frame.Text(frame.After<CallHeader>().Span, MaxNameBytes);
+        string text = ForeignText.Read(frame.After<CallHeader>().Span, MaxNameBytes);
         RequireSameCollective(from.Rank, _ofRank[from.Rank] = new(session, text, frame.Prefix<CallHeader>()));
     }
 

@@ -79,7 +79,7 @@ internal sealed partial class CheckpointStore(ReplicaHost host, Action<StateArch
         if (host.NeedsOthersToSave && !isSnapshot)
         {
             byte[] first = host.Together(host.Round, "a checkpoint", others => others!.Broadcast(Encoding.UTF8.GetBytes(failure ?? "")));
-            failure ??= first.Length > 0 ? Frame.Text(first, maxBytes: 1024) : null;
+            failure ??= first.Length > 0 ? ForeignText.Read(first, maxBytes: 1024) : null;
         }
 
         if (failure is null)

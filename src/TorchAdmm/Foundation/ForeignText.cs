@@ -1,0 +1,11 @@
+using System.Text;
+
+namespace TorchAdmm;
+
+/// <summary>Text that comes from a peer or a native library, and may end up in a terminal.</summary>
+internal static class ForeignText
+{
+    /// <summary>Cuts it short, and leaves out control characters.</summary>
+    public static string Read(ReadOnlySpan<byte> bytes, int maxBytes) =>
+        string.Concat(Encoding.UTF8.GetString(bytes[..Math.Min(bytes.Length, maxBytes)]).Where(c => !char.IsControl(c)));
+}
