@@ -67,6 +67,10 @@ internal sealed class CompareCommand : FlagSet
         string folder = given.GetValue(_out) ?? "comparison";
         OutputFolder.RequireWritable(folder);
         OutputFolder.WarnIfNoFont(terminal);
+        if (variants.Where(variant => variant.Options.WaitsOutFaults).Select(variant => variant.Name).ToList() is [_, ..] waiting)
+            terminal.Note(
+                $"These send a lost message again and wait for it, and the rounds in which they wait count: {string.Join(", ", waiting)}."
+            );
 
         List<ComparedRun> runs = [];
         for (int turn = 0; turn < seeds; turn++)
@@ -105,7 +109,7 @@ internal sealed class CompareCommand : FlagSet
             given.GetValue(_algorithms) is { Length: > 0 } names
                 ? [.. names.Distinct().Select(name => Values.Choose(name, _algorithms.Name, Specs.Algorithms))]
             : compressors.Length > 1 ? [Algorithm.Catg]
-            : [.. Usual.Where(algorithm => algorithm != Algorithm.Choco || !_training.HasLocalOptimizer(given))];
+            : Usual;
         var variants = (
             from algorithm in algorithms
             from compressor in Rules.Of(algorithm).Has(Features.Compressor) ? compressors : [null]

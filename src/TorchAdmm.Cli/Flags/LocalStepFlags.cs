@@ -30,7 +30,7 @@ internal sealed class LocalStepFlags : FlagSet
         _outerRate = Number("--outer-lr", "What the mean of the local steps is multiplied by. [automatic]");
         _outerMomentum = Number(
             "--outer-momentum",
-            $"What {Specs.RulesWith(Features.OuterMomentum)} keep from one exchange to the next, in [0, 1). [automatic]"
+            $"What {Rules.NamesWith(Features.OuterMomentum)} keeps from one exchange to the next, in [0, 1). [automatic]"
         );
     }
 

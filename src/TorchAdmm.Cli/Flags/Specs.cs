@@ -14,13 +14,16 @@ internal static class Specs
     public static (string, Algorithm)[] Algorithms { get; } =
     [.. Enum.GetValues<Algorithm>().Select(algorithm => (algorithm.Name(), algorithm))];
 
-    public static string RulesWith(Features feature) => NamesOf(Rules.All.Where(rule => rule.Has(feature)));
-
     /// <summary>A setting's default under the default rule, and then the rules that have another, as in "1; 5 for A and B".</summary>
     public static string DefaultsByRule(Func<RuleDefinition, int> defaultOf) =>
         string.Join(
             "; ",
-            Rules.All.GroupBy(defaultOf).Select((rules, place) => place == 0 ? $"{rules.Key}" : $"{rules.Key} for {NamesOf(rules)}")
+            Rules
+                .All.GroupBy(defaultOf)
+                .Select(
+                    (rules, place) =>
+                        place == 0 ? $"{rules.Key}" : $"{rules.Key} for {string.Join(" and ", rules.Select(rule => rule.Name))}"
+                )
         );
 
     public static LinkProfile ParseLink(string text)
@@ -112,8 +115,6 @@ internal static class Specs
             _ => throw Values.Unknown(text, Flag, "AGENT@ROUND, AGENT@ROUND:RETURN"),
         };
     }
-
-    private static string NamesOf(IEnumerable<RuleDefinition> rules) => string.Join(" and ", rules.Select(rule => rule.Name));
 
     private static T Named<T>(string flag, string text, Func<T> parse)
     {

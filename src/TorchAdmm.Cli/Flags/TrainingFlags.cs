@@ -148,8 +148,6 @@ internal sealed class TrainingFlags : FlagSet
         return options with { Compressor = ChooseCompressor(given, paper, options, compressor) };
     }
 
-    public bool HasLocalOptimizer(ParseResult given) => _local.NamesOptimizer(given);
-
     public bool Tunes(ParseResult given) => given.GetValue(_tune);
 
     /// <summary>Completes the options with what depends on the problem: the default early stopping and damping, and tuning if it was asked for.</summary>

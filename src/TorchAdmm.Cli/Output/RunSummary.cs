@@ -9,6 +9,7 @@ internal static class RunSummary
         new()
         {
             ["rounds"] = run.Final.Round,
+            ["rounds_waited"] = run.Result.RoundsWaited,
             ["converged"] = run.Converged,
             ["seconds"] = run.Final.Seconds,
             ["measuring_seconds"] = run.Result.MeasuringSeconds,

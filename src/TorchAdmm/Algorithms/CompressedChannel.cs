@@ -32,20 +32,35 @@ internal sealed class CompressedChannel<T>(RuleSetup setup, int stream)
 
     public void Encode(ReadOnlySpan<T> vector, int round) => Codec.Encode(vector, SeedOf(round));
 
-    /// <summary>Adds the current message as its sender, this agent, sees it.</summary>
-    public void AddSent(Span<T> target, T scale)
+    /// <summary>Adds the current message as this agent sees it, whether it is the sender or the receiver.</summary>
+    public void AddTo(Span<T> target, T scale, int sender)
     {
         Codec.AddTo(target, scale);
-        if (setup.Options.Noise is { SenderKnows: true } noise)
-            AddNoise(noise, target, scale, setup.Rank);
+        if (setup.Options.Noise is { } noise && (noise.SenderKnows || sender != setup.Rank))
+            AddNoise(noise, target, scale, sender);
     }
 
-    /// <summary>Adds the current message as its receiver, this agent, sees it.</summary>
-    public void AddReceived(Span<T> target, T scale, int sender)
+    /// <summary>Adds the current message, which this agent has sent.</summary>
+    public void AddSent(Span<T> target, T scale) => AddTo(target, scale, setup.Rank);
+
+    /// <summary>As <see cref="AddTo"/>, for a target that may be kept in 16 bits. A dense or noisy message then passes through the scratch.</summary>
+    public void AddToStored<TState>(AlignedVector<TState> target, T scale, int sender, Lazy<AlignedVector<T>> scratch)
+        where TState : unmanaged
     {
-        Codec.AddTo(target, scale);
-        if (setup.Options.Noise is { } noise)
-            AddNoise(noise, target, scale, sender);
+        if (typeof(TState) == typeof(T))
+        {
+            AddTo(MemoryMarshal.Cast<TState, T>(target.Span), scale, sender);
+        }
+        else if (Codec is SparseCodec<T> sparse && setup.Options.Noise is null)
+        {
+            sparse.AddToStored(target.Span, scale);
+        }
+        else
+        {
+            scratch.Value.Span.Clear();
+            AddTo(scratch.Value, T.One, sender);
+            Stored.AddScaled<T, TState>(target, start: 0, scale, scratch.Value);
+        }
     }
 
     // Drawn from the message's own bytes, so that both ends, and a later retraction, get the same draw without sending it.

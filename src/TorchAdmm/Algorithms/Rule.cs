@@ -39,7 +39,9 @@ internal abstract class Rule : ILinkState
 
     public abstract void Persist(StateArchive archive);
 
-    public virtual void Retract(int link, ReadOnlyMemory<byte> message) => throw new NotSupportedException();
+    public virtual void Confirm(int link, ReadOnlyMemory<byte> message) { }
+
+    public virtual void Retract(int link, ReadOnlyMemory<byte> lost, IEnumerable<ByteBuffer> later) => throw new NotSupportedException();
 
     public virtual void AddLink() => throw new NotSupportedException();
 

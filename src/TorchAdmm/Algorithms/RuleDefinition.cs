@@ -63,7 +63,6 @@ internal enum Features
     FaultTolerance = 1 << 7,
     SendValues = 1 << 8,
     HalfPrecisionLinks = 1 << 9,
-    Optimizer = 1 << 10,
 }
 
 /// <summary>What an agent holds beyond its weights and gradients.</summary>

@@ -26,5 +26,9 @@ internal static class Rules
         return definition!;
     }
 
+    /// <summary>The rules that take a setting, if need be with a local optimizer, as in "catg or atg".</summary>
+    public static string NamesWith(Features feature) =>
+        string.Join(" or ", All.Where(rule => rule.Has(feature) || rule.WithLocalOptimizer.Has(feature)).Select(rule => rule.Name));
+
     public static string Name(this Algorithm algorithm) => Of(algorithm).Name;
 }

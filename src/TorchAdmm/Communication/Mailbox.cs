@@ -110,10 +110,15 @@ internal sealed class Mailbox(PeerGroup peers)
             _outgoing.Append(prefix);
             _outgoing.Append(body);
             peers.Send(receiver, _outgoing.Span, reliable);
-            BytesSent += _outgoing.Length;
-            if (Telemetry.BytesSent.Enabled)
-                Telemetry.BytesSent.Add(_outgoing.Length, Telemetry.Agent(peers.Rank));
+            CountSent(_outgoing.Length);
         }
+    }
+
+    public void CountSent(int bytes)
+    {
+        BytesSent += bytes;
+        if (Telemetry.BytesSent.Enabled)
+            Telemetry.BytesSent.Add(bytes, Telemetry.Agent(peers.Rank));
     }
 
     /// <summary>For the heartbeat's thread: takes in frames and sends pulses while the training thread is busy. False once the agent has left.</summary>

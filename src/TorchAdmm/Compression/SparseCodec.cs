@@ -110,17 +110,19 @@ internal abstract class SparseCodec<T>(int length) : Codec<T>(length)
     }
 
     /// <summary>Zeroes the entries that the current message carries, so that adding it overwrites them.</summary>
-    public void ClearIn(Span<T> target)
+    public void ClearIn<TState>(Span<TState> target)
+        where TState : unmanaged
     {
         foreach (int index in Entries.Indices)
-            target[index] = T.Zero;
+            target[index] = default;
     }
 
     /// <summary>Turns the differences just encoded into new values, by adding what they are differences from.</summary>
-    public void Rebase(ReadOnlySpan<T> baseline)
+    public void Rebase<TState>(ReadOnlySpan<TState> baseline)
+        where TState : unmanaged
     {
         for (int i = 0; i < Entries.Count; i++)
-            Entries.Values[i] += baseline[Entries.Indices[i]];
+            Entries.Values[i] += Stored.Load<T, TState>(baseline[Entries.Indices[i]]);
         WriteEntriesAfresh();
     }
 

@@ -55,4 +55,28 @@ internal static unsafe class Stored
             Unsafe.WriteUnaligned(destination, packed.As<ushort, ulong>()[0]);
         return rounded.As<uint, T>();
     }
+
+    /// <summary>target += scale · source, from a place in the target on.</summary>
+    public static void AddScaled<T, TState>(AlignedVector<TState> target, int start, T scale, ReadOnlySpan<T> source)
+        where T : unmanaged, IFloatingPointIeee754<T>
+        where TState : unmanaged
+    {
+        fixed (T* first = source)
+        {
+            int wide = Simd.Leading(source.Length, Wide<T>.Count);
+            AddScaled<T, TState, Wide<T>>(target.Pointer + start, first, 0, wide, scale);
+            AddScaled<T, TState, Narrow<T>>(target.Pointer + start, first, wide, source.Length, scale);
+        }
+    }
+
+    [MethodImpl(Kernel.Hot)]
+    private static void AddScaled<T, TState, TLanes>(TState* target, T* source, int from, int to, T scale)
+        where T : unmanaged
+        where TState : unmanaged
+        where TLanes : struct, ILanes<TLanes, T>
+    {
+        var factor = TLanes.All(scale);
+        for (nint i = from; i < to; i += TLanes.Count)
+            (TLanes.LoadState(target + i) + factor * TLanes.Load(source + i)).StoreState(target + i);
+    }
 }

@@ -35,6 +35,11 @@ internal static class RunFacts
             : run.Converged ? ", converged"
             : ", not converged";
         yield return ("Rounds", Invariant($"{final.Round:N0} in {final.Seconds:0.0} s{ending}"));
+        if (options.WaitsOutFaults)
+            yield return (
+                "Waited",
+                Invariant($"in {run.Result.RoundsWaited:N0} of those rounds, as {options.Rule.Name} needs every message and every agent")
+            );
         if (run.BackOffs > 0)
             yield return (
                 "Backed off",

@@ -98,6 +98,9 @@ public sealed record TrainingOptions : AdmmOptions
     /// <summary>Whether an agent that keeps no checkpoints expects the others to resume from theirs.</summary>
     internal bool ResumesWithoutFolder { get; init; }
 
+    /// <summary>Whether simulated faults meet a rule that needs every message.</summary>
+    internal bool WaitsOutFaults => Faults is not null && !Rule.Has(Features.FaultTolerance);
+
     /// <summary>Checks the settings. While the number of agents is unknown, what depends on it passes.</summary>
     internal void ValidateLoop(int agents = Topology.MaxAgents)
     {
@@ -114,6 +117,10 @@ public sealed record TrainingOptions : AdmmOptions
         EarlyStopping?.Validate();
         Faults?.Validate(agents);
         this.Validate(agents);
+        if (WaitsOutFaults && Faults!.Crashes.Count > 0)
+            throw new ArgumentException(
+                $"{Rule.Name} does not survive an agent's death. Leave out the crashes, or use {Rules.NamesWith(Features.FaultTolerance)}."
+            );
     }
 
     /// <summary>If the run resumes, the start of this agent's or this simulation's newest file.</summary>

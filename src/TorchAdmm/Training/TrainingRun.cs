@@ -13,6 +13,9 @@ internal sealed record RunResult(
 {
     public int BackOffs { get; init; }
 
+    /// <inheritdoc cref="ReplicaHost.RoundsWaited"/>
+    public int RoundsWaited { get; init; }
+
     /// <summary>Since the run began or last resumed.</summary>
     public double MeasuringSeconds { get; init; }
 

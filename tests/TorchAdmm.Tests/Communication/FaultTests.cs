@@ -46,6 +46,95 @@ public sealed class FaultTests : IDisposable
         Toys.Near(Optimum(_shards), run.Model.Weights(), 1e-5);
     }
 
+    [Theory]
+    [InlineData(0)]
+    [InlineData(2)]
+    [InlineData(5)]
+    public void Sending_values_reaches_the_optimum_through_faults(int index)
+    {
+        using var run = Train(Options with { SendValues = true, Faults = Faults[index] });
+
+        Assert.True(run.Converged);
+        Toys.Near(Optimum(_shards), run.Model.Weights(), 1e-5);
+    }
+
+    // Minibatches keep the messages large, so roundings that were not undone would go on adding up.
+    [Fact]
+    public void Lost_messages_do_not_make_16_bit_links_drift()
+    {
+        var options = Options with
+        {
+            Compressor = Compressor.Quantize(8),
+            HalfPrecisionLinks = true,
+            Faults = new() { Drop = 0.4, Delay = 2 },
+            BatchSize = 4,
+            Schedule = Schedule.Cosine,
+            Tolerance = 0,
+            Rounds = 3000,
+            MeasureEvery = 3000,
+        };
+        TrainingRun InFloats(TrainingOptions options) => Simulation.Train(() => Create().to(ScalarType.Float32), Loss, _shards, options);
+        using TrainingRun rounded = InFloats(options),
+            exact = InFloats(options with { HalfPrecisionLinks = false });
+
+        Toys.Near(exact.Model.Weights(), rounded.Model.Weights(), 0.1);
+    }
+
+    [Theory]
+    [InlineData("top:30%", false)]
+    [InlineData("top:30%", true)]
+    [InlineData("rand:30%", false)]
+    [InlineData("sign", false)]
+    public void Whatever_is_lost_a_16_bit_link_ends_with_the_bits_that_its_neighbour_has(string compressor, bool sendValues)
+    {
+        const int Length = 50,
+            InFlight = 4;
+        var options = new AdmmOptions
+        {
+            Compressor = Cli.Specs.ParseCompressor(compressor, ValuePrecision.Exact),
+            HalfPrecisionLinks = true,
+            SendValues = sendValues,
+            FaultTolerance = new(),
+        };
+        using var team = new WorkerTeam(1);
+        AdmmLink<float, ushort> End(int rank) =>
+            new(new(rank, options, VectorLayout.Flat(Length), [], team), 1 - rank, new(() => new(Length)));
+        var (sender, receiver, random, open) = (End(0), End(1), new Random(1), new Queue<ByteBuffer>());
+        AdmmHalf<float, ushort>[] halves = [sender.Y, sender.S];
+        Array.ForEach(halves, half => half.ConfirmAll());
+
+        for (int round = 0; round < 300 + InFlight; round++)
+        {
+            foreach (var half in round < 300 ? halves : [])
+            {
+                half.Channel.Encode([.. Enumerable.Range(0, Length).Select(_ => random.NextSingle() - 0.5f)], round);
+                if (sendValues)
+                    half.SendAsValues();
+                half.Apply(half.M, sender: 0);
+            }
+
+            open.Enqueue(new());
+            if (round < 300)
+                CompressedChannel<float>.Join(sender.Y.Channel, sender.S.Channel, open.Last());
+            if (round < InFlight)
+                continue;
+            var oldest = open.Dequeue().Memory;
+            if (random.NextDouble() < 0.4)
+            {
+                sender.Retract(oldest, later: open);
+                continue;
+            }
+
+            Assert.True(receiver.TryRead(oldest));
+            receiver.Y.Apply(receiver.Y.H, sender: 0);
+            receiver.S.Apply(receiver.S.H, sender: 0);
+            sender.Confirm(oldest);
+        }
+
+        Assert.Equal([.. receiver.Y.H.Span, .. receiver.S.H.Span], (ushort[])[.. sender.Y.M.Span, .. sender.S.M.Span]);
+        Assert.Contains(sender.Y.M.Span.ToArray(), bits => bits != 0);
+    }
+
     [Fact]
     public void The_survivors_of_a_death_reach_their_own_optimum()
     {

@@ -214,7 +214,7 @@ public sealed class LocalOptimizerTests : IDisposable
         Refused("Give them to the local optimizer", WithAdam with { WeightDecay = 0.1 });
         Refused("Give the local optimizer the groups", WithAdam, grouped: true);
         Refused("both a local and an inner", WithAdam with { InnerOptimizer = WithAdam.LocalOptimizer });
-        Refused("choco cannot drive", WithAdam with { Algorithm = Algorithm.Choco });
+        Refused("With a local optimizer, catg keeps no copy", WithAdam with { SendValues = true });
         Refused("allreduce exchanges in every step", WithAdam with { Algorithm = Algorithm.AllReduce, LocalSteps = 2 });
         Refused("does not survive lost messages", WithAdam with { Algorithm = Algorithm.DiLoCo, FaultTolerance = new() });
         Refused("no outer momentum", WithAdam with { OuterMomentum = 0.5 });

@@ -295,7 +295,7 @@ public sealed class SimulationTests : IDisposable
             new()
             {
                 Algorithm = Algorithm.Choco,
-                Faults = new() { Drop = 0.1 },
+                Faults = new() { Crashes = [new(1, 5)] },
             }
         );
 

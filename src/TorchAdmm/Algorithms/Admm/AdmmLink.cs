@@ -1,10 +1,12 @@
 using System.Numerics;
-using System.Runtime.InteropServices;
 
 namespace TorchAdmm;
 
 /// <summary>What an agent keeps for one neighbour. Each of z, m and h has a half for the weights and a half for the gradient.</summary>
-internal sealed class AdmmLink<T, TState>(RuleSetup setup, int neighbour)
+/// <param name="setup">The agent.</param>
+/// <param name="neighbour">The other end's rank.</param>
+/// <param name="scratch">A vector that the links share, for messages that cannot be added in 16 bits.</param>
+internal sealed class AdmmLink<T, TState>(RuleSetup setup, int neighbour, Lazy<AlignedVector<T>> scratch)
     where T : unmanaged, IFloatingPointIeee754<T>
     where TState : unmanaged
 {
@@ -13,15 +15,46 @@ internal sealed class AdmmLink<T, TState>(RuleSetup setup, int neighbour)
     public bool IsOpen { get; set; } = true;
 
     /// <summary>The half that y, the estimate of the mean weights, is made from.</summary>
-    public AdmmHalf<T, TState> Y { get; } = new(setup, new(setup, stream: 2 * neighbour));
+    public AdmmHalf<T, TState> Y { get; } = new(setup, new(setup, stream: 2 * neighbour), scratch);
 
     /// <summary>The half that s, the estimate of the mean gradient, is made from.</summary>
-    public AdmmHalf<T, TState> S { get; } = new(setup, new(setup, stream: 2 * neighbour + 1));
+    public AdmmHalf<T, TState> S { get; } = new(setup, new(setup, stream: 2 * neighbour + 1), scratch);
 
     public bool TryRead(ReadOnlyMemory<byte> message) => CompressedChannel<T>.TrySplit(message, Y.Channel, S.Channel);
+
+    public void Confirm(ReadOnlyMemory<byte> message)
+    {
+        if (Y.Confirmed is null || !TryRead(message))
+            return;
+        Y.Apply(Y.Confirmed, setup.Rank);
+        S.Apply(S.Confirmed!, setup.Rank);
+    }
+
+    /// <summary>m goes back to what the neighbour will really have, and error feedback sends whatever still matters.</summary>
+    public void Retract(ReadOnlyMemory<byte> lost, IEnumerable<ByteBuffer> later)
+    {
+        if (!TryRead(lost))
+            return;
+        if (Y.Confirmed is null)
+        {
+            Y.Subtract();
+            S.Subtract();
+            return;
+        }
+
+        Y.Confirmed.Span.CopyTo(Y.M);
+        S.Confirmed!.Span.CopyTo(S.M);
+        foreach (var message in later)
+        {
+            if (!TryRead(message.Memory))
+                continue;
+            Y.Apply(Y.M, setup.Rank);
+            S.Apply(S.M, setup.Rank);
+        }
+    }
 }
 
-internal sealed class AdmmHalf<T, TState>(RuleSetup setup, CompressedChannel<T> channel)
+internal sealed class AdmmHalf<T, TState>(RuleSetup setup, CompressedChannel<T> channel, Lazy<AlignedVector<T>> scratch)
     where T : unmanaged, IFloatingPointIeee754<T>
     where TState : unmanaged
 {
@@ -34,39 +67,36 @@ internal sealed class AdmmHalf<T, TState>(RuleSetup setup, CompressedChannel<T> 
     /// <summary>What this agent believes the neighbour sent: the paper's m̂.</summary>
     public AlignedVector<TState> H { get; } = new(setup.Layout.Length);
 
-    public CompressedChannel<T> Channel { get; } = channel;
+    /// <summary>m without the messages whose fate is open. Null unless <see cref="AdmmDefinition.ReplaysMessages"/>.</summary>
+    public AlignedVector<TState>? Confirmed { get; private set; }
 
-    private SparseCodec<T> Sparse => (SparseCodec<T>)Channel.Codec;
+    public CompressedChannel<T> Channel { get; } = channel;
 
     /// <summary>Set if the compressor can take its input as the sweep makes it.</summary>
     public TopKCodec<T>? Streaming { get; } = channel.Codec as TopKCodec<T>;
 
-    /// <summary>m += sign · c, for the current message c.</summary>
-    public void AddSent(T sign)
+    private SparseCodec<T> Sparse => (SparseCodec<T>)Channel.Codec;
+
+    /// <summary>Adds the current message to m or h, or if it carries values, writes them there.</summary>
+    public void Apply(AlignedVector<TState> target, int sender)
     {
-        if (typeof(TState) != typeof(T))
-            Sparse.AddToStored(M.Span, sign);
-        else
-            Channel.AddSent(Exact(M), sign);
+        if (setup.Options.SendValues)
+            Sparse.ClearIn(target.Span);
+        Channel.AddToStored(target, T.One, sender, scratch);
     }
 
-    /// <summary>h += c, for the current message c.</summary>
-    public void AddReceived(int sender)
-    {
-        if (typeof(TState) != typeof(T))
-            Sparse.AddToStored(H.Span, T.One);
-        else
-            Channel.AddReceived(Exact(H), T.One, sender);
-    }
+    /// <summary>m −= c, for the current message c.</summary>
+    public void Subtract() => Channel.AddToStored(M, -T.One, setup.Rank, scratch);
 
-    /// <summary>Makes the current message carry m's new values, and readies m to be overwritten by it.</summary>
-    public void SendAsValues()
-    {
-        Sparse.Rebase(Exact(M));
-        Sparse.ClearIn(Exact(M));
-    }
+    /// <summary>Makes the current message carry m's new values in place of their changes.</summary>
+    public void SendAsValues() => Sparse.Rebase<TState>(M);
 
-    public void ReceiveAsValues() => Sparse.ClearIn(Exact(H));
+    /// <summary>Notes that the neighbour has m as it now is.</summary>
+    public void ConfirmAll()
+    {
+        if (AdmmDefinition.ReplaysMessages(setup.Options))
+            M.Span.CopyTo(Confirmed ??= new(M.Length));
+    }
 
     public void Persist(StateArchive archive)
     {
@@ -75,6 +105,4 @@ internal sealed class AdmmHalf<T, TState>(RuleSetup setup, CompressedChannel<T> 
         archive.Values(H.Span);
         Channel.Codec.Persist(archive);
     }
-
-    private static Span<T> Exact(AlignedVector<TState> vector) => MemoryMarshal.Cast<TState, T>(vector.Span);
 }

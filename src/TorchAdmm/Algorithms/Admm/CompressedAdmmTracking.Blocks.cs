@@ -15,8 +15,11 @@ internal unsafe partial class CompressedAdmmTracking<T, TState>
     /// <summary>With more links, the candidates of all their selections would take over a model size.</summary>
     private const int MostLinksAtOnce = 5;
 
-    /// <summary>If set, the links share the room for one selection, and each reads its residuals again after the sweep.</summary>
-    private readonly bool _selectsInTurn;
+    /// <summary>If set, the links share <see cref="_whole"/> and the room for one selection, and each reads its residuals again after the sweep.</summary>
+    private readonly bool _takesTurns;
+
+    /// <summary>One vector at a time, for compressors that need their residual whole and messages that cannot be added in 16 bits.</summary>
+    private readonly Lazy<AlignedVector<T>> _whole;
     private readonly T _gamma,
         _rho,
         _alpha;
@@ -32,10 +35,11 @@ internal unsafe partial class CompressedAdmmTracking<T, TState>
         : base(setup)
     {
         (_gamma, _rho, _alpha) = (Number(setup.Gamma), Number(setup.Rho), Number(setup.Alpha));
-        _y = NewVector();
-        _links = [.. setup.Neighbours.Select(neighbour => new AdmmLink<T, TState>(setup, neighbour))];
-        _selectsInTurn = _links.Length > MostLinksAtOnce && _links[0].Y.Streaming is not null;
-        foreach (var link in _selectsInTurn ? _links[1..] : [])
+        (_y, _whole) = (NewVector(), new(NewVector));
+        _links = [.. setup.Neighbours.Select(neighbour => new AdmmLink<T, TState>(setup, neighbour, _whole))];
+        bool streams = setup.Compressor is TopKCompressor;
+        _takesTurns = (streams && _links.Length > MostLinksAtOnce) || AdmmDefinition.WidensMessages(setup.Options);
+        foreach (var link in _takesTurns && streams ? _links.Skip(1) : [])
         {
             link.Y.Streaming!.BorrowFrom(_links[0].Y.Streaming!);
             link.S.Streaming!.BorrowFrom(_links[0].S.Streaming!);
@@ -48,9 +52,6 @@ internal unsafe partial class CompressedAdmmTracking<T, TState>
     }
 
     public override long MaxMessageBytes { get; }
-
-    /// <summary>One residual at a time, for compressors that need theirs whole.</summary>
-    private AlignedVector<T> WholeResidual => field ??= NewVector();
 
     // Sixteen streams are more than the hardware prefetcher follows well. Asking for them takes a third off a large step.
     [MethodImpl(MethodImplOptions.AggressiveInlining)]
@@ -82,7 +83,7 @@ internal unsafe partial class CompressedAdmmTracking<T, TState>
 
     private void SweepAllParameters()
     {
-        foreach (var half in _selectsInTurn ? [] : _openHalves)
+        foreach (var half in _takesTurns ? [] : _openHalves)
             half.Streaming?.Selector.Begin(_residualsOfPart.Length);
         Setup.Team.For(_residualsOfPart.Length, _sweepPart);
     }
@@ -107,7 +108,7 @@ internal unsafe partial class CompressedAdmmTracking<T, TState>
                     || (wide < count && !Sweep<Narrow<T>>(segment, start + wide, start + count, residuals + wide))
                 )
                     throw new OverflowException();
-                for (int half = 0; half < _openHalves.Length && !_selectsInTurn; half++)
+                for (int half = 0; half < _openHalves.Length && !_takesTurns; half++)
                     _openHalves[half].Streaming?.Selector.Offer(part, start, new(residuals + half * Block, count));
             }
         }
@@ -115,13 +116,13 @@ internal unsafe partial class CompressedAdmmTracking<T, TState>
 
     private void CompressAllHalves(int round)
     {
-        if (!_selectsInTurn)
+        if (!_takesTurns)
             Setup.Team.For(_openHalves.Length, _finishStreamed);
         for (int index = 0; index < _openHalves.Length; index += 2)
             Compress(index, round);
 
         // Now y has done its work. With many links it is cheaper to keep s in its place than to add it up for each.
-        _holdsGradient = _openHalves.Length > 4 && (_selectsInTurn || _openHalves[0].Streaming is null);
+        _holdsGradient = _openHalves.Length > 4 && (_takesTurns || _openHalves[0].Streaming is null);
         if (_holdsGradient)
             ReadTrackedGradient(0, _y);
         for (int index = 1; index < _openHalves.Length; index += 2)
@@ -133,7 +134,7 @@ internal unsafe partial class CompressedAdmmTracking<T, TState>
         var half = _openHalves[index];
         if (_encoded[index])
             return;
-        if (half.Channel.Codec is QuantizeCodec<T> quantizer && Setup.Options.Noise is null)
+        if (half.Channel.Codec is QuantizeCodec<T> quantizer && Setup.Options is { Noise: null, HalfPrecisionLinks: false })
         {
             QuantizeAndRemember(index, quantizer, round);
             return;
@@ -146,8 +147,8 @@ internal unsafe partial class CompressedAdmmTracking<T, TState>
         }
         else
         {
-            Recompute(index, 0, Setup.Layout.Length, WholeResidual.Pointer);
-            half.Channel.Encode(WholeResidual, round);
+            Recompute(index, 0, Setup.Layout.Length, _whole.Value.Pointer);
+            half.Channel.Encode(_whole.Value, round);
         }
 
         Remember(half);

@@ -24,18 +24,13 @@ internal partial class CompressedAdmmTracking<T, TState>
         }
     }
 
-    /// <summary>m goes back to what the neighbour really has, and error feedback sends whatever still matters.</summary>
-    public override void Retract(int link, ReadOnlyMemory<byte> message)
-    {
-        if (message.IsEmpty || !_links[link].TryRead(message))
-            return;
-        _links[link].Y.AddSent(-T.One);
-        _links[link].S.AddSent(-T.One);
-    }
+    public override void Confirm(int link, ReadOnlyMemory<byte> message) => _links[link].Confirm(message);
+
+    public override void Retract(int link, ReadOnlyMemory<byte> lost, IEnumerable<ByteBuffer> later) => _links[link].Retract(lost, later);
 
     public override void AddLink()
     {
-        _links = [.. _links, new(Setup, Setup.Topology.Agents + _links.Length)];
+        _links = [.. _links, new(Setup, Setup.Topology.Agents + _links.Length, _whole)];
         MakeRoomForLinks();
         ListOpenLinks();
     }
@@ -78,7 +73,12 @@ internal partial class CompressedAdmmTracking<T, TState>
         ListOpenLinks();
     }
 
-    protected virtual void StartSending(AdmmLink<T, TState> link, ReadOnlySpan<T> ownWeights) => SetAtRest(link.Y.M, link.S.M, ownWeights);
+    protected virtual void StartSending(AdmmLink<T, TState> link, ReadOnlySpan<T> ownWeights)
+    {
+        SetAtRest(link.Y.M, link.S.M, ownWeights);
+        link.Y.ConfirmAll();
+        link.S.ConfirmAll();
+    }
 
     private void StartReceiving(AdmmLink<T, TState> link, ReadOnlySpan<T> theirWeights)
     {

@@ -24,7 +24,7 @@ internal unsafe partial class CompressedAdmmTracking<T, TState> : GradientRule<T
 {
     public override int Lag => 2;
 
-    public override bool ReceivesInParallel => !_selectsInTurn;
+    public override bool ReceivesInParallel => !_takesTurns;
 
     public override bool Step(int round, int stage, List<ByteBuffer> messages)
     {
@@ -56,16 +56,11 @@ internal unsafe partial class CompressedAdmmTracking<T, TState> : GradientRule<T
     {
         if (Setup.Options.SendValues)
             half.SendAsValues();
-        half.AddSent(T.One);
+        half.Apply(half.M, Setup.Rank);
     }
 
     /// <summary>Line 6.</summary>
-    protected virtual void Absorb(AdmmHalf<T, TState> half, int sender)
-    {
-        if (Setup.Options.SendValues)
-            half.ReceiveAsValues();
-        half.AddReceived(sender);
-    }
+    protected virtual void Absorb(AdmmHalf<T, TState> half, int sender) => half.Apply(half.H, sender);
 
     /// <summary>The argument of Q in line 3, for either half.</summary>
     [MethodImpl(MethodImplOptions.AggressiveInlining)]
@@ -137,31 +132,8 @@ internal unsafe partial class CompressedAdmmTracking<T, TState> : GradientRule<T
     }
 }
 
-internal sealed class CatgDefinition() : AdmmDefinition("catg", Features.Compressor | Features.SendValues | Features.HalfPrecisionLinks)
+internal sealed class CatgDefinition() : AdmmDefinition("catg", Features.Compressor | Features.SendValues)
 {
     public override Rule Create<T>(RuleSetup setup) =>
         setup.Options.HalfPrecisionLinks ? new CompressedAdmmTracking<float, ushort>(setup) : new CompressedAdmmTracking<T, T>(setup);
-}
-
-/// <summary>What Algorithms 1 and 2 share.</summary>
-internal abstract class AdmmDefinition(string name, Features own) : RuleDefinition(name, Shared | own)
-{
-    public const Features Shared = Features.Topology | Features.RhoAndAlpha | Features.Noise | Features.FaultTolerance | Features.Optimizer;
-
-    public sealed override RuleDefinition WithLocalOptimizer => field ??= new StepTrackingDefinition(Name, Has(Features.Compressor));
-
-    public sealed override MemoryNeed Memory(AdmmOptions resolved, int neighbours) =>
-        new(
-            (resolved.HalfPrecisionLinks ? 3.0 : 6.0) * neighbours + (resolved.Compressor is TopKCompressor ? 2 : 3),
-            Streams: 2 * neighbours
-        );
-
-    // A high ρ spreads news fastest, but weakens an agent's response to its own gradient, which momentum needs to stay stable.
-    public sealed override StepSizes DefaultSteps(StepScale scale) =>
-        scale switch
-        {
-            { HasMomentum: false } => new(0.24 * Math.Min(1, scale.Boost) * scale.Pace, Gamma: 0.05 * scale.Pace, Rho: 2),
-            { IsDamped: true } => new(0.3 * scale.Boost * scale.Pace, Gamma: 0.1 * scale.Pace, Rho: 0.85),
-            _ => new(0.3 * scale.Boost * scale.Pace, Gamma: 0.15 * scale.Pace, Rho: 0.6),
-        };
 }

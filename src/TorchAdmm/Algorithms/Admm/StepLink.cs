@@ -1,5 +1,4 @@
 using System.Numerics;
-using System.Runtime.CompilerServices;
 using System.Runtime.InteropServices;
 
 namespace TorchAdmm;
@@ -49,7 +48,7 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
     public double Stiffness(int segment) => (Bfloat16.Widen(_ownStiffness[segment]) + (double)Bfloat16.Widen(_theirStiffness[segment])) / 2;
 
     /// <summary>Learns how far a stretch of the weights has moved.</summary>
-    public void Follow(int start, ReadOnlySpan<T> change) => Add(_residual, start, change, Number(2));
+    public void Follow(int start, ReadOnlySpan<T> change) => Stored.AddScaled(_residual, start, Number(2), change);
 
     /// <summary>Starts a selection to which <see cref="Offer"/> will show the whole residual, in order.</summary>
     public void BeginOffering() => Streaming?.Selector.Begin(parts: 1);
@@ -63,7 +62,7 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
         for (int segment = 0; segment < work.Length; segment++)
             _ownStiffness[segment] = Bfloat16.Round((float)Math.Min(work[segment].Stiffness, 1e30));
         Compress(round);
-        Apply(-setup.Alpha, setup.Alpha / 2);
+        Apply(setup.Rank, -setup.Alpha, setup.Alpha / 2);
         message.Append(MemoryMarshal.AsBytes(_ownStiffness.AsSpan()));
         message.Append(_channel.Codec.Message.Span);
     }
@@ -74,14 +73,14 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
         if (!TryRead(message))
             return false;
         message.Span[..StiffnessBytes].CopyTo(MemoryMarshal.AsBytes(_theirStiffness.AsSpan()));
-        Apply(-setup.Alpha, -setup.Alpha / 2, pending, scale * setup.Alpha);
+        Apply(neighbour, -setup.Alpha, -setup.Alpha / 2, pending, scale * setup.Alpha);
         return true;
     }
 
     public void Retract(ReadOnlyMemory<byte> message)
     {
         if (TryRead(message))
-            Apply(setup.Alpha, -setup.Alpha / 2);
+            Apply(setup.Rank, setup.Alpha, -setup.Alpha / 2);
     }
 
     /// <summary>Sets z and m to ρ times a point between the two offers, which both ends work out alike.</summary>
@@ -111,25 +110,6 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
     }
 
     private static T Number(double value) => T.CreateTruncating(value);
-
-    private static void Add(AlignedVector<TState> target, int start, ReadOnlySpan<T> source, T scale)
-    {
-        fixed (T* first = source)
-        {
-            int wide = Simd.Leading(source.Length, Wide<T>.Count);
-            Add<Wide<T>>(target.Pointer + start, first, 0, wide, scale);
-            Add<Narrow<T>>(target.Pointer + start, first, wide, source.Length, scale);
-        }
-    }
-
-    [MethodImpl(Kernel.Hot)]
-    private static void Add<TLanes>(TState* target, T* source, int from, int to, T scale)
-        where TLanes : struct, ILanes<TLanes, T>
-    {
-        var factor = TLanes.All(scale);
-        for (nint i = from; i < to; i += TLanes.Count)
-            (TLanes.LoadState(target + i) + factor * TLanes.Load(source + i)).StoreState(target + i);
-    }
 
     private bool TryRead(ReadOnlyMemory<byte> message)
     {
@@ -177,9 +157,8 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
     }
 
     /// <summary>Adds multiples of the current message to the residual and the dual, and of a received one to the pending move.</summary>
-    private void Apply(double toResidual, double toDual, AlignedVector<T>? pending = null, double toPending = 0)
+    private void Apply(int sender, double toResidual, double toDual, AlignedVector<T>? pending = null, double toPending = 0)
     {
-        bool received = pending is not null;
         if (_channel.Codec is SparseCodec<T> sparse && setup.Options.Noise is null)
         {
             backlog.Hold(
@@ -190,34 +169,16 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
                     OfResidual = Number(toResidual),
                     Dual = Dual,
                     OfDual = Number(toDual),
-                    Pending = received ? pending!.Pointer : null,
+                    Pending = pending is null ? null : pending.Pointer,
                     OfPending = Number(toPending),
                 }
             );
             return;
         }
 
-        if (received)
-            AddMessage(pending!, toPending, received);
-        if (typeof(TState) == typeof(T))
-        {
-            AddMessage(MemoryMarshal.Cast<TState, T>(_residual.Span), toResidual, received);
-            AddMessage(MemoryMarshal.Cast<TState, T>(_dual.Span), toDual, received);
-        }
-        else
-        {
-            whole.Value.Span.Clear();
-            AddMessage(whole.Value, 1, received);
-            Add(_residual, 0, whole.Value, Number(toResidual));
-            Add(_dual, 0, whole.Value, Number(toDual));
-        }
-    }
-
-    private void AddMessage(Span<T> target, double scale, bool received)
-    {
-        if (received)
-            _channel.AddReceived(target, Number(scale), neighbour);
-        else
-            _channel.AddSent(target, Number(scale));
+        if (pending is not null)
+            _channel.AddTo(pending, Number(toPending), sender);
+        _channel.AddToStored(_residual, Number(toResidual), sender, whole);
+        _channel.AddToStored(_dual, Number(toDual), sender, whole);
     }
 }

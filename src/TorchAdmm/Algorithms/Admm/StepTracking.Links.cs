@@ -24,7 +24,7 @@ internal sealed partial class StepTracking<T, TState>
     /// <summary>After so many exchanges without news a link stops counting, or a dead neighbour would hold the weights in place.</summary>
     private int MaxSilence => 7 + Lag;
 
-    public override void Retract(int link, ReadOnlyMemory<byte> message) => _links[link].Retract(message);
+    public override void Retract(int link, ReadOnlyMemory<byte> lost, IEnumerable<ByteBuffer> later) => _links[link].Retract(lost);
 
     public override void AddLink()
     {

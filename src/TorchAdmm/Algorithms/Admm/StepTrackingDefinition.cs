@@ -4,10 +4,7 @@ namespace TorchAdmm;
 
 /// <summary>What either ADMM rule becomes under a local optimizer. docs/local-steps.md says where the numbers come from.</summary>
 internal sealed class StepTrackingDefinition(string name, bool compresses)
-    : RuleDefinition(
-        name,
-        AdmmDefinition.Shared | Features.HalfPrecisionLinks | Features.LocalSteps | Features.Link | (compresses ? Features.Compressor : 0)
-    )
+    : RuleDefinition(name, AdmmDefinition.Shared | Features.LocalSteps | Features.Link | (compresses ? Features.Compressor : 0))
 {
     public override ValuePrecision TopKValues => ValuePrecision.Bits1;
 

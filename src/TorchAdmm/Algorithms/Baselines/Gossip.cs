@@ -33,7 +33,7 @@ internal sealed class Gossip<T>(RuleSetup setup, int stream)
     }
 
     /// <summary>Adds a neighbour's part of L c, from the message just read.</summary>
-    public void Receive(int link, Span<T> mixed) => Channel.AddReceived(mixed, -_weights[link], _neighbours[link]);
+    public void Receive(int link, Span<T> mixed) => Channel.AddTo(mixed, -_weights[link], _neighbours[link]);
 
     public void Persist(StateArchive archive)
     {

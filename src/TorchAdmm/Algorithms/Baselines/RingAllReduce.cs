@@ -32,7 +32,7 @@ internal sealed class RingAllReduce<T>(RuleSetup setup) : GradientRule<T>(setup)
     public override bool TryReceive(int link, ReadOnlyMemory<byte> message) => _mean.TryReceive(link, message.Span);
 }
 
-internal sealed class AllReduceDefinition() : RuleDefinition("allreduce", Features.Optimizer)
+internal sealed class AllReduceDefinition() : RuleDefinition("allreduce", Features.None)
 {
     public override Rule Create<T>(RuleSetup setup) => new RingAllReduce<T>(setup);
 

@@ -32,10 +32,14 @@ internal sealed class Damping<T>(RuleSetup setup)
 
             ref readonly var segment = ref setup.Segments[index];
             var row = _row.AsSpan(0, setup.Layout.Matrices[index].Columns);
+
+            // Another optimizer has yet to step, so there the direction itself is shortened.
+            var target = setup.Options.HasOptimizer ? segment.GradientAs<T>() : segment.WeightsAs<T>();
+            T rate = setup.Options.HasOptimizer ? -T.One : T.CreateTruncating(segment.LearningRate);
             for (int start = 0; start < segment.Length; start += row.Length)
             {
                 read(segment.Offset + start, row);
-                damper.Correct(row, segment.WeightsAs<T>().Slice(start, row.Length), T.CreateTruncating(segment.LearningRate), round);
+                damper.Correct(row, target.Slice(start, row.Length), rate, round);
             }
 
             damper.Learn(round);

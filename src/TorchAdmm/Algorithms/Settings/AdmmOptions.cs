@@ -51,7 +51,7 @@ public record AdmmOptions
     /// <summary>
     /// How many of each weight matrix's sharpest directions get a shorter step, from 0 to 64. It sends nothing more. With 8, plain
     /// descent takes a higher learning rate, and gains most where the agents' data differ. If it is not set, it is 0, or 16 under
-    /// ADMM with a local optimizer. It does not go with an inner optimizer.
+    /// ADMM with a local optimizer. An inner optimizer is handed the shortened direction.
     /// </summary>
     public int DampedDirections
     {
@@ -62,7 +62,8 @@ public record AdmmOptions
     /// <summary>
     /// Makes the agent's own optimizer, such as <c>m => torch.optim.AdamW(m.parameters(), lr: 0.003)</c>, with the settings that suit
     /// one machine. It steps on the agent's own gradient, and the algorithm keeps the agents together. Schedulers act on it, and it is
-    /// disposed with ours. Under ADMM, a step adds a correction to the gradients first, and leaves it there.
+    /// disposed with ours. Under ADMM, a step adds a correction to the gradients first, and leaves it there. A rule that takes no
+    /// local steps, such as all-reduce, hands it the direction in which that rule would descend.
     /// </summary>
     public Func<torch.nn.Module, OptimizerHelper>? LocalOptimizer { get; init; }
 
@@ -104,14 +105,13 @@ public record AdmmOptions
 
     /// <summary>
     /// If true, sparse messages carry new values in place of differences, so that errors in transit do not add up.
-    /// It needs <see cref="Algorithm.Catg"/>, exact values and synchronous mode.
+    /// It needs <see cref="Algorithm.Catg"/> without a local optimizer, and exact values.
     /// </summary>
     public bool SendValues { get; init; }
 
     /// <summary>
     /// If true, link state is kept in bfloat16, which nearly halves an agent's memory. Agents then agree to about three digits
-    /// until they finish. It needs <see cref="Algorithm.Catg"/> and a model without doubles. Without a local optimizer it also needs
-    /// top-k or rand-k, and synchronous mode.
+    /// until they finish. It needs ADMM, and a model without doubles.
     /// </summary>
     public bool HalfPrecisionLinks { get; init; }
 

@@ -18,13 +18,7 @@ internal static class OptionRules
         (Features.OuterMomentum, o => o.OuterMomentum is not null, "the outer momentum", "has no outer momentum"),
         (Features.Compressor, o => o.Compressor is not (null or NoCompressor), "the compressor", "sends everything"),
         (Features.Noise, o => o.Noise is not null, "the noise", "needs all agents to receive the same numbers"),
-        (
-            Features.FaultTolerance,
-            o => o.FaultTolerance is not null,
-            "tolerant mode and faults",
-            "does not survive lost messages or absent agents"
-        ),
-        (Features.Optimizer, o => o.HasOptimizer && !o.TakesLocalSteps, "the optimizer", "cannot drive another optimizer"),
+        (Features.FaultTolerance, o => o.FaultTolerance is not null, "tolerant mode", "does not survive lost messages or absent agents"),
         (Features.SendValues, o => o.SendValues, "sending values", "keeps no copy of what its neighbours have"),
         (Features.HalfPrecisionLinks, o => o.HalfPrecisionLinks, "16-bit link state", "keeps no state for a link"),
     ];
@@ -102,9 +96,7 @@ internal static class OptionRules
                 return $"{rule.Name} would need a local optimizer for {setting}. Give a local optimizer, or leave that out.";
             if (plain.Has(feature))
                 return $"With a local optimizer, {rule.Name} {lack}. Leave out {setting}, or the local optimizer.";
-
-            var others = Rules.All.Where(other => other.Has(feature) || other.WithLocalOptimizer.Has(feature)).Select(other => other.Name);
-            return $"{rule.Name} {lack}. Leave out {setting}, or use {string.Join(" or ", others)}.";
+            return $"{rule.Name} {lack}. Leave out {setting}, or use {Rules.NamesWith(feature)}.";
         }
 
         return null;
@@ -122,18 +114,8 @@ internal static class OptionRules
                 "With an inner optimizer, LearningRate has no effect. Give the rate to the inner optimizer.",
             { LocalOptimizer: not null } and ({ LearningRate: not null } or { Momentum: > 0 } or { WeightDecay: > 0 }) =>
                 "With a local optimizer, LearningRate, Momentum and WeightDecay have no effect. Give them to the local optimizer.",
-            { HasOptimizer: true, TakesLocalSteps: false, DampedDirections: > 0 } =>
-                "Damping shapes plain descent, and another optimizer shapes its own step. Leave one of them out.",
-            { SendValues: true }
-            and ({ FaultTolerance: not null } or { Compressor: not (null or SparseCompressor { Values: ValuePrecision.Exact }) }) =>
-                "Sending values needs top-k or rand-k with exact values, and synchronous mode without faults.",
-            { HalfPrecisionLinks: true, TakesLocalSteps: false }
-            and (
-                { FaultTolerance: not null }
-                or { Noise: not null }
-                or { SendValues: true }
-                or { Compressor: not (null or SparseCompressor) }
-            ) => "16-bit link state needs top-k or rand-k, and synchronous mode without faults, noise or sending values.",
+            { SendValues: true, Compressor: not (null or SparseCompressor { Values: ValuePrecision.Exact }) } =>
+                "Sending values needs top-k or rand-k with exact values, since nothing would correct their rounding. Use such a compressor.",
             _ => null,
         };
 }

@@ -6,7 +6,7 @@ namespace TorchAdmm;
 internal sealed class FaultyPeers(PeerGroup inner, NetworkFaults faults, int seed) : PeerGroup(inner.Rank, inner.Agents)
 {
     private readonly PriorityQueue<(int Receiver, byte[] Bytes), (int Due, long Order)> _travelling = new();
-    private readonly Dictionary<int, (RandomStream Random, bool Lost)> _links = [];
+    private readonly Dictionary<int, FaultyLink> _links = [];
     private (int Round, int Lag)? _clock;
     private long _sent;
 
@@ -35,36 +35,22 @@ internal sealed class FaultyPeers(PeerGroup inner, NetworkFaults faults, int see
             return;
         }
 
-        var (random, lost) = _links.TryGetValue(receiver, out var link)
-            ? link
-            : (RandomStream.For(seed, Purpose.Faults, Rank, receiver), false);
-        int copies = 1;
-        if (!reliable)
-        {
-            lost = random.NextUnit() < LossChance(afterLoss: lost);
-            copies =
-                lost ? 0
-                : random.NextUnit() < faults.Duplicate ? 2
-                : 1;
-        }
+        if (!_links.TryGetValue(receiver, out var link))
+            _links[receiver] = link = new(faults, seed, Rank, receiver);
+        int copies =
+            reliable ? 1
+            : link.NextIsLost() ? 0
+            : link.NextIsRepeated() ? 2
+            : 1;
 
         // A delay counts from the round after sending, so the rule's own lag hides the start of it.
         for (int copy = 0; copy < copies; copy++)
         {
-            int due = round + Math.Max(lag, 1 + faults.Delay + random.NextBelow(faults.Jitter + 1));
+            int due = round + Math.Max(lag, 1 + link.NextDelay());
             _travelling.Enqueue((receiver, message.ToArray()), (due, _sent++));
         }
-
-        _links[receiver] = (random, lost);
     }
 
     public override bool TryReceive(IBufferWriter<byte> message, TimeSpan timeout, out int sender) =>
         inner.TryReceive(message, timeout, out sender);
-
-    // Gilbert's two-state chain, with the given share lost overall and runs at least as long as independent losses give.
-    private double LossChance(bool afterLoss)
-    {
-        double recovery = Math.Min(1 / faults.Burst, 1 - faults.Drop);
-        return afterLoss ? 1 - recovery : recovery * faults.Drop / (1 - faults.Drop);
-    }
 }

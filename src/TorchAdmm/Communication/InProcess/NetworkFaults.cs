@@ -1,6 +1,9 @@
 namespace TorchAdmm;
 
-/// <summary>Faults for a simulation to inject, all drawn from its seed. The agents then run in tolerant mode.</summary>
+/// <summary>
+/// Faults for a simulation to inject, all drawn from its seed. Under ADMM the agents then run in tolerant mode. Under the other rules
+/// they send a lost message again and wait for it, and the rounds in which they wait count among the run's.
+/// </summary>
 public sealed record NetworkFaults
 {
     /// <summary>The share of messages lost, in [0, 1). Acknowledgements travel in them and are lost with them.</summary>
@@ -21,7 +24,7 @@ public sealed record NetworkFaults
     /// <summary>The chance that an agent takes part in a round, in (0, 1]. It is 1 by default.</summary>
     public double Active { get; init; } = 1;
 
-    /// <summary>Agents that die, and perhaps return.</summary>
+    /// <summary>Agents that die, and perhaps return. Only ADMM survives that.</summary>
     public IReadOnlyList<Crash> Crashes { get; init; } = [];
 
     internal bool IsAlive(int agent, int round)
@@ -34,6 +37,9 @@ public sealed record NetworkFaults
 
         return true;
     }
+
+    internal bool TakesPart(int agent, int round, int seed) =>
+        IsAlive(agent, round) && RandomStream.For(seed, Purpose.Activity, agent, round).NextUnit() < Active;
 
     internal void Validate(int agents)
     {

@@ -23,8 +23,11 @@ internal interface ILinkState
     /// <summary>Applies a neighbour's message. A malformed one changes nothing and gives false.</summary>
     bool TryReceive(int link, ReadOnlyMemory<byte> message);
 
-    /// <summary>Undoes the sending of a message that was lost.</summary>
-    void Retract(int link, ReadOnlyMemory<byte> message);
+    /// <summary>Learns that the oldest message whose fate was open has arrived.</summary>
+    void Confirm(int link, ReadOnlyMemory<byte> message);
+
+    /// <summary>Undoes the sending of that message, which was lost. The fate of the later ones is still open.</summary>
+    void Retract(int link, ReadOnlyMemory<byte> lost, IEnumerable<ByteBuffer> later);
 
     /// <summary>Makes room for one more neighbour, on a link that counts as open until it is closed.</summary>
     void AddLink();

@@ -180,8 +180,12 @@ internal sealed class TolerantLink(Session session, Neighbour neighbour, ILinkSt
             var settled = _unacknowledged.Dequeue();
             if (((header.Received >> (header.Acknowledged - oldest)) & 1) == 0)
             {
-                rule.Retract(Slot, settled.Memory);
+                rule.Retract(Slot, settled.Memory, later: _unacknowledged);
                 Telemetry.MessagesLost.Add(1, Telemetry.Agent(session.Rank));
+            }
+            else
+            {
+                rule.Confirm(Slot, settled.Memory);
             }
 
             _spare.Push(settled);

@@ -138,6 +138,7 @@ internal sealed partial class CheckpointStore(ReplicaHost host, Action<StateArch
                 replica.Persist(archive, file.Path);
         }
 
+        host.Persist(archive);
         ModelSource.PersistGenerator(archive);
         persistLoop(archive);
     }

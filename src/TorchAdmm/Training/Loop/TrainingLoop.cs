@@ -58,6 +58,7 @@ internal sealed class TrainingLoop(ReplicaHost host)
             new(model, ofAgents, _options, _history, parameters, worst, host.Rank)
             {
                 BackOffs = host.BackOffs,
+                RoundsWaited = host.RoundsWaited,
                 MeasuringSeconds = _measuring.TotalSeconds,
                 BestRound = _best?.Round,
                 ValidationLosses = _best?.Losses ?? ValueDictionary<int, double>.Empty,

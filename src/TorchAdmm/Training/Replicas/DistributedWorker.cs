@@ -54,7 +54,7 @@ internal sealed class DistributedWorker : ReplicaHost
         try
         {
             BackOff.ThrowIfAnnounced(Session);
-            Replica.FollowSchedule();
+            Replica.FollowSchedule(Round);
             BatchLoss = Replica.ComputeGradient(Round, readsLoss: MayBackOff);
             Replica.Optimizer.step();
         }

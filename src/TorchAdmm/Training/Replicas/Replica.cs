@@ -79,9 +79,8 @@ internal sealed class Replica : IDisposable
     }
 
     /// <summary>Sets the rates for the coming round.</summary>
-    public void FollowSchedule()
+    public void FollowSchedule(int round)
     {
-        int round = Optimizer.Round;
         if (_scheduler is not null)
         {
             for (; _scheduledRound < round && _scheduler is not impl.ReduceLROnPlateau; _scheduledRound++)

@@ -14,7 +14,10 @@ internal abstract class ReplicaHost : IDisposable
 
     public Evaluator Evaluator { get; protected set; } = null!;
 
-    public int Round => Replicas[0].Optimizer.Round;
+    public int Round => Replicas[0].Optimizer.Round + RoundsWaited;
+
+    /// <summary>The rounds in which simulated faults kept the agents from taking a step.</summary>
+    public virtual int RoundsWaited => 0;
 
     /// <summary>This process's agent, or null if it has them all.</summary>
     public int? Rank { get; protected init; }
@@ -117,7 +120,11 @@ internal abstract class ReplicaHost : IDisposable
             .Add("the schedule", Options.Scheduler is null ? Options.Schedule : "a scheduler")
             .Add("weighting by rows", Options.WeightByRows)
             .Add(Options.WarmUpRounds > 0 ? new Description().Add("the warm-up", Options.WarmUpRounds) : null)
-            .Add(Options.EarlyStopping?.Describe());
+            .Add(Options.EarlyStopping?.Describe())
+            .Add(Options.WaitsOutFaults ? new Description().Add("waiting out faults", true) : null);
+
+    /// <summary>Saves or restores what it has beyond its replicas.</summary>
+    public virtual void Persist(StateArchive archive) { }
 
     public void Dispose() => DisposeDownTo(0);
 

@@ -9,8 +9,9 @@ internal sealed class Simulator : ReplicaHost
     private LocalNetwork _network = null!;
     private WorkerTeam _team = null!;
     private FaultyPeers[] _faulty = [];
+    private ResendingNetwork? _resending;
     private ReplicaBatch[] _batches = [];
-    private int _round,
+    private int _step,
         _stage;
 
     public Simulator(Func<Model> createModel, IReadOnlyList<LocalLoss> losses, IReadOnlyList<Dataset> shards, TrainingOptions options)
@@ -21,7 +22,7 @@ internal sealed class Simulator : ReplicaHost
         Require.Between(tasks.Count, 1, InProcessPeers.MaxAgents, "Agents");
 
         // Rounds are the only clock here: nobody waits, and a neighbour is silent when it has acknowledged nothing for a window.
-        if (options.Faults is not null || options.FaultTolerance is not null)
+        if (options is { Faults: not null, WaitsOutFaults: false } or { FaultTolerance: not null })
             options = options with
             {
                 Faults = options.Faults ?? new(),
@@ -44,16 +45,26 @@ internal sealed class Simulator : ReplicaHost
     public override IReadOnlyList<Replica> Living =>
         Options.Faults is { } faults ? Replicas.FindAll(replica => faults.IsAlive(replica.Rank, Math.Max(0, Round - 1))) : Replicas;
 
+    public override int RoundsWaited => _resending?.RoundsWaited ?? 0;
+
     public override void RunRound()
     {
-        _round = Round;
-        var (rule, stages) = (Replicas[0].Optimizer.Agent.Rule, Replicas[0].Optimizer.Agent.Stages);
+        var agent = Replicas[0].Optimizer.Agent;
+        _step = agent.Round;
+        if (_resending?.TryWait(_step) == true)
+            return;
         foreach (var peers in _faulty)
-            peers.StartRound(_round, rule.Lag * rule.Interval);
-        _team.For(_batches.Length, _startRound);
-        for (_stage = 1; _stage < stages; _stage++)
-            _team.For(_batches.Length, _continueRound);
+            peers.StartRound(_step, agent.Rule.Lag * agent.Rule.Interval);
+
+        int stages = agent.Stages;
+        for (_stage = 0; _stage < stages; _stage++)
+        {
+            _team.For(_batches.Length, _stage == 0 ? _startRound : _continueRound);
+            _resending?.EndStage();
+        }
     }
+
+    public override void Persist(StateArchive archive) => _resending?.Persist(archive);
 
     public override TResult Average<TResult>(Func<Communicator?, double?, TResult> then)
     {
@@ -112,30 +123,32 @@ internal sealed class Simulator : ReplicaHost
     private void Connect()
     {
         _network = new(Replicas.Count);
-        _faulty = Options.Faults is { } faults ? [.. _network.Peers.Select(peers => new FaultyPeers(peers, faults, Options.Seed))] : [];
+        var peers = _network.Peers;
+        if (Options.WaitsOutFaults)
+            peers = (_resending = new(peers, Options.Faults!, Options.Seed, Options.Rounds!.Value)).Peers;
+        else if (Options.Faults is { } faults)
+            peers = _faulty = [.. peers.Select(inner => new FaultyPeers(inner, faults, Options.Seed))];
         var ofOneAgent = Options with { Threads = 1, Timeout = TimeSpan.FromDays(1) };
-        InProcessPeers.RunOnThreads(_network, rank =>
-            Replicas[rank].Join(_faulty.ElementAtOrDefault(rank) ?? _network.Peers[rank], ofOneAgent, Describe())
-        );
+        InProcessPeers.RunOnThreads(_network, rank => Replicas[rank].Join(peers[rank], ofOneAgent, Describe()));
     }
 
     private void StartRound(int index)
     {
         var batch = _batches[index];
         if (batch.Stack is not null || TakesPart(batch.Replicas[0].Rank))
-            batch.ComputeGradients(_round);
+            batch.ComputeGradients(_step);
         foreach (var replica in batch.Replicas)
         {
             var optimizer = replica.Optimizer;
             if (
                 Options.Faults is { } faults
-                && _round > 0
-                && faults.IsAlive(replica.Rank, _round)
-                && !faults.IsAlive(replica.Rank, _round - 1)
+                && _step > 0
+                && faults.IsAlive(replica.Rank, _step)
+                && !faults.IsAlive(replica.Rank, _step - 1)
             )
                 optimizer.Agent.DropLinks();
 
-            replica.FollowSchedule();
+            replica.FollowSchedule(_step + RoundsWaited);
             if (TakesPart(replica.Rank))
                 optimizer.RunStage(0);
             else
@@ -149,7 +162,5 @@ internal sealed class Simulator : ReplicaHost
             replica.Optimizer.RunStage(_stage);
     }
 
-    private bool TakesPart(int rank) =>
-        Options.Faults is not { } faults
-        || (faults.IsAlive(rank, _round) && RandomStream.For(Options.Seed, Purpose.Activity, rank, _round).NextUnit() < faults.Active);
+    private bool TakesPart(int rank) => _faulty.Length == 0 || Options.Faults!.TakesPart(rank, _step, Options.Seed);
 }
