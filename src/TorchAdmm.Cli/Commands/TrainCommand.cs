@@ -93,7 +93,7 @@ internal sealed class TrainCommand : FlagSet
         if (folder is null && sites is { Reports: true })
             terminal.Note("warning: Without --out, this agent keeps no model and no checkpoint, so it could not be resumed.");
         options = options with { Checkpoints = Checkpoints(given, folder, sites), ResumesWithoutFolder = given.GetValue(_resume) };
-        var saved = options.SavedHeader(sites?.Peers.Rank);
+        (options, var saved) = options.OpenCheckpoints(sites?.Peers.Rank);
 
         // The loop fills in the rate itself, and so knows whether it may back off.
         double? rate = options.LearningRate;

@@ -47,10 +47,10 @@ public static class AdmmModels
         int permutationCount = 1
     )
         where TLast : class, ITransformer =>
-        PipelineParts.TryFind(model)?.Predictor is NetworkPredictor network
-            ? BySlot(
-                network,
-                data,
+        Importance(
+            model,
+            data,
+            network =>
                 catalog.PermutationFeatureImportance(
                     network,
                     data,
@@ -58,16 +58,17 @@ public static class AdmmModels
                     useFeatureWeightFilter,
                     numberOfExamplesToUse,
                     permutationCount
+                ),
+            other =>
+                catalog.PermutationFeatureImportance(
+                    other,
+                    data,
+                    labelColumnName,
+                    useFeatureWeightFilter,
+                    numberOfExamplesToUse,
+                    permutationCount
                 )
-            )
-            : catalog.PermutationFeatureImportance(
-                Flat(model),
-                data,
-                labelColumnName,
-                useFeatureWeightFilter,
-                numberOfExamplesToUse,
-                permutationCount
-            );
+        );
 
     /// <summary>ML.NET's method of this name, for pipelines that hold our models too. The data must have the feature column.</summary>
     public static ImmutableDictionary<string, MulticlassClassificationMetricsStatistics> PermutationFeatureImportance<TLast>(
@@ -80,10 +81,10 @@ public static class AdmmModels
         int permutationCount = 1
     )
         where TLast : class, ITransformer =>
-        PipelineParts.TryFind(model)?.Predictor is NetworkPredictor network
-            ? BySlot(
-                network,
-                data,
+        Importance(
+            model,
+            data,
+            network =>
                 catalog.PermutationFeatureImportance(
                     network,
                     data,
@@ -91,16 +92,17 @@ public static class AdmmModels
                     useFeatureWeightFilter,
                     numberOfExamplesToUse,
                     permutationCount
+                ),
+            other =>
+                catalog.PermutationFeatureImportance(
+                    other,
+                    data,
+                    labelColumnName,
+                    useFeatureWeightFilter,
+                    numberOfExamplesToUse,
+                    permutationCount
                 )
-            )
-            : catalog.PermutationFeatureImportance(
-                Flat(model),
-                data,
-                labelColumnName,
-                useFeatureWeightFilter,
-                numberOfExamplesToUse,
-                permutationCount
-            );
+        );
 
     /// <summary>ML.NET's method of this name, for pipelines that hold our models too. The data must have the feature column.</summary>
     public static ImmutableDictionary<string, BinaryClassificationMetricsStatistics> PermutationFeatureImportanceNonCalibrated<TLast>(
@@ -113,10 +115,10 @@ public static class AdmmModels
         int permutationCount = 1
     )
         where TLast : class, ITransformer =>
-        PipelineParts.TryFind(model)?.Predictor is NetworkPredictor network
-            ? BySlot(
-                network,
-                data,
+        Importance(
+            model,
+            data,
+            network =>
                 catalog.PermutationFeatureImportance(
                     network,
                     data,
@@ -124,16 +126,17 @@ public static class AdmmModels
                     useFeatureWeightFilter,
                     numberOfExamplesToUse,
                     permutationCount
+                ),
+            other =>
+                catalog.PermutationFeatureImportanceNonCalibrated(
+                    other,
+                    data,
+                    labelColumnName,
+                    useFeatureWeightFilter,
+                    numberOfExamplesToUse,
+                    permutationCount
                 )
-            )
-            : catalog.PermutationFeatureImportanceNonCalibrated(
-                Flat(model),
-                data,
-                labelColumnName,
-                useFeatureWeightFilter,
-                numberOfExamplesToUse,
-                permutationCount
-            );
+        );
 
     /// <summary>
     /// Writes a pipeline as ML.NET's <c>ConvertToOnnx</c> does, with the same inputs and outputs, even if it holds our MLP. The file is
@@ -160,7 +163,17 @@ public static class AdmmModels
         );
     }
 
-    private static ITransformer Flat(ITransformer model) => PipelineParts.TryFind(model)?.Predictor ?? model;
+    // ML.NET's overload that gives names takes only its own kinds of predictor.
+    private static ImmutableDictionary<string, TStatistics> Importance<TStatistics>(
+        ITransformer model,
+        IDataView data,
+        Func<NetworkPredictor, ImmutableArray<TStatistics>> ofNetwork,
+        Func<ITransformer, ImmutableDictionary<string, TStatistics>> ofOther
+    )
+    {
+        var predictor = PipelineParts.TryFind(model)?.Predictor;
+        return predictor is NetworkPredictor network ? BySlot(network, data, ofNetwork(network)) : ofOther(predictor ?? model);
+    }
 
     private static ImmutableDictionary<string, TStatistics> BySlot<TStatistics>(
         NetworkPredictor network,

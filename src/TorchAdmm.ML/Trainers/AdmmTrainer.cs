@@ -176,7 +176,8 @@ public sealed class AdmmTrainer : IEstimator<ITransformer>
 
         // Plain least squares has the same solution in any units and coordinates. A user's loss or a penalty may not.
         bool isSquared = _task == LearningTask.Regression && _options.Loss is null;
-        bool asInVersion1 = PreparationRules.AreVersion1(options.SavedHeader(rank: null));
+        (options, var saved) = options.OpenCheckpoints(rank: null);
+        bool asInVersion1 = PreparationRules.AreVersion1(saved);
         using var standardisation = new Standardisation(
             shards,
             withLabels: isSquared,

@@ -116,7 +116,7 @@ internal sealed class ColumnCounter(int column, bool readsDates)
         }
 
         if (TooMany is null && _distinctTexts.Add(text) && _distinctTexts.Count > TableLimits.Categories)
-            TooMany = new(row.Where(column), text);
+            TooMany = Example.At(row, column);
         double dayFirst = readsDates ? DateText.Parse(text, DateOrder.DayFirst) : double.NaN,
             monthFirst = readsDates ? DateText.Parse(text, DateOrder.MonthFirst) : double.NaN;
         if (double.IsNaN(dayFirst) && double.IsNaN(monthFirst))
@@ -128,6 +128,6 @@ internal sealed class ColumnCounter(int column, bool readsDates)
         Dates.Add(row, column);
         DayLean += Lean(dayFirst, monthFirst);
         if (AmbiguousDate is null && Math.Abs(dayFirst - monthFirst) > 0)
-            AmbiguousDate = new(row.Where(column), text);
+            AmbiguousDate = Example.At(row, column);
     }
 }

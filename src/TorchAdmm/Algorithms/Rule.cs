@@ -12,6 +12,8 @@ internal abstract class Rule : ILinkState
 
     public virtual int Lag => 1;
 
+    public int Lead => Math.Max(2, Lag);
+
     public virtual int Interval => 1;
 
     public virtual bool ReceivesInParallel => false;

@@ -53,8 +53,8 @@ internal sealed partial class Session : IDisposable
         }
         else if (settings.Tolerance is not null)
         {
-            var presence = new PulsedPresence(this, Mailbox.StartHeartbeat(settings));
-            (Presence, Admission) = (presence, new(this, presence));
+            Presence = Pulses = new(this, Mailbox.StartHeartbeat(settings));
+            Admission = new(this, Pulses);
         }
     }
 
@@ -76,6 +76,9 @@ internal sealed partial class Session : IDisposable
 
     /// <summary>Null in synchronous mode.</summary>
     public Presence? Presence { get; }
+
+    /// <summary>The <see cref="Presence"/>, unless it is simulated.</summary>
+    public PulsedPresence? Pulses { get; }
 
     /// <summary>Null in synchronous mode, and in a simulation, whose agents all start together.</summary>
     public Admission? Admission { get; }
@@ -175,7 +178,7 @@ internal sealed partial class Session : IDisposable
     private bool Route(Frame frame, Neighbour from)
     {
         from.Heard();
-        (Presence as PulsedPresence)?.Hear(frame, from);
+        Pulses?.Hear(frame, from);
         switch (frame.Kind)
         {
             case FrameKind.Abort when !IsTolerant:

@@ -24,12 +24,14 @@ internal abstract class SparseCompressor : BuiltInCompressor
 
     internal override double TypicalBytes(VectorLayout layout)
     {
-        double count = Budget.For(layout.Length),
-            indexBits = this is TopKCompressor ? Math.Log2(layout.Length / count) + 1.6 : 0;
-        return count * (indexBits + (Values == ValuePrecision.Exact ? 32 : (int)Values)) / 8;
+        double count = Budget.For(layout.Length);
+        return count * (IndexBits(meanGap: layout.Length / count) + (Values == ValuePrecision.Exact ? 32 : (int)Values)) / 8;
     }
 
     internal override double Fidelity(VectorLayout layout) => (double)Budget.For(layout.Length) / layout.Length;
+
+    /// <summary>What it takes to say where an entry belongs.</summary>
+    protected virtual double IndexBits(double meanGap) => 0;
 }
 
 /// <summary>Entries of a vector, in ascending order of index.</summary>

@@ -6,6 +6,8 @@ namespace TorchAdmm;
 internal sealed class TopKCompressor(Budget budget, ValuePrecision values) : SparseCompressor("top", budget, values)
 {
     internal override Codec<T> CreateCodec<T>(VectorLayout layout) => new TopKCodec<T>(layout.Length, Budget.For(layout.Length), Values);
+
+    protected override double IndexBits(double meanGap) => Math.Log2(meanGap) + 1.6;
 }
 
 /// <summary>The message is a 32-bit count, the values, then the indices.</summary>

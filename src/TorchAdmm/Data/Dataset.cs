@@ -148,8 +148,11 @@ public sealed class Dataset : IDisposable
     }
 
     /// <summary>Up to so many rows at even distances, which stand for all of them even if they are sorted.</summary>
-    internal IEnumerable<int> Spread(int count) =>
-        Math.Min(count, Rows) is var taken ? Enumerable.Range(0, taken).Select(i => (int)((long)i * Rows / taken)) : [];
+    internal IEnumerable<int> Spread(int count)
+    {
+        int taken = Math.Min(count, Rows);
+        return Enumerable.Range(0, taken).Select(i => (int)((long)i * Rows / taken));
+    }
 
     /// <summary>The given rows, in the caller's scope. Sparse features get their zeros unless the reader takes them as they are.</summary>
     internal Batch Select(long[] rows, bool takesSparse = false)

@@ -13,6 +13,7 @@ internal sealed class Agent : IDisposable
     private readonly List<ByteBuffer> _messages = [];
     private int? _stages;
     private bool _hasStepped;
+    private DivergenceException? _lastDivergence;
 
     /// <summary>Kept from joining until the first step, in case a checkpoint from before it is restored.</summary>
     private Welcome? _welcome;
@@ -49,9 +50,6 @@ internal sealed class Agent : IDisposable
     public double RecentSteps { get; private set; }
 
     public int Round { get; private set; }
-
-    /// <summary>Why the last step failed, for the neighbours' sake if this agent now leaves.</summary>
-    public string? FailureReason { get; set; }
 
     private TolerantLinks? Tolerant => Links as TolerantLinks;
 
@@ -131,12 +129,8 @@ internal sealed class Agent : IDisposable
     }
 
     /// <summary>Makes the error to throw, and remembers it for the neighbours.</summary>
-    public DivergenceException Diverged(string symptom, string? parameter = null)
-    {
-        var failure = new DivergenceException(symptom, Round, Session.Rank, parameter);
-        FailureReason = failure.Message;
-        return failure;
-    }
+    public DivergenceException Diverged(string symptom, string? parameter = null) =>
+        _lastDivergence = new(symptom, Round, Session.Rank, parameter);
 
     /// <summary>Holds x and z for a round, and still applies what arrives.</summary>
     /// <param name="silently">If false, it sends empty messages, so that nobody waits.</param>
@@ -176,13 +170,14 @@ internal sealed class Agent : IDisposable
             catchUp.KeepOwnWeights();
     }
 
+    /// <summary>Leaves the run, and tells the neighbours why. Only the first reason counts.</summary>
+    public void Fail(string reason) => Session.Close($"failed: {reason}");
+
     public void Dispose()
     {
-        Session.Close(
-            FailureReason is null
-                ? $"left the run at round {Round}. Every agent must call Finish before it leaves."
-                : $"failed: {FailureReason}"
-        );
+        if (_lastDivergence?.Round == Round)
+            Fail(_lastDivergence.Message);
+        Session.Close($"left the run at round {Round}. Every agent must call Finish before it leaves.");
         _team.Dispose();
     }
 

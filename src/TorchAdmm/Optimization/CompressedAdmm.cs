@@ -54,8 +54,7 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
         try
         {
             _claim = new(peers, _table);
-            OptimizerHelper? optimizer = null;
-            Scopes.Outside(() => optimizer = (options.LocalOptimizer ?? options.InnerOptimizer)?.Invoke(model));
+            var optimizer = Scopes.Outside(() => (options.LocalOptimizer ?? options.InnerOptimizer)?.Invoke(model));
             _held = optimizer is null ? null : new(optimizer, _table, ownsOptimizer);
             if (options.LocalOptimizer is not null)
                 _table.RequireSteppedBy(optimizer);
@@ -229,7 +228,6 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
     private void BeginRound()
     {
         RequireOwnModel();
-        Agent.FailureReason = null;
         _stepper.BeforeChanges();
         if (_stepper.TryBegin() is not { } name)
         {

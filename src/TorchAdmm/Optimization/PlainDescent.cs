@@ -11,12 +11,8 @@ internal sealed class PlainDescent : SGD
         : base([.. table.Groups.Select(group => new ParamGroup(table.ParametersOf(group).FindAll(stepped.Contains), lr: 0))], 0) =>
         _settings = table.Groups;
 
-    public static PlainDescent Of(ParameterTable table, IEnumerable<Parameter> stepped)
-    {
-        PlainDescent? descent = null;
-        Scopes.Outside(() => descent = new(table, new(stepped, ReferenceEqualityComparer.Instance)));
-        return descent!;
-    }
+    public static PlainDescent Of(ParameterTable table, IEnumerable<Parameter> stepped) =>
+        Scopes.Outside(() => new PlainDescent(table, new(stepped, ReferenceEqualityComparer.Instance)));
 
     /// <summary>Takes over the current settings. SGD sums the gradients where our momentum averages them.</summary>
     public void Follow()

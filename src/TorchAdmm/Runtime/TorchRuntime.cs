@@ -22,22 +22,7 @@ public static class TorchRuntime
     /// Set the environment variable <c>TORCHADMM_PATCH_NATIVE</c> to 0 to load the files only as they are.
     /// </summary>
     /// <exception cref="DllNotFoundException">The native code cannot be loaded. The message has the loader's reason.</exception>
-    public static void Load()
-    {
-        lock (Gate)
-        {
-            if (s_loaded)
-                return;
-            if (OperatingSystem.IsLinux() && FindShim() is { } shim)
-            {
-                // A shim that needs no patch is loaded here only for a truthful error, and only where no back end has to be chosen.
-                if ((PrivateCopy(shim) ?? (HasLibtorch(Path.GetDirectoryName(shim)!) ? shim : null)) is { } loadable)
-                    LoadShim(loadable);
-            }
-
-            s_loaded = true;
-        }
-    }
+    public static void Load() => Load(onlyIfPatchIsNeeded: false);
 
     [ModuleInitializer]
     [SuppressMessage("Usage", "CA2255", Justification = "The shim must be in place before the caller's first use of torch.")]
@@ -45,12 +30,29 @@ public static class TorchRuntime
     {
         try
         {
-            if (OperatingSystem.IsLinux() && FindShim() is { } shim && PrivateCopy(shim) is not null)
-                Load();
+            Load(onlyIfPatchIsNeeded: true);
         }
         catch (Exception e) when (e is DllNotFoundException or IOException or UnauthorizedAccessException)
         {
             // Throwing here would poison the assembly. The next call of Load reports the failure.
+        }
+    }
+
+    private static void Load(bool onlyIfPatchIsNeeded)
+    {
+        lock (Gate)
+        {
+            if (s_loaded || !OperatingSystem.IsLinux())
+                return;
+            string? shim = FindShim(),
+                patched = shim is null ? null : PrivateCopy(shim);
+            if (patched is null && onlyIfPatchIsNeeded)
+                return;
+
+            // A shim that needs no patch is loaded here only for a truthful error, and only where no back end has to be chosen.
+            if (patched is not null || (shim is not null && HasLibtorch(Path.GetDirectoryName(shim)!)))
+                LoadShim(patched ?? shim!);
+            s_loaded = true;
         }
     }
 

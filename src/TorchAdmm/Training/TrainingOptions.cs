@@ -98,6 +98,9 @@ public sealed record TrainingOptions : AdmmOptions
     /// <summary>Whether an agent that keeps no checkpoints expects the others to resume from theirs.</summary>
     internal bool ResumesWithoutFolder { get; init; }
 
+    /// <summary>Set by <see cref="OpenCheckpoints"/>.</summary>
+    internal CheckpointFolder? OpenedFolder { get; init; }
+
     /// <summary>Whether simulated faults meet a rule that needs every message.</summary>
     internal bool WaitsOutFaults => Faults is not null && !Rule.Has(Features.FaultTolerance);
 
@@ -123,9 +126,15 @@ public sealed record TrainingOptions : AdmmOptions
             );
     }
 
-    /// <summary>If the run resumes, the start of this agent's or this simulation's newest file.</summary>
-    internal SavedHeader? SavedHeader(int? rank) =>
-        Checkpoints is { Resume: true } ? new CheckpointFolder(Checkpoints.Directory, rank).NewestHeader() : null;
+    /// <summary>
+    /// If the run resumes, the start of this agent's or this simulation's newest file. The options that it returns are for one run,
+    /// and spare that run checking the file again.
+    /// </summary>
+    internal (TrainingOptions Options, SavedHeader? Saved) OpenCheckpoints(int? rank)
+    {
+        var folder = Checkpoints is null ? null : OpenedFolder ?? new(Checkpoints.Directory, rank);
+        return (this with { OpenedFolder = folder }, Checkpoints is { Resume: true } ? folder!.NewestHeader() : null);
+    }
 
     internal double RoundsAnEpoch(double meanRows) => Math.Max(1, meanRows / BatchSize);
 

@@ -44,7 +44,10 @@ public sealed class LocalStepCommandTests : IDisposable
             .Json.GetProperty("runs")
             .EnumerateArray();
 
-        Assert.Equal(["catg", "choco", "allreduce", "fedavg", "diloco", "sparseloco"], runs.Select(run => run.GetProperty("method").GetString()));
+        Assert.Equal(
+            ["catg", "choco", "allreduce", "fedavg", "diloco", "sparseloco"],
+            runs.Select(run => run.GetProperty("method").GetString())
+        );
     }
 
     [Theory]

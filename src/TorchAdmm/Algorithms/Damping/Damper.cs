@@ -41,6 +41,17 @@ internal sealed unsafe class Damper<T>
             Orthonormalise(k);
     }
 
+    /// <summary>One for each of a model's weight matrices, or null where there would be no two directions to compare.</summary>
+    public static Damper<T>?[] ForEach(RuleSetup setup, Func<MatrixShape, int> directionsOf) =>
+        [
+            .. setup.Layout.Matrices.Select(
+                (matrix, index) =>
+                    directionsOf(matrix) is var count and > 1
+                        ? new Damper<T>(matrix.Columns, count, RandomStream.For(setup.Options.Seed, Purpose.Damping, index))
+                        : null
+            ),
+        ];
+
     /// <summary>The directions as columns.</summary>
     private AlignedVector<T> Transposed => field ??= new(_directions.Length);
 

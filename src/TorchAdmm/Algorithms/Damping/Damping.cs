@@ -10,16 +10,7 @@ internal delegate void DirectionReader<T>(int start, Span<T> direction);
 internal sealed class Damping<T>(RuleSetup setup)
     where T : unmanaged, IFloatingPointIeee754<T>
 {
-    private readonly Damper<T>?[] _dampers =
-    [
-        .. setup.Layout.Matrices.Select(
-            (matrix, index) =>
-                Count(setup, matrix) is var count and > 1
-                    ? new Damper<T>(matrix.Columns, count, RandomStream.For(setup.Options.Seed, Purpose.Damping, index))
-                    : null
-        ),
-    ];
-
+    private readonly Damper<T>?[] _dampers = Damper<T>.ForEach(setup, matrix => Count(setup, matrix));
     private readonly T[] _row = new T[setup.Layout.Matrices.Max(matrix => Count(setup, matrix) > 1 ? matrix.Columns : 0)];
 
     [MethodImpl(Kernel.Hot)]

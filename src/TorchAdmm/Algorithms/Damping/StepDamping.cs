@@ -21,15 +21,7 @@ internal sealed class StepDamping<T>
     public StepDamping(RuleSetup setup)
     {
         _segments = setup.Segments;
-        _dampers =
-        [
-            .. setup.Layout.Matrices.Select(
-                (matrix, index) =>
-                    Count(setup.Options.DampedDirections, matrix) is var count and > 1
-                        ? new Damper<T>(matrix.Columns, count, RandomStream.For(setup.Options.Seed, Purpose.Damping, index))
-                        : null
-            ),
-        ];
+        _dampers = Damper<T>.ForEach(setup, matrix => Count(setup.Options.DampedDirections, matrix));
         _steadiness =
         [
             .. setup.Layout.Matrices.Select(matrix => new Steadiness<T>(matrix.Rows, Count(setup.Options.DampedDirections, matrix))),

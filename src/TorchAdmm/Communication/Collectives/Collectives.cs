@@ -22,7 +22,7 @@ internal sealed class Collectives(Session session)
 
     private DeadlockDetector Deadlocks => session.Mailbox.Deadlocks;
 
-    private TolerantCollectives Tolerant => field ??= new(session, (PulsedPresence)session.Presence!, session.Admission!);
+    private TolerantCollectives Tolerant => field ??= new(session, session.Pulses!, session.Admission!);
 
     /// <summary>The number of the synchronous collective call that this agent entered last.</summary>
     public long Last { get; private set; } = -1;

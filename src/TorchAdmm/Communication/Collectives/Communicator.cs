@@ -108,6 +108,9 @@ internal sealed class Communicator(
         return Values(Reduce(Bytes(own), (left, right) => Bytes([.. Values(left).Zip(Values(right), combine)])));
     }
 
+    /// <summary>Adds arrays of equal length, element by element.</summary>
+    public double[] Sum(double[] own) => Reduce(own, (double left, double right) => left + right);
+
     /// <summary>Gives everyone the bytes of the first agent that has any.</summary>
     public byte[] Broadcast(byte[] own) => Reduce(own, (byte[] left, byte[] right) => left.Length > 0 ? left : right);
 
@@ -163,7 +166,13 @@ internal sealed class Communicator(
     private static PeerException WrongLength() =>
         new("An agent sent a result of the wrong length. All agents must make the same calls in the same order.");
 
-    private CollectiveTag NextTag(int count) => first with { Item = first.Item + (_reductions += count) - count };
+    /// <summary>Sets aside so many tags, and returns the first.</summary>
+    private CollectiveTag NextTag(int count)
+    {
+        var tag = first with { Item = first.Item + _reductions };
+        _reductions += count;
+        return tag;
+    }
 
     // The message is the weight, then the mean so far.
     private void Mean<T>(Span<double> values, double weight, bool finiteOnly)

@@ -54,9 +54,9 @@ internal sealed class NearMean(Communicator communicator, bool narrow)
         }
 
         double[] result = values.ToArray();
-        var left = all;
-        foreach (int width in (int[])[Width, Width + 4, Math.Min(31, Width + 10)])
-            left = left.Count <= (left == all ? 0 : FewBlocks) ? left : Solve(values, left, width, result);
+        var left = all.Count == 0 ? all : Solve(values, all, Width, result);
+        foreach (int width in (int[])[Width + 4, Math.Min(31, Width + 10)])
+            left = left.Count <= FewBlocks ? left : Solve(values, left, width, result);
         ExactMean(values, [.. exact, .. left.Select(block => block.Range)], result);
 
         // One wrong guess in 65,000 passes its check.
@@ -101,7 +101,7 @@ internal sealed class NearMean(Communicator communicator, bool narrow)
         for (int i = 0; i < stretches.Count; i++)
             Sketch(values[stretches[i]], sketches.AsSpan(i * Size, Size));
         int agents = communicator.Agents;
-        return (stretches.Count == 0 ? [] : communicator.Reduce(sketches, (left, right) => left + right))
+        return (stretches.Count == 0 ? [] : communicator.Sum(sketches))
             .Chunk(Size)
             .Zip(stretches, (sums, stretch) =>
             {

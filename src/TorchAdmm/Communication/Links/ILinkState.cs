@@ -9,8 +9,11 @@ internal interface ILinkState
     /// <summary>How many rounds there are to one exchange, which takes place in the last of them.</summary>
     int Interval { get; }
 
+    /// <summary>The most exchanges by which an agent runs ahead of a neighbour.</summary>
+    int Lead { get; }
+
     /// <summary>The rounds by which exchanges alone may part two tolerant neighbours.</summary>
-    int Slack => (2 + Math.Max(2, Lag)) * Interval;
+    int Slack => (2 + Lead) * Interval;
 
     long MaxMessageBytes { get; }
 

@@ -9,7 +9,7 @@ namespace TorchAdmm;
 /// <param name="links">Its links.</param>
 internal sealed class CatchUp(Session session, int slack, List<TolerantLink> links)
 {
-    private readonly PulsedPresence? _presence = session.Presence as PulsedPresence;
+    private readonly PulsedPresence? _presence = session.Pulses;
 
     /// <summary>More rounds than timing alone puts between neighbours.</summary>
     private readonly long _lead = 16L + slack;

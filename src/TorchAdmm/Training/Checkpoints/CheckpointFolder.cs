@@ -25,6 +25,9 @@ internal sealed class CheckpointFolder(string directory, int? rank)
 
     private readonly string _name = rank is null ? "all" : $"agent-{rank}";
 
+    /// <summary>Checking a file reads all of it, and a run that resumes asks several times.</summary>
+    private readonly Dictionary<SavedFile, string?> _damage = [];
+
     public static SealedFormat Format { get; } = new("TADMMRUN", 2, "checkpoint");
 
     public string Directory => directory;
@@ -51,10 +54,14 @@ internal sealed class CheckpointFolder(string directory, int? rank)
             select file,
         ];
 
+    /// <summary>What was wrong with a file when the run first looked, or null if it was whole.</summary>
+    public string? Damage(SavedFile file) =>
+        _damage.TryGetValue(file, out string? known) ? known : _damage[file] = Format.Damage(file.Path);
+
     /// <summary>That of the newest file that is whole, if there is one.</summary>
     public SavedHeader? NewestHeader()
     {
-        if (List().Find(file => Format.Damage(file.Path) is null) is not { } newest)
+        if (List().Find(file => Damage(file) is null) is not { } newest)
             return null;
         using var stream = File.OpenRead(newest.Path);
         var archive = Format.Open(stream, newest.Path);

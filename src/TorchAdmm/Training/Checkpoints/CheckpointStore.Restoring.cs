@@ -8,7 +8,7 @@ internal sealed partial class CheckpointStore
     /// <summary>Returns false if the agents had no checkpoint in common, and took the furthest weights instead.</summary>
     public bool Restore()
     {
-        var files = (_folder?.List() ?? []).ToLookup(file => CheckpointFolder.Format.Damage(file.Path));
+        var files = (_folder?.List() ?? []).ToLookup(file => _folder!.Damage(file));
         var whole = files[null].ToList();
         List<string> damage = [.. files.Select(group => group.Key).OfType<string>()];
         int[] own = [.. whole.Where(file => !file.IsSnapshot).Select(file => file.Round)],

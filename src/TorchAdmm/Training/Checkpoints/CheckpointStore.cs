@@ -10,7 +10,7 @@ internal sealed partial class CheckpointStore(ReplicaHost host, Action<StateArch
     public const string ResumableFrom = nameof(ResumableFrom);
 
     private readonly CheckpointOptions? _options = host.Options.Checkpoints;
-    private readonly CheckpointFolder? _folder = host.Options.Checkpoints is { } options ? new(options.Directory, host.Rank) : null;
+    private readonly CheckpointFolder? _folder = host.Folder;
     private readonly Stopwatch _clock = Stopwatch.StartNew();
     private TimeSpan _lastSave,
         _cost;

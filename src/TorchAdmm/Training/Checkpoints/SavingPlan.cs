@@ -22,7 +22,7 @@ internal sealed record SavingPlan(bool IsWhole, bool Resumes, bool HasHelp)
         [
             (byte)(
                 (options.Checkpoints is null ? 0 : Habit.Keeps)
-                | (options.Checkpoints?.Resume ?? options.ResumesWithoutFolder ? Habit.Resumes : 0)
+                | (WantsToResume(options) ? Habit.Resumes : 0)
                 | (hasFile ? Habit.HasFile : 0)
             ),
         ];
@@ -35,11 +35,7 @@ internal sealed record SavingPlan(bool IsWhole, bool Resumes, bool HasHelp)
             [.. rendezvous.Entries.Where(entry => MemoryMarshal.Read<Habit>(entry.Value).HasFlag(habit)).Select(entry => entry.Key)];
         var (keeping, resuming) = (Those(Habit.Keeps), Those(Habit.Resumes));
         if (options.FaultTolerance is not null)
-            return new(
-                IsWhole: true,
-                options.Checkpoints?.Resume ?? options.ResumesWithoutFolder,
-                rendezvous.IsLate || Those(Habit.HasFile).Length > 0
-            );
+            return new(IsWhole: true, WantsToResume(options), rendezvous.IsLate || Those(Habit.HasFile).Length > 0);
 
         if (resuming.Length > 0 && keeping.Except(resuming).ToList() is [_, ..] fresh)
             throw new PeerException(
@@ -50,4 +46,6 @@ internal sealed record SavingPlan(bool IsWhole, bool Resumes, bool HasHelp)
             options.Logger?.NotResumable(Ranks.InWords(rendezvous.Entries.Keys.Except(keeping)));
         return new(isWhole, resuming.Length > 0, HasHelp: false);
     }
+
+    private static bool WantsToResume(TrainingOptions options) => options.Checkpoints?.Resume ?? options.ResumesWithoutFolder;
 }

@@ -71,6 +71,11 @@ internal static class BackOff
                 badRound = e.Parameter is null ? null : e.Round;
             }
             catch (PeerException e) when (host.MayBackOff && IsAnnouncedBy(e.Message)) { }
+            catch (Exception e) when (e is not OperationCanceledException)
+            {
+                host.Fail(e.Message);
+                throw;
+            }
 
             double rate = host.Options.LearningRate!.Value;
             host.Options.Logger?.BackingOff(host.Round, rate, Lowered(rate, times: 1));

@@ -107,29 +107,34 @@ internal sealed class BestModel(ReplicaHost host)
     // The two models are compared part by part on the same rows, so that how hard the rows are cancels out.
     private Change Compare(Dictionary<int, Validation> losses, Communicator? others)
     {
-        double[] sums = new double[6];
+        var (parts, rows, loss, rise, squaredRise, trainingRise) = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0);
         bool hasBest = losses.All(agent => _agents.GetValueOrDefault(agent.Key)?.Losses.Parts.Length == agent.Value.Parts.Length);
         foreach (var (rank, now) in losses)
         {
             var best = hasBest ? _agents[rank].Losses : now;
-            sums[^1] += now.Training.Sum - best.Training.Sum;
+            trainingRise += now.Training.Sum - best.Training.Sum;
             foreach (var (part, atBest) in now.Parts.Zip(best.Parts))
             {
-                double rise = part.Sum - atBest.Sum;
-                sums.AsSpan(0, 5).AddScaled(1, [1, part.Rows, part.Sum, rise, part.Rows > 0 ? rise * rise / part.Rows : 0]);
+                double ofPart = part.Sum - atBest.Sum;
+                (parts, rows, loss, rise) = (parts + 1, rows + part.Rows, loss + part.Sum, rise + ofPart);
+                squaredRise += part.Rows > 0 ? ofPart * ofPart / part.Rows : 0;
             }
         }
 
         // After an absence the agents may not have the same best model, and then start afresh.
         double round = hasBest ? _bestRound : 0;
         double[] extremes = [round, -round, _worseInARow];
-        sums = others?.Reduce(sums, (left, right) => left + right) ?? sums;
-        extremes = others?.Reduce(extremes, Math.Max) ?? extremes;
+        if (others is not null)
+        {
+            double[] all = others.Sum([parts, rows, loss, rise, squaredRise, trainingRise]);
+            (parts, rows, loss, rise, squaredRise, trainingRise) = (all[0], all[1], all[2], all[3], all[4], all[5]);
+            extremes = others.Reduce(extremes, Math.Max);
+        }
 
-        var (parts, rows, loss, meanRise) = (sums[0], sums[1], sums[2] / sums[1], sums[3] / sums[1]);
+        (loss, double meanRise) = (loss / rows, rise / rows);
         if (double.IsFinite(loss))
             _losses.TryAdd(host.Round, loss);
-        double error = Math.Sqrt(Math.Max(0, sums[4] / rows - meanRise * meanRise) / Math.Max(1, parts - 1));
+        double error = Math.Sqrt(Math.Max(0, squaredRise / rows - meanRise * meanRise) / Math.Max(1, parts - 1));
 
         // It takes more standard errors to believe that a model overfits, the fewer parameters it has for its rows.
         double doubt =
@@ -138,7 +143,7 @@ internal sealed class BestModel(ReplicaHost host)
             : 0.5;
         return extremes[0] == 0 || extremes[0] != -extremes[1] || rows == 0
             ? new(rows, IsBest: double.IsFinite(loss))
-            : new(rows, IsBest: meanRise <= 0, IsWorse: !(meanRise <= doubt * error), FitsBetter: sums[^1] < 0, (int)extremes[2]);
+            : new(rows, IsBest: meanRise <= 0, IsWorse: !(meanRise <= doubt * error), FitsBetter: trainingRise < 0, (int)extremes[2]);
     }
 
     /// <summary>The present model beside the best so far.</summary>

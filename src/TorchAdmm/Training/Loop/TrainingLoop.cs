@@ -139,7 +139,7 @@ internal sealed class TrainingLoop(ReplicaHost host)
                 if (host.MayBackOff)
                 {
                     double[] own = [_firstLoss, Timed(() => host.Evaluator.SampleLoss(host.Living))];
-                    firstAndLast = others?.Reduce(own, (left, right) => left + right).Select(sum => sum / others.Agents).ToArray() ?? own;
+                    firstAndLast = others?.Sum(own).Select(sum => sum / others.Agents).ToArray() ?? own;
                 }
 
                 double seconds = Seconds;
@@ -227,7 +227,7 @@ internal sealed class TrainingLoop(ReplicaHost host)
     private double BytesPerAgent(Communicator? others)
     {
         double own = host.Replicas.Average(replica => (double)replica.Optimizer.BytesSent);
-        return others is null ? own : others.Reduce<double>([own], (left, right) => left + right)[0] / others.Agents;
+        return others is null ? own : others.Sum([own])[0] / others.Agents;
     }
 
     private void Report()

@@ -51,7 +51,7 @@ internal sealed class Evaluator
         double[] totals = [living.Count, spreadBeforeAveraging ?? spread];
         if (others is not null)
         {
-            totals = others.Reduce(totals, (left, right) => left + right);
+            totals = others.Sum(totals);
             sumsOfAgents = MetricSums.FromBytes(others.Concatenate(sumsOfAgents[0].ToBytes()));
         }
 

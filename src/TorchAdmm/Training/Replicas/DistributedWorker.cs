@@ -26,7 +26,7 @@ internal sealed class DistributedWorker : ReplicaHost
         (_peers, _task, Rank, HasAutomaticRate) = (peers, Own(task), peers.Rank, BackOff.Suits(options));
         Own(peers.Mailbox.Obey(cancellationToken));
         Own(cancellationToken.Register(() => peers.IsInHurry = true));
-        DisposeOnFailure(() => SetUp(createModel, task, options, options.SavedHeader(Rank)));
+        DisposeOnFailure(() => SetUp(createModel, task, options));
     }
 
     public override bool MeasuresFreely => false;
@@ -43,7 +43,7 @@ internal sealed class DistributedWorker : ReplicaHost
         {
             double agents = _peers.Agents,
                 interval = Replica.Optimizer.Agent.Rule.Interval,
-                lead = Math.Max(2, Replica.Optimizer.Agent.Rule.Lag);
+                lead = Replica.Optimizer.Agent.Rule.Lead;
             return (int)
                 Math.Min(2e9, Round + lead * (Options.Rule.Has(Features.Topology) ? agents * interval : Math.Max(agents, interval)));
         }
@@ -51,18 +51,10 @@ internal sealed class DistributedWorker : ReplicaHost
 
     public override void RunRound()
     {
-        try
-        {
-            BackOff.ThrowIfAnnounced(Session);
-            Replica.FollowSchedule(Round);
-            BatchLoss = Replica.ComputeGradient(Round, readsLoss: MayBackOff);
-            Replica.Optimizer.step();
-        }
-        catch (Exception e)
-        {
-            Replica.Optimizer.Agent.FailureReason = e.Message;
-            throw;
-        }
+        BackOff.ThrowIfAnnounced(Session);
+        Replica.FollowSchedule(Round);
+        BatchLoss = Replica.ComputeGradient(Round, readsLoss: MayBackOff);
+        Replica.Optimizer.step();
     }
 
     public override bool ShouldStop(bool cancelled)
@@ -106,10 +98,10 @@ internal sealed class DistributedWorker : ReplicaHost
         Options = Options with { OuterLearningRate = Replica.Optimizer.Options.OuterLearningRate };
     }
 
-    private void SetUp(Func<torch.nn.Module> createModel, LocalTask task, TrainingOptions options, SavedHeader? saved)
+    private void SetUp(Func<torch.nn.Module> createModel, LocalTask task, TrainingOptions given)
     {
         var peers = _peers;
-        options = options.WithOpenSettingsFrom(saved?.Settings);
+        var (options, saved) = OpenCheckpoints(given);
         Own(new TorchThreads(options.Threads ?? 1));
         Models = Own(new ModelSource(createModel, options.Seed));
         using var table = new ParameterTable(Models.First, options.IsPersonal);

@@ -118,11 +118,7 @@ internal sealed class ModelSource : IDisposable
 
     private torch.nn.Module Make()
     {
-        using var scope = torch.NewDisposeScope();
-        var model = _create() ?? throw new ArgumentException("The model factory returned null.");
-
-        // A module may keep tensors in plain fields, so nothing that its constructor made can be disposed here.
-        scope.Detach([.. scope.DisposablesView]);
+        var model = Scopes.Outside(_create) ?? throw new ArgumentException("The model factory returned null.");
         _models.Add(model);
         return model;
     }

@@ -43,7 +43,7 @@ internal sealed class Rendezvous : IDisposable
                 : (all, 0, false);
             Entries = Parse(Result, peers.Agents);
             _session.Handshake.Complete(() => [.. Result, (byte)(backOffs?.Invoke() ?? 0)]);
-            (_session.Presence as PulsedPresence)?.StopWatching();
+            _session.Pulses?.StopWatching();
         }
         catch
         {

@@ -26,6 +26,8 @@ internal abstract class ReplicaHost : IDisposable
 
     public SavingPlan Saving { get; protected set; } = null!;
 
+    public CheckpointFolder? Folder { get; private set; }
+
     /// <summary>What the agents agreed before training, which a checkpoint keeps.</summary>
     public IReadOnlyList<byte[]> Agreements { get; protected set; } = [];
 
@@ -61,10 +63,13 @@ internal abstract class ReplicaHost : IDisposable
 
     public abstract void RunRound();
 
+    /// <inheritdoc cref="Agent.Fail"/>
+    public void Fail(string reason) => Replicas.ForEach(replica => replica.Optimizer.Agent.Fail(reason));
+
     /// <summary>Puts new agents in place of those that diverged, at round 0 and a lower rate.</summary>
     public void BeginAgain()
     {
-        Replicas.ForEach(replica => replica.Optimizer.Agent.FailureReason = BackOff.Farewell);
+        Fail(BackOff.Farewell);
         DisposeDownTo(_lasting);
         Replicas.Clear();
         BackOffs++;
@@ -136,6 +141,14 @@ internal abstract class ReplicaHost : IDisposable
     }
 
     protected abstract void CreateAgents();
+
+    /// <summary>Opens any folder of checkpoints. If the run resumes, the settings that were left open become the newest one's.</summary>
+    protected (TrainingOptions Options, SavedHeader? Saved) OpenCheckpoints(TrainingOptions given)
+    {
+        var (options, saved) = given.OpenCheckpoints(Rank);
+        Folder = options.OpenedFolder;
+        return (options.WithOpenSettingsFrom(saved?.Settings) with { OpenedFolder = null }, saved);
+    }
 
     protected T Own<T>(T owned)
         where T : IDisposable

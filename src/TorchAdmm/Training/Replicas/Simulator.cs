@@ -37,7 +37,7 @@ internal sealed class Simulator : ReplicaHost
         (_startRound, _continueRound) = (StartRound, ContinueRound);
         Saving = SavingPlan.Alone(options);
         (_tasks, HasAutomaticRate) = ([.. tasks.Select(Own)], BackOff.Suits(options));
-        DisposeOnFailure(() => SetUp(createModel, tasks, options.WithOpenSettingsFrom(options.SavedHeader(Rank)?.Settings)));
+        DisposeOnFailure(() => SetUp(createModel, tasks, OpenCheckpoints(options).Options));
     }
 
     public override bool MeasuresFreely => true;

@@ -111,12 +111,7 @@ internal sealed class WorkloadTask<TModel, TBatch> : LocalTask
         };
 
     // A source may make a tensor that it needs for many batches, which the round's dispose scope must not take from it.
-    private static bool MoveNext(IEnumerator<TBatch> batches)
-    {
-        bool moved = false;
-        Scopes.Outside(() => moved = batches.MoveNext());
-        return moved;
-    }
+    private static bool MoveNext(IEnumerator<TBatch> batches) => Scopes.Outside(batches.MoveNext);
 
     private InvalidOperationException NoBatches() =>
         new($"The training batches of agent {_rank} are empty. Give a source that can be enumerated more than once.");
