@@ -21,7 +21,7 @@ public static class TorchRuntime
     /// Loads the native code now. Programs need not call this; a notebook or script calls it before its first use of <c>torch</c>.
     /// Set the environment variable <c>TORCHADMM_PATCH_NATIVE</c> to 0 to load the files only as they are.
     /// </summary>
-    /// <exception cref="DllNotFoundException">The native code cannot be loaded. The message has the loader's reason.</exception>
+    /// <exception cref="DllNotFoundException">The native code cannot be loaded. The message has the loader's reason, and what the system must have.</exception>
     public static void Load() => Load(onlyIfPatchIsNeeded: false);
 
     [ModuleInitializer]
@@ -49,6 +49,10 @@ public static class TorchRuntime
             if (patched is null && onlyIfPatchIsNeeded)
                 return;
 
+            // A user may have built the shim for another processor, and put it where the system looks.
+            if (shim is null && RuntimeInformation.ProcessArchitecture != Architecture.X64 && !NativeLibrary.TryLoad(Shim, out _))
+                throw Platforms.LoadFailure(RuntimeInformation.ProcessArchitecture, cause: null);
+
             // A shim that needs no patch is loaded here only for a truthful error, and only where no back end has to be chosen.
             if (patched is not null || (shim is not null && HasLibtorch(Path.GetDirectoryName(shim)!)))
                 LoadShim(patched ?? shim!);
@@ -71,8 +75,7 @@ public static class TorchRuntime
         }
         catch (DllNotFoundException e)
         {
-            string reason = e.Message.Split('\n', StringSplitOptions.RemoveEmptyEntries)[^1];
-            throw new DllNotFoundException($"TorchSharp's native code did not load: {reason}. See docs/troubleshooting.md.", e);
+            throw Platforms.LoadFailure(RuntimeInformation.ProcessArchitecture, e);
         }
     }
 
