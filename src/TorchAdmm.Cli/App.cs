@@ -18,7 +18,7 @@ internal static class App
         CultureInfo.CurrentCulture = CultureInfo.InvariantCulture;
         var root = new Command("torchadmm", "Decentralised training: agents keep their data and send about 1% of the numbers.")
         {
-            new System.CommandLine.Help.HelpOption { Recursive = true },
+            new System.CommandLine.Help.HelpOption { Recursive = true, Action = new GroupedHelp() },
             new VersionOption(),
             TrainCommand.Create(terminal, cancellationToken),
             PredictCommand.Create(terminal),

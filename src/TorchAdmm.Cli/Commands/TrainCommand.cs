@@ -19,8 +19,12 @@ internal sealed class TrainCommand : FlagSet
         : base(command)
     {
         _problem = new(command);
-        _algorithm = Choice("--algorithm", "The update rule. [catg]", Specs.Algorithms);
-        _compressor = Text("--compressor", "HOW", $"{Specs.Compressors}. [top:1%]");
+        _algorithm = Choice(
+            "--algorithm",
+            "The update rule: Compressed ADMM-Tracking Gradient, the same uncompressed, or a rival. [catg]",
+            Specs.Algorithms
+        );
+        _compressor = Text("--compressor", "HOW", $"What a message holds: {Specs.Compressors}. [top:1%, the largest 1% of the numbers]");
         _training = new(command);
         _transport = new(command);
         _out = Text("--out", "DIR", "Where to write the model, summary.json, history.csv, report.html and checkpoints.");

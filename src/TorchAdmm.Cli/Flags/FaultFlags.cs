@@ -16,13 +16,13 @@ internal sealed class FaultFlags : FlagSet
     public FaultFlags(Command command)
         : base(command)
     {
-        _drop = Number("--drop", "Simulated faults: the share of messages lost.");
-        _burst = Number("--burst", "Simulated faults: the mean number of messages lost in a row. [1]");
-        _delay = Whole("--delay", "Simulated faults: how many rounds late messages arrive.");
-        _jitter = Whole("--jitter", "Simulated faults: up to this many more, at random.");
-        _duplicate = Number("--duplicate", "Simulated faults: the share of messages that arrive twice.");
-        _active = Number("--active", "Simulated faults: the chance that an agent takes part in a round.");
-        _crashes = List("--crash", "A@R[:R]", "Simulated faults: agent 3 dies at round 500 as 3@500, and returns at 1000 as 3@500:1000.");
+        _drop = Number("--drop", "The share of messages lost.");
+        _burst = Number("--burst", "The mean number of messages lost in a row. [1]");
+        _delay = Whole("--delay", "How many rounds late messages arrive.");
+        _jitter = Whole("--jitter", "Up to this many more rounds late, at random.");
+        _duplicate = Number("--duplicate", "The share of messages that arrive twice.");
+        _active = Number("--active", "The chance that an agent takes part in a round.");
+        _crashes = List("--crash", "A@R[:R]", "Agent 3 dies at round 500 as 3@500, and returns at 1000 as 3@500:1000.");
     }
 
     public NetworkFaults? Faults(ParseResult given)

@@ -48,8 +48,13 @@ internal sealed class ProblemFlags : FlagSet
         _penalty = Text("--penalty", "PENALTY", $"{Specs.Penalties}. [none]");
         _float64 = Choice("--dtype", "The type of the weights. [float32]", ("float32", Answer.No), ("float64", Answer.Yes));
         _agents = Whole("--agents", "The number of agents. [8]");
-        _topology = Text("--topology", "GRAPH", $"{Specs.Topologies}. [ring]");
-        _partition = Text("--partition", "HOW", $"{Specs.Partitions}. With own, each process has a table of its own. [iid]");
+        _topology = Text("--topology", "GRAPH", $"Who talks to whom: {Specs.Topologies}. [ring]");
+        _partition = Text(
+            "--partition",
+            "HOW",
+            $"How rows are dealt to agents: {Specs.Partitions}. iid is at random, by-label gives each only a few classes, "
+                + "and with own each process has a table of its own. [iid]"
+        );
         _seed = Whole("--seed", "Decides everything random. [0]");
         _paper = Choice("--preset", "The paper's task and settings. Other flags override them.", ("paper", Answer.Yes));
         _file = new(command);

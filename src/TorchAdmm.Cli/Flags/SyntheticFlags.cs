@@ -22,19 +22,19 @@ internal sealed class SyntheticFlags : FlagSet
     public SyntheticFlags(Command command)
         : base(command)
     {
-        _rows = Whole("--rows", "Synthetic data: rows of each problem. [250 for each agent]");
-        _features = Whole("--features", "Synthetic data: all features. [50]");
-        _perAgent = Switch("--per-agent", "Synthetic data: a separate problem for each agent, one after another.");
-        _informative = Whole("--informative", "Synthetic data: features that place the clusters. [2]");
-        _redundant = Whole("--redundant", "Synthetic data: combinations of those. [2]");
-        _repeated = Whole("--repeated", "Synthetic data: copies of those. [0]");
-        _classes = Whole("--classes", "Synthetic data: classes. [2]");
-        _clusters = Whole("--clusters-per-class", "Synthetic data: clusters in each class. [2]");
-        _weights = List("--weights", "W,W", "Synthetic data: each class's share. [equal]");
-        _flip = Number("--flip-labels", "Synthetic data: the share of random labels. [0.01]");
-        _separation = Number("--separation", "Synthetic data: how far apart the clusters are. [1]");
-        _shift = Number("--shift", "Synthetic data: added to each feature. [0]");
-        _scale = Number("--scale", "Synthetic data: multiplies each feature. [1]");
+        _rows = Whole("--rows", "Rows of each problem. [250 for each agent]");
+        _features = Whole("--features", "All features. [50]");
+        _perAgent = Switch("--per-agent", "A separate problem for each agent, one after another.");
+        _informative = Whole("--informative", "Features that place the clusters. [2]");
+        _redundant = Whole("--redundant", "Combinations of the informative features. [2]");
+        _repeated = Whole("--repeated", "Copies of those two kinds. [0]");
+        _classes = Whole("--classes", "Classes. [2]");
+        _clusters = Whole("--clusters-per-class", "Clusters in each class. [2]");
+        _weights = List("--weights", "W,W", "Each class's share. [equal]");
+        _flip = Number("--flip-labels", "The share of random labels. [0.01]");
+        _separation = Number("--separation", "How far apart the clusters are. [1]");
+        _shift = Number("--shift", "Added to each feature. [0]");
+        _scale = Number("--scale", "Multiplies each feature. [1]");
     }
 
     public NumericTable Generate(ParseResult given, int agents, int seed, bool paper)

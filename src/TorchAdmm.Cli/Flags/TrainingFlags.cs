@@ -89,13 +89,8 @@ internal sealed class TrainingFlags : FlagSet
         _noBatching = Switch("--no-batch-agents", "One autograd call an agent, which gives the same bits as separate processes.");
         _skip = Switch("--skip-non-finite", "An agent whose gradient is NaN or infinite skips the round.");
         _sendValues = Switch("--send-values", "Send new values in place of differences, which bounds the effect of noise.");
-        _noise = Number("--noise", "Simulated faults: the variance of noise on sent numbers.");
-        _senderKnows = Choice(
-            "--noise-at",
-            "Simulated faults: who sees the noise. [receiver]",
-            ("receiver", Answer.No),
-            ("both", Answer.Yes)
-        );
+        _noise = Number("--noise", "The variance of noise on sent numbers.");
+        _senderKnows = Choice("--noise-at", "Who sees the noise. [receiver]", ("receiver", Answer.No), ("both", Answer.Yes));
         _faults = new(command);
     }
 

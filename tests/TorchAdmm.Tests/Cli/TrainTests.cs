@@ -23,6 +23,19 @@ public sealed class TrainTests : IDisposable
         Assert.InRange(result["bytes_per_agent_round"], 100, 2 * 7 / 8.0 * 4810 * 4 / 50);
     }
 
+    [Theory]
+    [InlineData("train")]
+    [InlineData("compare")]
+    public void Help_gives_every_flag_a_topic_and_starts_with_the_everyday_ones(string command)
+    {
+        string[] sections = Tool.Run($"{command} --no-such-flag --help").Succeeded().Output.ReplaceLineEndings("\n").Split("\n\n");
+
+        Assert.StartsWith("Everyday:\n  --data <PATH>", sections[2], StringComparison.Ordinal);
+        Assert.DoesNotContain(sections, section => section.StartsWith("Other", StringComparison.Ordinal));
+        Assert.All(sections[2..], section => Assert.InRange(section.Split("\n  --").Length - 1, 3, 14));
+        Assert.All(sections.SelectMany(section => section.Split('\n')), line => Assert.InRange(line.Length, 0, 120));
+    }
+
     [Fact]
     public void The_paper_preset_converges_as_the_paper_says_and_generate_writes_its_rows()
     {
