@@ -27,7 +27,7 @@ internal static class RunFacts
             yield return (
                 "Suited to",
                 Invariant(
-                    $"--link {link}, in Mbit/s and ms; a message has {options.Lag * options.LocalSteps} {(options.Lag * options.LocalSteps == 1 ? "step" : "steps")} to arrive"
+                    $"--link {link.MegabitsPerSecond}:{link.RoundTrip.TotalMilliseconds}:{link.Step.TotalMilliseconds}, in Mbit/s and ms; a message has {options.Lag * options.LocalSteps} {(options.Lag * options.LocalSteps == 1 ? "step" : "steps")} to arrive"
                 )
             );
         string ending =

@@ -1,5 +1,4 @@
 using System.Diagnostics;
-using static System.FormattableString;
 
 namespace TorchAdmm;
 
@@ -50,9 +49,6 @@ public sealed record LinkProfile(double MegabitsPerSecond, TimeSpan RoundTrip, T
         });
         return profile;
     }
-
-    /// <summary>The three figures as the command line's <c>--link</c> takes them: Mbit/s, and two times in milliseconds.</summary>
-    public override string ToString() => Invariant($"{MegabitsPerSecond}:{RoundTrip.TotalMilliseconds}:{Step.TotalMilliseconds}");
 
     internal void Validate()
     {
