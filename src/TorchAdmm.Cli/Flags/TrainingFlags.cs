@@ -167,7 +167,7 @@ internal sealed class TrainingFlags : FlagSet
             options = options with { DampedDirections = NetworkDamping };
         if (options.Rho is null && PrefersLocalAdam(given, problem.Recipe.Architecture.Kind, options.Algorithm))
         {
-            double usual = (options with { Topology = problem.Topology }).Resolve(problem.Topology.Agents, VectorLayout.Flat(1)).Rho!.Value;
+            double usual = (options with { Topology = problem.Topology }).Resolve(problem.Topology.Agents, problem.Layout()).Rho!.Value;
             options = options with { Rho = AutomaticSettings.Rounded(ConvolutionalRho * usual) };
         }
 

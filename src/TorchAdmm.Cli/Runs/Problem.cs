@@ -48,6 +48,13 @@ internal sealed record Problem(PreparedData Data, ModelRecipe Recipe, LocalLoss 
         return LinkProfile.Measure(peers, () => task.LossOf(models.First, round++).backward(), options with { Topology = Topology });
     }
 
+    public VectorLayout Layout()
+    {
+        using var models = new ModelSource(Recipe.Build, seed: 0);
+        using var table = new ParameterTable(models.First);
+        return table.Layout;
+    }
+
     public TuningResult Tune(TrainingOptions options, CancellationToken cancellationToken) =>
         Simulation.Tune(Recipe.Build, Loss, Data.Shards, options with { Topology = Topology }, cancellationToken);
 
