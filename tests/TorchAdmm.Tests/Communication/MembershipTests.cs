@@ -42,6 +42,7 @@ public sealed class MembershipTests : IDisposable
 
     // Each agent adds its own bit, so a sum shows whom it really covers. Some fall silent at a random frame.
     [Fact]
+    [Trait("Speed", "Slow")]
     public async Task Whenever_agents_die_a_collective_call_ends_and_names_exactly_those_in_its_result() =>
         await Task.WhenAll(
             Enumerable.Range(0, 24).Select(seed => Task.Factory.StartNew(() => GatherThroughDeaths(seed), TaskCreationOptions.LongRunning))
@@ -69,6 +70,7 @@ public sealed class MembershipTests : IDisposable
     }
 
     [Fact]
+    [Trait("Speed", "Slow")]
     public void Too_few_agents_are_an_error_that_keeps_the_model()
     {
         var options = new TrainingOptions
@@ -112,6 +114,7 @@ public sealed class MembershipTests : IDisposable
     [Theory]
     [InlineData(false)]
     [InlineData(true)]
+    [Trait("Speed", "Slow")]
     public void An_agent_that_joins_late_takes_the_round_and_the_model_and_is_covered(bool local)
     {
         using var underWay = new ManualResetEventSlim();

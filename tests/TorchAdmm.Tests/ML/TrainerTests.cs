@@ -126,6 +126,7 @@ public sealed class TrainerTests(Xunit.Abstractions.ITestOutputHelper log)
 
     [Theory]
     [MemberData(nameof(Kinds))]
+    [Trait("Speed", "Slow")]
     public void A_saved_pipeline_predicts_the_same_in_a_fresh_process_and_on_many_threads(string kind)
     {
         using var folder = new TempFolder();

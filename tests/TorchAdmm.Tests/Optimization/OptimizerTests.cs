@@ -239,6 +239,7 @@ public sealed class OptimizerTests : IDisposable
     [Theory]
     [InlineData(false)]
     [InlineData(true)]
+    [Trait("Speed", "Slow")]
     public void Tensors_and_memory_stay_flat_over_ten_thousand_steps(bool insideScope) => InProcessPeers.Run(2, peers =>
         {
             using var outer = insideScope ? torch.NewDisposeScope() : null;

@@ -78,6 +78,7 @@ public sealed partial class ChartTests : IDisposable
     }
 
     [FactNeedingFont]
+    [Trait("Speed", "Slow")]
     public void Paper_writes_its_figures_and_the_published_numbers()
     {
         var result = Tool.Run($"paper --quick --rounds 10 --out {_folder.Path}").Succeeded();

@@ -92,6 +92,7 @@ public sealed class CheckpointTests : IDisposable
     }
 
     [Fact]
+    [Trait("Speed", "Slow")]
     public void A_run_killed_without_warning_resumes_to_the_same_bits()
     {
         const string Flags = "--rounds 700 --optimizer adam --compressor rand:5% --checkpoint-every 20";
@@ -106,6 +107,7 @@ public sealed class CheckpointTests : IDisposable
     }
 
     [FactNeeding("sh")]
+    [Trait("Speed", "Slow")]
     public void A_signal_saves_a_checkpoint()
     {
         using var process = ChildProcess.OfTool($"train --data {Repository.BreastCancer} --rounds 30000 --out {_folder.Path}");
