@@ -123,8 +123,8 @@ internal sealed class TrainingLoop(ReplicaHost host)
     }
 
     /// <summary>
-    /// Averages and then measures in one collective call, so that the figures, and the agents that they name, are those of the model that is
-    /// handed over. Returns the worst agent's accuracy.
+    /// Averages and then measures in one collective call, so that the figures, and the agents that they name, are those of the model
+    /// that is handed over. Returns the worst agent's accuracy.
     /// </summary>
     private double? End()
     {

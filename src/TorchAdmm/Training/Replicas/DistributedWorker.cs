@@ -95,7 +95,6 @@ internal sealed class DistributedWorker : ReplicaHost
         Evaluator = new([new([Replica], null)], Models, Options, Own(new WorkerTeam(1)));
         ModelSource.Reseed(Options.Seed + 1L + _peers.Rank);
         Replica.Join(_peers, Options, _agreed);
-        Options = Options with { OuterLearningRate = Replica.Optimizer.Options.OuterLearningRate };
     }
 
     private void SetUp(Func<torch.nn.Module> createModel, LocalTask task, TrainingOptions given)
@@ -135,15 +134,7 @@ internal sealed class DistributedWorker : ReplicaHost
             )
         );
         var everyone = rendezvous.Entries.Values.Select(entry => MemoryMarshal.Read<ShardFacts>(entry)).ToList();
-        double meanRows = everyone.Average(facts => facts.Rows);
-        int rounds = options.RoundsFor(meanRows);
-        Measuring = MeasuringPlan.For(options, rounds, meanRows, MeasuresFreely);
-        Options = options.Resolve(peers.Agents, table.Layout, everyone.Max(facts => facts.Curvature)) with
-        {
-            Rounds = rounds,
-            MeasureEvery = Measuring.Every,
-        };
-
+        Resolve(options, peers.Agents, table.Layout, everyone.Average(facts => facts.Rows), everyone.Max(facts => facts.Curvature));
         if (options.WeightByRows)
             _weight = own.Mass / everyone.Average(facts => facts.Mass);
         FollowEarlierBackOffs(rendezvous.BackOffs, hasSavedRate: saved is not null);

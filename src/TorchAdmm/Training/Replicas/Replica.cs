@@ -2,7 +2,7 @@ using static TorchSharp.torch.optim.lr_scheduler;
 
 namespace TorchAdmm;
 
-/// <summary>One agent of a run: its task, model, optimizer and schedule.</summary>
+/// <summary>What the built-in loop keeps for one agent: its copy of the model, with its task, optimizer and schedule.</summary>
 internal sealed class Replica : IDisposable
 {
     private readonly TrainingOptions _options;

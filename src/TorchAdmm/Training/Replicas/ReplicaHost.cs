@@ -1,6 +1,6 @@
 namespace TorchAdmm;
 
-/// <summary>The agents of a run that this process holds: all of them in a simulation, or else one.</summary>
+/// <summary>Holds and steps the replicas of a run that are in this process: all of them in a simulation, or else one.</summary>
 internal abstract class ReplicaHost : IDisposable
 {
     private readonly Stack<IDisposable> _owned = new();
@@ -22,7 +22,7 @@ internal abstract class ReplicaHost : IDisposable
     /// <summary>This process's agent, or null if it has them all.</summary>
     public int? Rank { get; protected init; }
 
-    public MeasuringPlan Measuring { get; protected set; } = null!;
+    public MeasuringPlan Measuring { get; private set; } = null!;
 
     public SavingPlan Saving { get; protected set; } = null!;
 
@@ -138,9 +138,20 @@ internal abstract class ReplicaHost : IDisposable
     {
         _lasting = _owned.Count;
         CreateAgents();
+
+        // It depends on the kind of local optimizer, which has only now been made.
+        Options = Options with { OuterLearningRate = Replicas[0].Optimizer.Options.OuterLearningRate };
     }
 
     protected abstract void CreateAgents();
+
+    /// <summary>Fills in the settings that are still open, given what the rows of all the agents are like.</summary>
+    protected void Resolve(TrainingOptions options, int agents, VectorLayout layout, double meanRows, double curvature)
+    {
+        int rounds = options.RoundsFor(meanRows);
+        Measuring = MeasuringPlan.For(options, rounds, meanRows, MeasuresFreely);
+        Options = options.Resolve(agents, layout, curvature) with { Rounds = rounds, MeasureEvery = Measuring.Every };
+    }
 
     /// <summary>Opens any folder of checkpoints. If the run resumes, the settings that were left open become the newest one's.</summary>
     protected (TrainingOptions Options, SavedHeader? Saved) OpenCheckpoints(TrainingOptions given)

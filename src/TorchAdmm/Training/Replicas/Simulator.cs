@@ -1,6 +1,6 @@
 namespace TorchAdmm;
 
-/// <summary>All agents in lockstep. Each stage runs for everyone before the next, so no agent ever waits and none needs a thread.</summary>
+/// <summary>All agents in lockstep. Each stage runs for everyone before the next, so no agent ever blocks and none needs a thread.</summary>
 internal sealed class Simulator : ReplicaHost
 {
     private readonly Action<int> _startRound,
@@ -90,7 +90,6 @@ internal sealed class Simulator : ReplicaHost
         Evaluator = new(_batches, Models, Options, _team);
         ModelSource.Reseed(Options.Seed + 1L);
         Connect();
-        Options = Options with { OuterLearningRate = Replicas[0].Optimizer.Options.OuterLearningRate };
     }
 
     private void SetUp(Func<torch.nn.Module> createModel, IReadOnlyList<LocalTask> tasks, TrainingOptions options)
@@ -99,15 +98,8 @@ internal sealed class Simulator : ReplicaHost
         Own(new TorchThreads(1));
         Models = Own(new ModelSource(createModel, options.Seed));
         using var table = new ParameterTable(Models.First, options.IsPersonal);
-        double meanRows = tasks.Average(task => task.Rows);
-        int rounds = options.RoundsFor(meanRows);
-        Measuring = MeasuringPlan.For(options, rounds, meanRows, MeasuresFreely);
-        Options = options.Resolve(agents, table.Layout, tasks.Max(task => task.Curvature(Models.First, options))) with
-        {
-            Rounds = rounds,
-            MeasureEvery = Measuring.Every,
-            Threads = options.Threads ?? Math.Min(Environment.ProcessorCount, 1024),
-        };
+        options = options with { Threads = options.Threads ?? Math.Min(Environment.ProcessorCount, 1024) };
+        Resolve(options, agents, table.Layout, tasks.Average(task => task.Rows), tasks.Max(task => task.Curvature(Models.First, options)));
 
         double modelBytes = (double)table.Layout.Length * (table.IsDouble ? sizeof(double) : sizeof(float));
         double estimatedBytes = Enumerable
