@@ -64,7 +64,7 @@ internal sealed class GroupedHelp : SynchronousCommandLineAction
                     line = "";
                 }
 
-                line = $"{line, -Indent} {word}";
+                line = line.PadRight(Indent) + " " + word;
             }
 
             output.WriteLine(line);
