@@ -26,9 +26,12 @@ internal static class Rules
         return definition!;
     }
 
-    /// <summary>The rules that take a setting, if need be with a local optimizer, as in "catg or atg".</summary>
-    public static string NamesWith(Features feature) =>
-        string.Join(" or ", All.Where(rule => rule.Has(feature) || rule.WithLocalOptimizer.Has(feature)).Select(rule => rule.Name));
+    /// <summary>The rules that take a setting, if need be with a local optimizer, as in "a, b or c".</summary>
+    public static string NamesWith(Features feature)
+    {
+        string[] names = [.. All.Where(rule => rule.Has(feature) || rule.WithLocalOptimizer.Has(feature)).Select(rule => rule.Name)];
+        return names.Length == 1 ? names[0] : $"{string.Join(", ", names[..^1])} or {names[^1]}";
+    }
 
     public static string Name(this Algorithm algorithm) => Of(algorithm).Name;
 }

@@ -289,7 +289,10 @@ public sealed class SimulationTests : IDisposable
         Refused<ArgumentOutOfRangeException>("Gamma must be in (0, 1], but is NaN", new() { Gamma = double.NaN });
         Refused<ArgumentOutOfRangeException>("Momentum must be in [0, 1)", new() { Momentum = 1 });
         Refused<ArgumentException>("The topology has 5 agents", new() { Topology = Topology.Ring(5) });
-        Refused<ArgumentException>("atg sends everything", new() { Algorithm = Algorithm.Atg, Compressor = Compressor.Sign });
+        Refused<ArgumentException>(
+            "atg sends everything. Leave out the compressor, or use catg, cpp, cgt, beer, choco or sparseloco.",
+            new() { Algorithm = Algorithm.Atg, Compressor = Compressor.Sign }
+        );
         Refused<ArgumentException>(
             "choco does not survive",
             new()
