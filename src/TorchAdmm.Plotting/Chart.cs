@@ -78,6 +78,15 @@ public sealed class Chart : IDisplayed
     // A PNG carries its own fonts, and its size does not grow with the number of points.
     string IDisplayed.ToHtml() => $"<img alt=\"{Html.Escape(Title)}\" src=\"data:image/png;base64,{Convert.ToBase64String(ToPng())}\">";
 
+    /// <summary>The metric that says most of a run which was measured like this.</summary>
+    internal static Metric HeadlineOf(Measurement measurement) =>
+        measurement switch
+        {
+            { TestAccuracy: not null } => Metric.TestAccuracy,
+            { TestLoss: not null } => Metric.TestLoss,
+            _ => Metric.GradientNorm,
+        };
+
     /// <summary>The training and the test loss together, so that overfitting shows.</summary>
     internal static Chart Losses(TrainingRun run)
     {

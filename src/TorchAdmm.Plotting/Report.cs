@@ -32,10 +32,7 @@ public static class Report
     )
     {
         ArgumentNullException.ThrowIfNull(run);
-        var score =
-            run.Final.TestAccuracy is not null ? Metric.TestAccuracy
-            : run.Final.TestLoss is not null ? Metric.TestLoss
-            : Metric.GradientNorm;
+        var score = Chart.HeadlineOf(run.Final);
         Chart?[] charts =
         [
             lead.Chart,

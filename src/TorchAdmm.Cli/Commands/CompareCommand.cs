@@ -88,12 +88,7 @@ internal sealed class CompareCommand : FlagSet
         }
 
         var comparison = new Comparison(runs);
-        var metric = runs[0].History[0] switch
-        {
-            { TestAccuracy: not null } => Metric.TestAccuracy,
-            { TestLoss: not null } => Metric.TestLoss,
-            _ => Metric.GradientNorm,
-        };
+        var metric = Chart.HeadlineOf(runs[0].History[0]);
         ComparisonFiles.Save(folder, "comparison", comparison, Chart.Convergence(comparison, metric));
         ComparisonFiles.Save(folder, "comparison-bytes", Chart.Convergence(comparison, metric, Cost.Bytes));
         terminal.Output.WriteLine(
