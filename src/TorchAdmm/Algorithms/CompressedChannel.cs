@@ -57,10 +57,16 @@ internal sealed class CompressedChannel<T>(RuleSetup setup, int stream)
         }
         else
         {
-            scratch.Value.Span.Clear();
-            AddTo(scratch.Value, T.One, sender);
-            Stored.AddScaled<T, TState>(target, start: 0, scale, scratch.Value);
+            Stored.AddScaled(target, start: 0, scale, Decode(sender, scratch.Value));
         }
+    }
+
+    /// <summary>Writes the current message, as this agent sees it, over a whole vector, and returns that.</summary>
+    public ReadOnlySpan<T> Decode(int sender, Span<T> vector)
+    {
+        vector.Clear();
+        AddTo(vector, T.One, sender);
+        return vector;
     }
 
     // Drawn from the message's own bytes, so that both ends, and a later retraction, get the same draw without sending it.

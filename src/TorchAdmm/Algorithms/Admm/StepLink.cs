@@ -178,7 +178,15 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
 
         if (pending is not null)
             _channel.AddTo(pending, Number(toPending), sender);
-        _channel.AddToStored(_residual, Number(toResidual), sender, whole);
-        _channel.AddToStored(_dual, Number(toDual), sender, whole);
+        if (typeof(TState) == typeof(T))
+        {
+            _channel.AddToStored(_residual, Number(toResidual), sender, whole);
+            _channel.AddToStored(_dual, Number(toDual), sender, whole);
+            return;
+        }
+
+        var decoded = _channel.Decode(sender, whole.Value);
+        Stored.AddScaled(_residual, start: 0, Number(toResidual), decoded);
+        Stored.AddScaled(_dual, start: 0, Number(toDual), decoded);
     }
 }
