@@ -127,10 +127,7 @@ public sealed partial class CompressedAdmm : IIdleStepper
         double[] agreed = [.. values];
         Together($"AgreeOn{combination} of {values.Length} {(values.Length == 1 ? "value" : "values")}", isEnding: false, communicator =>
         {
-            double[] all = communicator.Reduce(
-                values,
-                combination == Combination.Max ? Math.Max : (double left, double right) => left + right
-            );
+            double[] all = combination == Combination.Max ? communicator.Reduce(values, Math.Max) : communicator.Sum(values);
             agreed = combination == Combination.Mean ? [.. all.Select(sum => sum / communicator.Agents)] : all;
         });
         return agreed;
