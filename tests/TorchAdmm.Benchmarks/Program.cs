@@ -9,6 +9,9 @@ using TorchAdmm.Benchmarks;
 
 switch (args)
 {
+    case ["recipes", .. var arguments]:
+        Environment.ExitCode = new RecipeBenchmark().Run(arguments);
+        break;
     case ["memory"]:
         AgentMemory.Print();
         break;

@@ -1,4 +1,3 @@
-using System.IO.Compression;
 using Samples;
 
 namespace TorchAdmm.Benchmarks;
@@ -9,8 +8,7 @@ internal static class RaceData
     public const int Agents = 8,
         Pixels = 784;
 
-    private const int TrainImages = 54_000,
-        WindowsAnAgent = 40_000,
+    private const int WindowsAnAgent = 40_000,
         ScoredWindows = 512;
 
     public static void Write(string folder, string fashion)
@@ -59,23 +57,15 @@ internal static class RaceData
 
     private static void WriteFashion(string prefix, string source)
     {
-        Tensor Unpack(string name, int header)
+        static Dataset Flat(Dataset images)
         {
-            using var bytes = new MemoryStream();
-            using (var stream = new GZipStream(File.OpenRead($"{source}/{name}-ubyte.gz"), CompressionMode.Decompress))
-                stream.CopyTo(bytes);
-            return torch.tensor(bytes.ToArray()[header..]);
+            using (images)
+                return new(images.Features.flatten(1), images.Labels);
         }
 
-        var (images, labels) = (Unpack("train-images-idx3", 16).view(-1, Pixels).@float(), Unpack("train-labels-idx1", 8).@long());
-        Dataset Rows(Tensor x, Tensor y) => new((x - images[..TrainImages].mean()) / images[..TrainImages].std(), y);
-        using var train = Rows(images[..TrainImages], labels[..TrainImages]);
-        Save(
-            prefix,
-            Partitioner.ByLabel.Split(train, Agents),
-            Rows(images[TrainImages..], labels[TrainImages..]),
-            Rows(Unpack("t10k-images-idx3", 16).view(-1, Pixels).@float(), Unpack("t10k-labels-idx1", 8).@long())
-        );
+        var (train, validation, test) = FashionImages.Read(source);
+        using var rows = Flat(train);
+        Save(prefix, Partitioner.ByLabel.Split(rows, Agents), Flat(validation), Flat(test));
     }
 
     private static void Save(string prefix, IEnumerable<Dataset> shards, Dataset validation, Dataset test)
