@@ -18,7 +18,7 @@ switch (args)
         PacedAgent.Run(job);
         break;
     case ["write-fixtures", var folder]:
-        foreach (string name in (string[])["plain", "inner", "local", "sparseloco"])
+        foreach (string name in (string[])["plain", "inner", "local", "open", "sparseloco"])
             SavedTraining.Write(name, Path.Combine(folder, name));
         break;
 }

@@ -48,7 +48,11 @@ internal sealed class ProblemFlags : FlagSet
         _penalty = Text("--penalty", "PENALTY", $"{Specs.Penalties}. [none]");
         _float64 = Choice("--dtype", "The type of the weights. [float32]", ("float32", Answer.No), ("float64", Answer.Yes));
         _agents = Whole("--agents", "The number of agents. [8]");
-        _topology = Text("--topology", "GRAPH", $"Who talks to whom: {Specs.Topologies}. [ring]");
+        _topology = Text(
+            "--topology",
+            "GRAPH",
+            $"Who talks to whom: {Specs.Topologies}. [ring; chords for over 12 agents with --local-optimizer]"
+        );
         _partition = Text(
             "--partition",
             "HOW",
@@ -145,6 +149,7 @@ internal sealed class ProblemFlags : FlagSet
         Problem problem = new(data, recipe, Specs.WithPenalty(recipe.CreateLoss(), penalty), topology(agents ?? data.Shards.Count))
         {
             Source = table.Name,
+            HasGivenTopology = given.GetValue(_topology) is not null,
             IsFile = table is TextTable,
             HasOwnTable = request.ShareWithSites is not null,
         };

@@ -4,7 +4,7 @@ namespace TorchAdmm.Cli;
 internal static class Specs
 {
     public const string Compressors = "none, top:K, top:P%, rand:K, rand:P%, sign, quantize:BITS, lowrank:R";
-    public const string Topologies = "ring, star, complete, torus, exponential, random:P, or a file of 'i j' lines";
+    public const string Topologies = "ring, star, complete, chords, torus, exponential, random:P, or a file of 'i j' lines";
     public const string Partitions = "iid, contiguous, by-label, dirichlet:A, column:NAME, own";
 
     /// <summary>The partition under which each process reads a table that is all its own.</summary>
@@ -63,6 +63,7 @@ internal static class Specs
         Func<int, Topology>? shape = text.Split(':') switch
         {
             ["ring"] => Topology.Ring,
+            ["chords"] => Topology.Chords,
             ["star"] => Topology.Star,
             ["complete"] => Topology.Complete,
             ["torus"] => Topology.Torus,

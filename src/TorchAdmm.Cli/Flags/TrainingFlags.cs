@@ -7,9 +7,6 @@ internal sealed class TrainingFlags : FlagSet
 {
     private const int NetworkDamping = 8;
 
-    /// <summary>Where sites hold different classes, a convolutional network needs them held closer together than others do.</summary>
-    private const double ConvolutionalRho = 7;
-
     private readonly Option<double?> _lr,
         _gamma,
         _rho,
@@ -70,7 +67,7 @@ internal sealed class TrainingFlags : FlagSet
         _damping = Whole(
             "--damping",
             "Shorten the step along this many sharp directions of each weight matrix. "
-                + "[16 with --local-optimizer; 8 for a multiclass network on minibatches; else 0]"
+                + "[4 with --local-optimizer; 8 for a multiclass network on minibatches; else 0]"
         );
         _adam = Choice("--optimizer", "What the tracked gradient drives. [sgd]", ("sgd", Answer.No), ("adam", Answer.Yes));
         _schedule = Choice(
@@ -165,11 +162,6 @@ internal sealed class TrainingFlags : FlagSet
             && options.BatchSize != TrainingOptions.FullBatch
         )
             options = options with { DampedDirections = NetworkDamping };
-        if (options.Rho is null && PrefersLocalAdam(given, problem.Recipe.Architecture.Kind, options.Algorithm))
-        {
-            double usual = (options with { Topology = problem.Topology }).Resolve(problem.Topology.Agents, problem.Layout()).Rho!.Value;
-            options = options with { Rho = AutomaticSettings.Rounded(ConvolutionalRho * usual) };
-        }
 
         if (!Tunes(given) || options.Checkpoints is { Resume: true })
             return (options, 0);

@@ -12,6 +12,11 @@ internal sealed record Problem(PreparedData Data, ModelRecipe Recipe, LocalLoss 
     /// <summary>Whether the other agents have tables of their own, and so test rows of their own too.</summary>
     public bool HasOwnTable { get; init; }
 
+    /// <summary>Whether the user chose the graph. If not, sites meet on a ring, and then train on the graph that suits the rule.</summary>
+    public bool HasGivenTopology { get; init; }
+
+    private Topology? GivenTopology => HasGivenTopology ? Topology : null;
+
     private double SquareUnit => Math.Pow(Recipe.Schema.Label.Scale, 2);
 
     public TrainingRun Train(TrainingOptions options, PeerGroup? peers, CancellationToken cancellationToken)
@@ -45,25 +50,18 @@ internal sealed record Problem(PreparedData Data, ModelRecipe Recipe, LocalLoss 
         using var task = DatasetTask.Of(Loss, Data.Shards[0], peers.Rank, options with { EarlyStopping = null });
         task.Suit(models.First);
         int round = 0;
-        return LinkProfile.Measure(peers, () => task.LossOf(models.First, round++).backward(), options with { Topology = Topology });
-    }
-
-    public VectorLayout Layout()
-    {
-        using var models = new ModelSource(Recipe.Build, seed: 0);
-        using var table = new ParameterTable(models.First);
-        return table.Layout;
+        return LinkProfile.Measure(peers, () => task.LossOf(models.First, round++).backward(), options with { Topology = GivenTopology });
     }
 
     public TuningResult Tune(TrainingOptions options, CancellationToken cancellationToken) =>
-        Simulation.Tune(Recipe.Build, Loss, Data.Shards, options with { Topology = Topology }, cancellationToken);
+        Simulation.Tune(Recipe.Build, Loss, Data.Shards, options with { Topology = GivenTopology }, cancellationToken);
 
     public void Dispose() => Data.Dispose();
 
     private TrainingOptions Complete(TrainingOptions options) =>
         options with
         {
-            Topology = Topology,
+            Topology = GivenTopology,
             TestData = Data.Test,
             CallersSettings = PreparationRules.Describe(Recipe.AsInVersion1),
             Progress = options.Progress is { } report

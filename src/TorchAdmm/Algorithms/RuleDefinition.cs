@@ -30,6 +30,9 @@ internal abstract class RuleDefinition(string name, Features features)
 
     public abstract MemoryNeed Memory(AdmmOptions resolved, int neighbours);
 
+    /// <summary>The graph where none is given, or where the rule takes none.</summary>
+    public virtual Topology DefaultTopology(AdmmOptions options, int agents) => Topology.Ring(agents);
+
     /// <summary>Fills in the open settings that are its own. Whatever is still open then follows <see cref="DefaultSteps"/>.</summary>
     public virtual AdmmOptions WithDefaults(AdmmOptions options, Circumstances circumstances) => options;
 
@@ -63,6 +66,9 @@ internal enum Features
     FaultTolerance = 1 << 7,
     SendValues = 1 << 8,
     HalfPrecisionLinks = 1 << 9,
+
+    /// <summary>It has <see cref="TrackingSettings"/>, and suits the settings that were left open to the run as it goes.</summary>
+    Adaptation = 1 << 10,
 }
 
 /// <summary>What an agent holds beyond its weights and gradients.</summary>

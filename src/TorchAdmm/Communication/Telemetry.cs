@@ -114,4 +114,7 @@ internal static partial class Telemetry
         "No agent has rows to spare for validation, so the run cannot stop early and keeps its last model."
     )]
     public static partial void NothingToValidate(this ILogger logger);
+
+    [LoggerMessage(22, LogLevel.Warning, "{Fault}")]
+    public static partial void OptimizerIsFaulty(this ILogger logger, string fault);
 }

@@ -5,9 +5,25 @@ namespace TorchAdmm;
 
 internal sealed class TopKCompressor(Budget budget, ValuePrecision values) : SparseCompressor("top", budget, values)
 {
+    /// <summary>The most entries in one bit each that typically fit so many bytes. It is at least one, and at most three in five.</summary>
+    public static TopKCompressor SignsWithin(double bytes, int length) =>
+        (TopKCompressor)TopK(Math.Max(1, (int)(ShareWithin(bytes, length, valueBits: 1, most: 0.6) * length)), ValuePrecision.Bits1);
+
+    /// <summary>The share of a vector's entries that typically fits so many bytes.</summary>
+    public static double ShareWithin(double bytes, int length, int valueBits, double most)
+    {
+        // An index is shorter the more are sent, so the share is found by repeating the division.
+        double share = most;
+        for (int pass = 0; pass < 8; pass++)
+            share = Math.Clamp(8 * bytes / length / (BitsOfGap(1 / share) + valueBits), 1.0 / VectorLayout.MaxLength, most);
+        return share;
+    }
+
     internal override Codec<T> CreateCodec<T>(VectorLayout layout) => new TopKCodec<T>(layout.Length, Budget.For(layout.Length), Values);
 
-    protected override double IndexBits(double meanGap) => Math.Log2(meanGap) + 1.6;
+    protected override double IndexBits(double meanGap) => BitsOfGap(meanGap);
+
+    private static double BitsOfGap(double meanGap) => Math.Log2(meanGap) + 1.6;
 }
 
 /// <summary>The message is a 32-bit count, the values, then the indices.</summary>

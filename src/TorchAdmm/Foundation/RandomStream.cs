@@ -17,6 +17,7 @@ internal enum Purpose
     Model = 12,
     Validation = 13,
     Curvature = 14,
+    Survey = 15,
 }
 
 /// <summary>SplitMix64. A stream is a pure function of its keys, so neither threads nor checkpoints need to carry its state.</summary>

@@ -5,8 +5,8 @@ namespace TorchAdmm;
 
 public sealed partial class CompressedAdmm
 {
-    private static readonly SealedFormat CheckpointFormat = new("TADMMAGT", 2, "agent checkpoint");
-    private static readonly SealedFormat StateFormat = new("TADMMOPT", 2, "optimizer state");
+    private static readonly SealedFormat CheckpointFormat = new("TADMMAGT", 3, "agent checkpoint");
+    private static readonly SealedFormat StateFormat = new("TADMMOPT", 3, "optimizer state");
 
     /// <summary>
     /// The schedulers whose state is saved and restored with this optimizer's. Add yours before saving or loading, and a resumed run
@@ -22,6 +22,7 @@ public sealed partial class CompressedAdmm
     public void SaveCheckpoint(string path)
     {
         RequireOwnModel();
+        RequireSavable();
         Agent.Links.AwaitInFlight(nameof(SaveCheckpoint), Round);
         if (File.Exists(path) && CheckpointFormat.Damage(path) is null)
         {
@@ -55,6 +56,9 @@ public sealed partial class CompressedAdmm
         return dictionary;
     }
 
+    /// <inheritdoc cref="HeldOptimizer.RequireSavable"/>
+    internal void RequireSavable() => _held?.RequireSavable();
+
     /// <summary>Saves the state, or restores that of the same settings. No message may be in flight towards this agent.</summary>
     internal void Persist(StateArchive archive, string source, bool withModel)
     {
@@ -87,6 +91,15 @@ public sealed partial class CompressedAdmm
         _stepper = CreateStepper();
     }
 
+    /// <summary>Leaves the graph that was chosen for this run, and meets the other agents again on that of a checkpoint.</summary>
+    private void MoveToGraphOf(AdmmOptions resolved)
+    {
+        Agent.Dispose();
+        _stepper.Dispose();
+        Options = resolved;
+        Join();
+    }
+
     private Description DescribeSaved(AdmmOptions resolved) =>
         new Description()
             .Add("the agent", Agent.Session.Rank)
@@ -108,15 +121,17 @@ public sealed partial class CompressedAdmm
 
     private void Load(StateArchive archive, string source, string call, bool withModel)
     {
-        var session = Agent.Session;
+        RequireSavable();
         var saved = Description.FromBytes(archive.Block([]));
         var resolved = Resolve(_given.WithOpenSettingsFrom(saved), Options.Topology!.Agents);
         DescribeSaved(resolved).RequireSaved(saved, source);
 
-        if (!session.IsTolerant)
+        if (!Agent.Session.IsTolerant)
             RequireCommonState(call, archive.Peek<int>(), resolved);
         Agent.Links.AwaitInFlight(call, Round);
-        if (Describe(resolved).Difference(Describe(Options), "", "") is not null)
+        if (resolved.Topology!.Fingerprint != Options.Topology.Fingerprint)
+            MoveToGraphOf(resolved);
+        else if (Describe(resolved).Difference(Describe(Options), "", "") is not null)
             Rebuild(resolved);
 
         _table.RequireSameParameters();
@@ -134,8 +149,8 @@ public sealed partial class CompressedAdmm
         AfterRestoring();
 
         // Nobody may send the next round's messages to an agent that has yet to restore its links.
-        if (!session.IsTolerant)
-            session.Collectives.Convene(Round, call).Reduce<int>([0], Math.Max);
+        if (!Agent.Session.IsTolerant)
+            Agent.Session.Collectives.Convene(Round, call).Reduce<int>([0], Math.Max);
     }
 
     // It takes no steps for others, or an agent that has no file to load would be taken for one that is still training.

@@ -1,3 +1,4 @@
+using System.Diagnostics.CodeAnalysis;
 using TorchSharp.Modules;
 
 namespace TorchAdmm;
@@ -18,6 +19,8 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
     private readonly ParameterTable _table;
     private readonly AdmmOptions _given;
     private readonly ParameterClaim _claim;
+    private readonly PeerGroup _peers;
+    private readonly Description? _alsoCompared;
 
     /// <summary>The user's local or inner optimizer, or else plain descent if anything needs that.</summary>
     private readonly HeldOptimizer? _held;
@@ -51,6 +54,8 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
         options.Validate(peers.Agents);
         _parameter_groups = [];
         (_model, _given, _table) = (model, options, new(model, options.IsPersonal));
+        _peers = peers;
+        _alsoCompared = alsoCompared;
         try
         {
             _claim = new(peers, _table);
@@ -64,10 +69,9 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
                 _held = new(PlainDescent.Of(_table, stepped), _table, isOwned: true);
 
             MemoryEstimate.RequireFit(MemoryEstimate.OfAgent(Options, _table, Options.Topology!.Degree(peers.Rank)), "This agent's state");
-            Agent = new(peers, Options, _table, DescribeForPeers().Add(alsoCompared));
-            _stepper = CreateStepper();
-            Agent.Join();
-            Agent.Session.IdleStepper = this;
+            if (_held?.Fault is { } fault)
+                options.Logger?.OptimizerIsFaulty(fault);
+            Join();
             RememberBuffers();
         }
         catch
@@ -104,7 +108,7 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
     /// <summary>What schedulers adjust: our groups, or the local or inner optimizer's if there is one.</summary>
     public override IEnumerable<torch.optim.ILearningRateController> ParamGroups => _held?.Groups ?? _table.Groups;
 
-    internal Agent Agent { get; }
+    internal Agent Agent { get; private set; }
 
     internal ParameterTable Table => _table;
 
@@ -210,7 +214,16 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
     }
 
     private AdmmOptions Resolve(AdmmOptions options, int agents) =>
-        options.Rule.WithDefaultsForOptimizer(options.Resolve(agents, _table.Layout), OptimizerGroup.Normalises(_held?.Optimizer));
+        options.Rule.WithDefaultsForOptimizer(options.Resolve(agents, _table.Layout), _held?.SeemsToNormalise == true);
+
+    [MemberNotNull(nameof(Agent), nameof(_stepper))]
+    private void Join()
+    {
+        Agent = new(_peers, Options, _table, DescribeForPeers().Add(_alsoCompared));
+        _stepper = CreateStepper();
+        Agent.Join();
+        Agent.Session.IdleStepper = this;
+    }
 
     private Stepper CreateStepper() =>
         Agent.Rule is ILocalRule ? new LocalStepper(Agent, _table, _held!) : new GradientStepper(Agent, _table, _held);

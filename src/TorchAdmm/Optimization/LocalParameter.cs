@@ -1,9 +1,8 @@
+using System.Numerics;
+
 namespace TorchAdmm;
 
-/// <summary>
-/// One parameter under a local optimizer. It adds the rule's correction to each gradient, and sums up the steps for the rule.
-/// Whatever is not a plain host array is handled by tensor operations on its own device, and read only at an exchange.
-/// </summary>
+/// <summary>One parameter under a local optimizer. It has the rule damp and correct each gradient, and sums up the steps for the rule.</summary>
 /// <param name="bound">The parameter.</param>
 /// <param name="segment">Its place among the rule's segments.</param>
 /// <param name="rule">The rule.</param>
@@ -12,12 +11,19 @@ internal sealed unsafe class LocalParameter(BoundParameter bound, int segment, I
     /// <summary>The weight of the past, for each step, in the running average of the gradient's square.</summary>
     private const double Memory = 0.99;
 
+    /// <summary>Handles the gradient whenever it has no address.</summary>
+    private readonly TensorGradient _asTensor = new(bound, segment);
+    private readonly IGradientShaper? _shaper = rule as IGradientShaper;
+
+    /// <summary>Only for an optimizer that has no formula, under a rule that adapts.</summary>
+    private OptimizerProbe? _probe;
     private StepSums _sums;
     private void* _gradient;
     private double _squares;
     private bool _wasStepped;
-    private Tensor? _squaresOnDevice,
-        _correctionOnDevice;
+
+    /// <summary>The share of the gradient's square that damping left, when the rule last saw one.</summary>
+    private double _leftByDamping = 1;
 
     public string Name => bound.Name;
 
@@ -29,6 +35,8 @@ internal sealed unsafe class LocalParameter(BoundParameter bound, int segment, I
     /// <summary>Whether its gradient is absent or zero, or on a device that has not been asked.</summary>
     public bool IsUnused => _squares == 0;
 
+    private bool IsDouble => bound.WorkingType == ScalarType.Float64;
+
     /// <summary>Returns false if the gradient is not finite.</summary>
     /// <param name="mustKnow">Whether to wait for a device's answer. If not, <see cref="TryReportWork"/> finds out.</param>
     public bool TryMeasureGradient(bool mustKnow)
@@ -36,51 +44,52 @@ internal sealed unsafe class LocalParameter(BoundParameter bound, int segment, I
         HasGradient = bound.TryFindGradient(out _gradient);
         _squares =
             !HasGradient ? 0
-            : _gradient is null ? SquaresByTensors(mustKnow)
-            : bound.WorkingType == ScalarType.Float64 ? Squares<double>()
+            : _gradient is null ? _asTensor.MeasureSquares(mustKnow)
+            : IsDouble ? Squares<double>()
             : Squares<float>();
         return double.IsFinite(_squares);
     }
 
-    /// <summary>Notes the step that the optimizer is about to take, and corrects its gradient.</summary>
-    public void PrepareStep()
+    /// <summary>Notes the step that the optimizer is about to take, and damps and corrects its gradient.</summary>
+    /// <param name="round">The round.</param>
+    /// <param name="exchanges">Whether it ends in an exchange.</param>
+    public void PrepareStep(int round, bool exchanges)
     {
         if (!HasGradient || Group is null)
             return;
-        _wasStepped = true;
-        _sums.Gradients++;
-        _sums.AllGradients++;
-        _sums.Squares += _squares;
-        _sums.Steps += Group.LearningRate > 0 ? 1 : 0;
-        _sums.PeakRate = Math.Max(_sums.PeakRate, Group.LearningRate);
-        _sums.Decay += (1 - _sums.Decay) * Group.DecoupledDecay;
-        if (!rule.CorrectsGradients)
-            return;
-        if (_gradient is null)
-        {
-            CorrectByTensors();
-            return;
-        }
+        var traits = Group.Traits;
+        NoteStep(Group.LearningRate, traits);
 
-        rule.CorrectGradient(segment, _gradient, Sign);
-        bound.Parameter.MarkGradientChanged();
+        double sign = traits.Maximizes ?? _probe?.Maximizes ?? false ? -1 : 1;
+        if (_shaper is not null)
+            Damp(_shaper, round, exchanges, decay: sign * traits.WeightDecay);
+        if (rule.CorrectsGradients)
+            Correct(sign);
+        if (_gradient is not null && (_shaper is not null || rule.CorrectsGradients))
+            bound.Parameter.MarkGradientChanged();
+
+        if (_shaper is not null && !Group.HasFormula)
+            _probe ??= new(bound);
+        _probe?.BeforeStep();
+    }
+
+    public void AfterStep()
+    {
+        if (_wasStepped)
+            _probe?.AfterStep(Group!.LearningRate);
     }
 
     /// <summary>Tells the rule of the steps since the last exchange. Returns false if a gradient among them was not finite.</summary>
     public bool TryReportWork()
     {
-        double squares = _sums.Squares + (_squaresOnDevice?.ToDouble() ?? 0);
+        double squares = _leftByDamping * (_sums.Squares + _asTensor.SquaresOnDevice);
         if (!double.IsFinite(squares))
             return false;
 
         double kept = Math.Pow(Memory, _sums.Gradients),
             average = kept * _sums.AverageSquare + (1 - kept) * squares / Math.Max(1, _sums.Gradients) / bound.Length,
             weight = kept * _sums.WeightOfAverage + (1 - kept);
-
-        // By the highest rate, so that the correction's effect on the weights fades as the schedule does.
-        double stiffness =
-            _sums.PeakRate > 0 ? Group!.GradientOfUnitStep(Math.Sqrt(average / weight), _sums.AllGradients) / _sums.PeakRate : 0;
-        rule.Work[segment] = new(_sums.Steps, Group?.Momentum ?? 0, stiffness, _sums.Decay);
+        rule.Work[segment] = Work(typicalGradient: Math.Sqrt(average / weight));
         _sums = new()
         {
             AverageSquare = average,
@@ -88,7 +97,7 @@ internal sealed unsafe class LocalParameter(BoundParameter bound, int segment, I
             PeakRate = _sums.PeakRate,
             AllGradients = _sums.AllGradients,
         };
-        Dispose();
+        _asTensor.Dispose();
         return true;
     }
 
@@ -101,66 +110,96 @@ internal sealed unsafe class LocalParameter(BoundParameter bound, int segment, I
 
     public void EndRound() => _wasStepped = false;
 
-    public void ForgetCorrection()
-    {
-        _correctionOnDevice?.Dispose();
-        _correctionOnDevice = null;
-    }
+    public void ForgetCorrection() => _asTensor.Forget();
 
     public void Persist(StateArchive archive)
     {
         archive.Value(ref _sums);
-        double onDevice = archive.Exchange(_squaresOnDevice?.ToDouble() ?? 0);
-        if (!archive.Restoring)
+        double onDevice = archive.Exchange(_asTensor.SquaresOnDevice);
+        if (archive.Restoring)
+        {
+            _asTensor.Forget();
+            _asTensor.SquaresOnDevice = onDevice;
+        }
+
+        if (_shaper is null)
             return;
-        Dispose();
-        if (onDevice != 0)
-            _squaresOnDevice = torch.tensor(onDevice, bound.WorkingType, bound.Parameter.device).DetachFromDisposeScope();
+        archive.Value(ref _leftByDamping);
+        _probe = archive.Exchange(_probe is not null) ? _probe ?? new(bound) : null;
+        _probe?.Persist(archive);
     }
 
-    public void Dispose()
+    public void Dispose() => _asTensor.Dispose();
+
+    private void NoteStep(double rate, OptimizerTraits traits)
     {
-        ForgetCorrection();
-        _squaresOnDevice?.Dispose();
-        _squaresOnDevice = null;
+        _wasStepped = true;
+        _sums.Gradients++;
+        _sums.AllGradients++;
+        _sums.Squares += _squares;
+        _sums.Steps += rate > 0 ? 1 : 0;
+        _sums.PeakRate = Math.Max(_sums.PeakRate, rate);
+        _sums.Decay += (1 - _sums.Decay) * (traits.DecoupledWeightDecay * rate);
     }
 
-    private double Sign => Group!.Maximizes ? -1 : 1;
+    // Weight decay that the optimizer adds to the gradient must be damped with it, or it would outweigh the gradient there.
+    private void Damp(IGradientShaper shaper, int round, bool exchanges, double decay)
+    {
+        if (_gradient is not null && (decay == 0 || !bound.IsStaged))
+        {
+            AddWeights(decay);
+            _leftByDamping = shaper.Shape(round, segment, _gradient);
+            AddWeights(-decay);
+        }
+        else if (exchanges)
+        {
+            _leftByDamping = _asTensor.DampOnHost(shaper, round, decay);
+        }
+        else
+        {
+            _asTensor.Damp(shaper, decay);
+        }
+    }
+
+    private void Correct(double sign)
+    {
+        if (_gradient is null)
+            _asTensor.Correct(rule, sign);
+        else
+            rule.CorrectGradient(segment, _gradient, sign);
+    }
+
+    private LocalWork Work(double typicalGradient)
+    {
+        if (Group is null)
+            return default;
+        var traits = Group.Traits;
+        double gradientOfUnitStep = _probe?.GradientOfUnitStep ?? Group.GradientOfUnitStep(typicalGradient, _sums.AllGradients);
+        return new(
+            _sums.Steps,
+            Momentum: traits.Momentum ?? _probe?.Momentum ?? Group.Momentum,
+            // By the highest rate, so that the correction's effect on the weights fades as the schedule does.
+            Stiffness: _sums.PeakRate > 0 ? gradientOfUnitStep / _sums.PeakRate : 0,
+            _sums.Decay,
+            Normalises: traits.Normalises ?? _probe?.Normalises ?? Group.Normalises
+        );
+    }
+
+    private void AddWeights(double factor)
+    {
+        if (factor == 0)
+            return;
+        if (IsDouble)
+            new Span<double>(_gradient, bound.Length).AddScaled(factor, new(bound.Parameter.Address(), bound.Length));
+        else
+            new Span<float>(_gradient, bound.Length).AddScaled((float)factor, new(bound.Parameter.Address(), bound.Length));
+    }
 
     private double Squares<T>()
-        where T : unmanaged, System.Numerics.IFloatingPointIeee754<T>
+        where T : unmanaged, IFloatingPointIeee754<T>
     {
         var gradient = new ReadOnlySpan<T>(_gradient, bound.Length);
         return double.CreateTruncating(VectorMath.Dot(gradient, gradient));
-    }
-
-    private double SquaresByTensors(bool mustKnow)
-    {
-        using var scope = torch.NewDisposeScope();
-        var gradient = bound.Parameter.grad!.detach();
-        var squares = (gradient.is_sparse ? gradient.to_dense() : gradient).to(bound.WorkingType).square().sum();
-        if (mustKnow || gradient.device_type == DeviceType.CPU)
-            return squares.ToDouble();
-        _squaresOnDevice = _squaresOnDevice?.add_(squares) ?? squares.DetachFromDisposeScope();
-        return 0;
-    }
-
-    private void CorrectByTensors()
-    {
-        using var scope = torch.NewDisposeScope();
-        var parameter = bound.Parameter;
-        if (_correctionOnDevice is null)
-        {
-            var correction = torch.zeros(parameter.shape, bound.WorkingType, torch.CPU);
-            rule.CorrectGradient(segment, correction.Address(), Sign);
-            _correctionOnDevice = correction.to(parameter.dtype, parameter.device).DetachFromDisposeScope();
-        }
-
-        var gradient = parameter.grad!.detach();
-        if (gradient.is_sparse)
-            parameter.grad = gradient.to_dense() + _correctionOnDevice;
-        else
-            gradient.add_(_correctionOnDevice);
     }
 
     /// <summary>The first four count from the last exchange, and the others from the start. It is saved as it stands.</summary>

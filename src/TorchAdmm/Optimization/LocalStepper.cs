@@ -59,8 +59,10 @@ internal sealed class LocalStepper : Stepper
         if (Table.FindNonFinitePersonalGradient() is { } name)
             return name;
         foreach (var parameter in _parameters)
-            parameter.PrepareStep();
+            parameter.PrepareStep(Agent.Round, Agent.Rule.ExchangesIn(Agent.Round));
         Optimizer!.Step();
+        foreach (var parameter in _parameters)
+            parameter.AfterStep();
         return null;
     }
 

@@ -10,7 +10,7 @@ internal static class MemoryEstimate
         var compressor = resolved.Compressor!;
         var need = resolved.Rule.Memory(resolved, degree);
         double modelBytes = (double)length * size,
-            dampedMovement = resolved is { TakesLocalSteps: true, DampedDirections: > 0 } ? modelBytes : 0,
+            damping = size * NumbersOfDamping(resolved, table.Layout, degree),
             message = table.IsDouble
                 ? compressor.CreateCodec<double>(table.Layout).MaxBytes
                 : compressor.CreateCodec<float>(table.Layout).MaxBytes,
@@ -20,11 +20,7 @@ internal static class MemoryEstimate
         double stream =
             ((resolved.FaultTolerance is null ? 3 : 8) + 2 * (resolved.Lag ?? 1)) * message
             + (compressor is BuiltInCompressor ? 3 * entries : modelBytes);
-        return need.ModelSizes * modelBytes
-            + dampedMovement
-            + need.Streams * stream
-            + need.KeptMessages * message
-            + need.KeptEntryLists * entries;
+        return need.ModelSizes * modelBytes + damping + need.Streams * stream + need.KeptMessages * message + need.KeptEntryLists * entries;
     }
 
     public static void RequireFit(double bytes, string what)
@@ -36,5 +32,13 @@ internal static class MemoryEstimate
                     + "Use fewer agents on it, a graph with fewer neighbours, or a smaller model."
             );
         }
+    }
+
+    // Shared directions are kept as an agent's weights are, and three more times over. Damping a step needs the weights' movement.
+    private static double NumbersOfDamping(AdmmOptions resolved, VectorLayout layout, int degree)
+    {
+        if (resolved.AdaptsToTheRun)
+            return (2.0 * degree + 5) * new DirectionLayout(layout, resolved.DampedDirections).Length;
+        return resolved is { TakesLocalSteps: true, DampedDirections: > 0 } ? layout.Length : 0;
     }
 }

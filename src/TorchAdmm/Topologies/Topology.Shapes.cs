@@ -8,6 +8,20 @@ public sealed partial class Topology
     /// <summary>Each agent talks to the one before it and the one after it.</summary>
     public static Topology Ring(int agents) => Shape("ring", agents, i => [(i + 1) % agents]);
 
+    /// <summary>
+    /// A ring in which each agent also talks to one about √N places away, so that news goes round far sooner. If the count is odd, the
+    /// last agent has no such link.
+    /// </summary>
+    public static Topology Chords(int agents)
+    {
+        Require.Between(agents, 1, MaxAgents);
+
+        // An odd reach takes each even rank to an odd one of its own.
+        int reach = (int)(1.25 * Math.Sqrt(agents)) | 1;
+        int paired = agents & ~1;
+        return Shape("chords", agents, i => i % 2 == 0 && i < paired ? [(i + 1) % agents, (i + reach) % paired] : [(i + 1) % agents]);
+    }
+
     /// <summary>Agent 0 talks to everyone.</summary>
     public static Topology Star(int agents) => Shape("star", agents, _ => [0]);
 

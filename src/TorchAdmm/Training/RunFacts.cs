@@ -20,8 +20,10 @@ internal static class RunFacts
         );
         yield return (
             "Settings",
-            string.Join(", ", options.Tunable().Select(setting => Invariant($"{setting.Name} {setting.Value:G3}")))
-                + (options.DampedDirections > 0 ? $", damping {options.DampedDirections}" : "")
+            string.Join(
+                ", ",
+                options.Tunable().Select(setting => Invariant($"{setting.Name} {(setting.Adapts ? "adapts from " : "")}{setting.Value:G3}"))
+            ) + (options.DampedDirections > 0 ? $", damping {options.DampedDirections}" : "")
         );
         if (options.Link is { } link)
             yield return (

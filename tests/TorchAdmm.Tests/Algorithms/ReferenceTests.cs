@@ -81,6 +81,7 @@ public class ReferenceTests
             LocalSteps = int.Parse(words[2], CultureInfo.InvariantCulture),
             Topology = Topology.Load(Repository.Fixture("reference/small.edges")),
             DampedDirections = 0,
+            Tracking = TrackingSettings.Unadapted,
             Gamma = 0.1,
             Rho = 1.5,
             Alpha = 0.9,

@@ -44,12 +44,23 @@ internal static class SavedTraining
             IsPersonal = name => name.StartsWith('1'),
         };
 
+    /// <summary>The exception: it leaves the rule's settings open, to be taken from the files, and has an optimizer with no formula.</summary>
+    public static TrainingOptions Open { get; } =
+        new()
+        {
+            LocalOptimizer = model => torch.optim.Adadelta(model.parameters()),
+            BatchSize = 4,
+            Rounds = 12,
+            Schedule = Schedule.Cosine,
+        };
+
     public static TrainingOptions Named(string name) =>
         name switch
         {
             "plain" => Plain,
             "inner" => Inner,
             "local" => Local,
+            "open" => Open,
             _ => Local with { Algorithm = Algorithm.SparseLoCo, OuterMomentum = 0.9 },
         };
 

@@ -13,15 +13,16 @@ public sealed class StoredFormatTests : IDisposable
 
     private readonly TempFolder _folder = new();
 
-    public static IEnumerable<object[]> Version2 =>
-        from name in new[] { "plain", "inner", "local", "sparseloco" }
-        select new object[] { "v2/" + name, name };
+    public static IEnumerable<object[]> LaterVersions =>
+        from version in new[] { "v2", "v3" }
+        from name in new[] { "plain", "inner", "local", "open", "sparseloco" }
+        select new object[] { $"{version}/{name}", name };
 
     public void Dispose() => _folder.Dispose();
 
     [Theory]
     [InlineData("v1", "plain")]
-    [MemberData(nameof(Version2))]
+    [MemberData(nameof(LaterVersions))]
     public void A_runs_checkpoint_resumes(string fixtures, string settings)
     {
         string folder = Repository.Fixture("formats/" + fixtures);
@@ -32,7 +33,7 @@ public sealed class StoredFormatTests : IDisposable
 
     [Theory]
     [InlineData("v1", "inner")]
-    [MemberData(nameof(Version2))]
+    [MemberData(nameof(LaterVersions))]
     public void An_agents_checkpoint_and_state_dictionary_resume(string fixtures, string settings)
     {
         string folder = Repository.Fixture("formats/" + fixtures);

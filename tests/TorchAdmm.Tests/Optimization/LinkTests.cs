@@ -191,20 +191,6 @@ public sealed class LinkTests : IDisposable
         Assert.InRange(Bytes("0.5:0:10") / Bytes("100:0:10"), 0.2, 0.6);
     }
 
-    [Fact]
-    public void The_convolutional_network_has_seven_times_the_rho_of_its_own_plan()
-    {
-        double Rho(string flags)
-        {
-            string summary = Tool.Run($"train --data {Repository.Digits} --model cnn:group --agents 2 --rounds 1 --link 0.05:0:1 {flags}")
-                .Succeeded()
-                .Output;
-            return Cli.Values.Number(summary.Split("rho ")[1].Split(',')[0], "rho");
-        }
-
-        Assert.Equal(AutomaticSettings.Rounded(7 * Rho("--local-optimizer adam")), Rho(""));
-    }
-
     private static AdmmOptions Resolve(AdmmOptions options) => options.Resolve(agents: 8, VectorLayout.Flat(200_000));
 
     private static byte[] Describe(AdmmOptions options) => Resolve(options).Describe(optimizer: null).ToBytes();

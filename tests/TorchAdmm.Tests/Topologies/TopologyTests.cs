@@ -5,6 +5,7 @@ public class TopologyTests
     private static readonly Func<int, Topology>[] Shapes =
     [
         Topology.Ring,
+        Topology.Chords,
         Topology.Star,
         Topology.Complete,
         Topology.Torus,
@@ -18,6 +19,8 @@ public class TopologyTests
         Assert.Equal([1, 7], Topology.Ring(8).Neighbours(0));
         Assert.Equal([0], Topology.Star(8).Neighbours(5));
         Assert.Equal([0, 1, 3], Topology.Complete(4).Neighbours(2));
+        Assert.Equal([1, 7, 31], Topology.Chords(32).Neighbours(0));
+        Assert.All(Enumerable.Range(0, 32), agent => Assert.Equal(3, Topology.Chords(32).Neighbours(agent).Count));
         Assert.Equal([1, 3, 4, 12], Topology.Torus(16).Neighbours(0));
         Assert.Equal([1, 2, 4, 8, 12, 14, 15], Topology.Exponential(16).Neighbours(0));
         Assert.All(Shapes, shape => Assert.Empty(shape(1).Edges));

@@ -9,21 +9,26 @@ namespace TorchAdmm;
 /// Whoever reads or writes one of the vectors must first call <see cref="AddUpTo"/> or <see cref="AddAll"/>.
 /// </summary>
 /// <param name="capacity">The most messages that wait.</param>
-internal sealed unsafe class Backlog<T, TState>(int capacity)
+/// <param name="segments">The model's, each of which has its own factor for the dual.</param>
+internal sealed unsafe class Backlog<T, TState>(int capacity, Segment[] segments)
     where T : unmanaged, IFloatingPointIeee754<T>
     where TState : unmanaged
 {
-    private readonly Item[] _items = [.. Enumerable.Range(0, Math.Max(1, capacity)).Select(_ => new Item())];
+    private readonly Item[] _items = [.. Enumerable.Range(0, Math.Max(1, capacity)).Select(_ => new Item(segments.Length))];
+    private readonly int[] _ends = [.. segments.Select(segment => segment.Offset + segment.Length)];
     private int _count;
 
     /// <summary>Keeps a copy of the codec's current message.</summary>
-    public void Hold(SparseCodec<T> codec, Targets targets)
+    public void Hold(SparseCodec<T> codec, Targets targets, ReadOnlySpan<T> ofDual)
     {
         if (_count == _items.Length)
             AddAll();
         var item = _items[_count++];
         codec.CopyTo(item.Entries);
-        (item.Targets, item.Next) = (targets, 0);
+        ofDual.CopyTo(item.OfDual);
+        item.Targets = targets;
+        item.Next = 0;
+        item.Segment = 0;
     }
 
     public void AddAll() => AddUpTo(int.MaxValue);
@@ -40,13 +45,25 @@ internal sealed unsafe class Backlog<T, TState>(int capacity)
 
     /// <summary>Returns whether the item has no entries left.</summary>
     [MethodImpl(Kernel.Hot)]
-    private static bool Add(Item item, int end)
+    private bool Add(Item item, int end)
+    {
+        while (item.Segment < _ends.Length - 1 && _ends[item.Segment] < end)
+        {
+            AddWithinSegment(item, _ends[item.Segment]);
+            item.Segment++;
+        }
+
+        return AddWithinSegment(item, end);
+    }
+
+    [MethodImpl(Kernel.Hot)]
+    private static bool AddWithinSegment(Item item, int end)
     {
         const int Ahead = 32;
         TState* residual = item.Targets.Residual,
             dual = item.Targets.Dual;
         T* pending = item.Targets.Pending;
-        var (ofResidual, ofDual, ofPending) = (item.Targets.OfResidual, item.Targets.OfDual, item.Targets.OfPending);
+        var (ofResidual, ofDual, ofPending) = (item.Targets.OfResidual, item.OfDual[item.Segment], item.Targets.OfPending);
         var indices = item.Entries.Indices;
         var values = item.Entries.Values;
         int next = item.Next;
@@ -71,16 +88,20 @@ internal sealed unsafe class Backlog<T, TState>(int capacity)
             Dual;
         public T* Pending;
         public T OfResidual,
-            OfDual,
             OfPending;
     }
 
-    private sealed class Item
+    private sealed class Item(int segments)
     {
         public SparseEntries<T> Entries { get; } = new();
 
         public Targets Targets { get; set; }
 
+        public T[] OfDual { get; } = new T[segments];
+
         public int Next { get; set; }
+
+        /// <summary>No entry before this segment is left.</summary>
+        public int Segment { get; set; }
     }
 }

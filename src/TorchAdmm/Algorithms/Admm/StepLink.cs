@@ -7,6 +7,10 @@ namespace TorchAdmm;
 /// What <see cref="StepTracking{T, TState}"/> keeps for one neighbour. In place of z and m it has the residual
 /// r = 2x − (z + m) / ρ and the dual a = (m − z) / 2ρ, which stay as small as the steps, so that rounding loses little of them.
 /// A message is each segment's stiffness in 16 bits, then the compressed residual.
+/// <para>
+/// Where the gains adapt, f · a would jump whenever f did. There the message carries f in place of the stiffness, and the dual sums f
+/// times each change of a. Both ends use the f of the message, so their duals stay opposite.
+/// </para>
 /// </summary>
 /// <param name="setup">The agent.</param>
 /// <param name="neighbour">The other end's rank.</param>
@@ -17,6 +21,12 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
     where TState : unmanaged
 {
     private const int Block = 1024;
+
+    /// <summary>The weight of the neighbour's f in the one that is sent. The nearer the two are, the less a common movement stirs the dual.</summary>
+    private const double WeightOfTheirRate = 0.75;
+
+    private readonly bool _sumsCorrections = setup.Options.Tracking!.Adapts;
+    private readonly T[] _ofDual = new T[setup.Segments.Length];
 
     private readonly AlignedVector<TState> _residual = new(setup.Layout.Length),
         _dual = new(setup.Layout.Length);
@@ -44,8 +54,20 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
 
     private int StiffnessBytes => _ownStiffness.Length * sizeof(ushort);
 
-    /// <summary>The same at both ends, so that their corrections cancel and the sum of the gradients is left alone.</summary>
-    public double Stiffness(int segment) => (Bfloat16.Widen(_ownStiffness[segment]) + (double)Bfloat16.Widen(_theirStiffness[segment])) / 2;
+    /// <summary>This link's part of line 6, times a sign.</summary>
+    /// <param name="segment">The segment.</param>
+    /// <param name="sign">−1 for an optimizer that maximises.</param>
+    /// <param name="rate">f for a stiffness of 1.</param>
+    /// <param name="residualWeight">w.</param>
+    public LinkTerm Correction(int segment, double sign, double rate, double residualWeight) =>
+        _sumsCorrections ? new(sign, residualWeight * Stiffness(segment)) : new(sign * rate * Stiffness(segment), residualWeight);
+
+    /// <summary>scale · (x − z / ρ), which is scale · (a + r / 2).</summary>
+    public LinkTerm Gap(int segment, double scale)
+    {
+        double dualPerA = _sumsCorrections && Stiffness(segment) > 1e-30 ? Stiffness(segment) : 1;
+        return new(scale / dualPerA, dualPerA / 2);
+    }
 
     /// <summary>Learns how far a stretch of the weights has moved.</summary>
     public void Follow(int start, ReadOnlySpan<T> change) => Stored.AddScaled(_residual, start, Number(2), change);
@@ -57,12 +79,12 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
     public void Offer(int start, int count) => Streaming?.Selector.Offer(part: 0, start, new(_residual.Pointer + start, count));
 
     /// <summary>Lines 3 and 4, with the message as it will be decoded, so that its rounding is corrected later.</summary>
-    public void Send(int round, LocalWork[] work, ByteBuffer message)
+    public void Send(int round, LocalWork[] work, double rate, ByteBuffer message)
     {
         for (int segment = 0; segment < work.Length; segment++)
-            _ownStiffness[segment] = Bfloat16.Round((float)Math.Min(work[segment].Stiffness, 1e30));
+            _ownStiffness[segment] = Bfloat16.Round((float)Math.Min(StiffnessToSend(segment, work[segment].Stiffness, rate), 1e30));
         Compress(round);
-        Apply(setup.Rank, -setup.Alpha, setup.Alpha / 2);
+        Apply(setup.Rank, _ownStiffness, -setup.Alpha, setup.Alpha / 2);
         message.Append(MemoryMarshal.AsBytes(_ownStiffness.AsSpan()));
         message.Append(_channel.Codec.Message.Span);
     }
@@ -73,14 +95,14 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
         if (!TryRead(message))
             return false;
         message.Span[..StiffnessBytes].CopyTo(MemoryMarshal.AsBytes(_theirStiffness.AsSpan()));
-        Apply(neighbour, -setup.Alpha, -setup.Alpha / 2, pending, scale * setup.Alpha);
+        Apply(neighbour, _theirStiffness, -setup.Alpha, -setup.Alpha / 2, pending, scale * setup.Alpha);
         return true;
     }
 
     public void Retract(ReadOnlyMemory<byte> message)
     {
         if (TryRead(message))
-            Apply(setup.Rank, setup.Alpha, -setup.Alpha / 2);
+            Apply(setup.Rank, StiffnessIn(message), setup.Alpha, -setup.Alpha / 2);
     }
 
     /// <summary>Sets z and m to ρ times a point between the two offers, which both ends work out alike.</summary>
@@ -109,19 +131,35 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
         archive.Values(OfferedWeights.AsSpan());
     }
 
-    private static T Number(double value) => T.CreateTruncating(value);
-
-    private bool TryRead(ReadOnlyMemory<byte> message)
+    /// <summary>Makes a message the current one, unless it is malformed.</summary>
+    public bool TryRead(ReadOnlyMemory<byte> message)
     {
         if (message.Length < StiffnessBytes)
             return false;
-        foreach (ushort stiffness in MemoryMarshal.Cast<byte, ushort>(message.Span[..StiffnessBytes]))
+        foreach (ushort stiffness in StiffnessIn(message))
         {
             if (Bfloat16.Widen(stiffness) is not (>= 0 and < float.PositiveInfinity))
                 return false;
         }
 
         return _channel.Codec.TryRead(message[StiffnessBytes..]);
+    }
+
+    private static T Number(double value) => T.CreateTruncating(value);
+
+    private ReadOnlySpan<ushort> StiffnessIn(ReadOnlyMemory<byte> message) =>
+        MemoryMarshal.Cast<byte, ushort>(message.Span[..StiffnessBytes]);
+
+    /// <summary>The same at both ends, so that their corrections cancel and the sum of the gradients is left alone.</summary>
+    private double Stiffness(int segment) =>
+        (Bfloat16.Widen(_ownStiffness[segment]) + (double)Bfloat16.Widen(_theirStiffness[segment])) / 2;
+
+    private double StiffnessToSend(int segment, double stiffness, double rate)
+    {
+        if (!_sumsCorrections)
+            return stiffness;
+        double theirs = Bfloat16.Widen(_theirStiffness[segment]);
+        return theirs == 0 ? rate * stiffness : double.Lerp(rate * stiffness, theirs, WeightOfTheirRate);
     }
 
     private void Compress(int round)
@@ -157,8 +195,18 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
     }
 
     /// <summary>Adds multiples of the current message to the residual and the dual, and of a received one to the pending move.</summary>
-    private void Apply(int sender, double toResidual, double toDual, AlignedVector<T>? pending = null, double toPending = 0)
+    private void Apply(
+        int sender,
+        ReadOnlySpan<ushort> stiffness,
+        double toResidual,
+        double toDual,
+        AlignedVector<T>? pending = null,
+        double toPending = 0
+    )
     {
+        for (int segment = 0; segment < _ofDual.Length; segment++)
+            _ofDual[segment] = Number(_sumsCorrections ? toDual * Bfloat16.Widen(stiffness[segment]) : toDual);
+
         if (_channel.Codec is SparseCodec<T> sparse && setup.Options.Noise is null)
         {
             backlog.Hold(
@@ -168,17 +216,17 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
                     Residual = Residual,
                     OfResidual = Number(toResidual),
                     Dual = Dual,
-                    OfDual = Number(toDual),
                     Pending = pending is null ? null : pending.Pointer,
                     OfPending = Number(toPending),
-                }
+                },
+                _ofDual
             );
             return;
         }
 
         if (pending is not null)
             _channel.AddTo(pending, Number(toPending), sender);
-        if (typeof(TState) == typeof(T))
+        if (typeof(TState) == typeof(T) && !_sumsCorrections)
         {
             _channel.AddToStored(_residual, Number(toResidual), sender, whole);
             _channel.AddToStored(_dual, Number(toDual), sender, whole);
@@ -187,6 +235,13 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
 
         var decoded = _channel.Decode(sender, whole.Value);
         Stored.AddScaled(_residual, start: 0, Number(toResidual), decoded);
-        Stored.AddScaled(_dual, start: 0, Number(toDual), decoded);
+        for (int segment = 0; segment < _ofDual.Length; segment++)
+        {
+            ref readonly var stretch = ref setup.Segments[segment];
+            Stored.AddScaled(_dual, stretch.Offset, _ofDual[segment], decoded.Slice(stretch.Offset, stretch.Length));
+        }
     }
 }
+
+/// <summary>Factor · (dual + ResidualWeight · residual), for one link.</summary>
+internal readonly record struct LinkTerm(double Factor, double ResidualWeight);

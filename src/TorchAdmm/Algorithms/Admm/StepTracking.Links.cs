@@ -15,6 +15,7 @@ internal sealed partial class StepTracking<T, TState>
     /// <summary>As bare addresses, so that the sweep follows no references.</summary>
     private nint[] _openResiduals = [];
     private Gap[] _gaps = [];
+    private LinkTerm[] _terms = [];
     private int _exchanges,
         _glideLeft;
 
@@ -23,6 +24,10 @@ internal sealed partial class StepTracking<T, TState>
 
     /// <summary>After so many exchanges without news a link stops counting, or a dead neighbour would hold the weights in place.</summary>
     private int MaxSilence => 7 + Lag;
+
+    public unsafe long OfferBytes => sizeof(Standing) + (long)Anchor.Length * sizeof(T);
+
+    public bool IsOpen(int link) => link < _links.Length && _links[link].IsOpen;
 
     public override void Retract(int link, ReadOnlyMemory<byte> lost, IEnumerable<ByteBuffer> later) => _links[link].Retract(lost);
 
@@ -44,7 +49,7 @@ internal sealed partial class StepTracking<T, TState>
 
     public override unsafe bool TryReopen(int link, ReadOnlySpan<byte> offer)
     {
-        if (offer.Length != sizeof(Standing) + (long)Anchor.Length * sizeof(T))
+        if (offer.Length != OfferBytes)
             return false;
         var theirs = MemoryMarshal.Cast<byte, T>(offer[sizeof(Standing)..]);
         if (!VectorMath.IsWithin(theirs, Limit))
@@ -93,6 +98,7 @@ internal sealed partial class StepTracking<T, TState>
         _open = Array.FindAll(_links, link => link.IsOpen);
         _openResiduals = Array.ConvertAll(_open, link => (nint)link.Residual);
         _gaps = new Gap[_open.Length];
+        _terms = new LinkTerm[_open.Length];
         _heard = Array.FindAll(_open, link => link.Silence < MaxSilence);
     }
 

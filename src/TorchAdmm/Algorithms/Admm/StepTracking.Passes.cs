@@ -12,16 +12,17 @@ internal sealed unsafe partial class StepTracking<T, TState>
     private const int Run = 256,
         Ahead = 3 * Run;
 
-    /// <summary>target += scale · Σ (x − z_j / ρ) over the links that count, each times a segment's stiffness if one is named.</summary>
+    /// <summary>Adds the terms that have been chosen for the links that count.</summary>
     [MethodImpl(Kernel.Hot)]
-    private void AddGaps(T* target, int at, int count, double scale, int? stiffnessOf)
+    private void AddGaps(T* target, int at, int count)
     {
         var gaps = _gaps.AsSpan(0, _heard.Length);
         for (int i = 0; i < gaps.Length; i++)
         {
             gaps[i].Residual = _heard[i].Residual + at;
             gaps[i].Dual = _heard[i].Dual + at;
-            gaps[i].Factor = Number(stiffnessOf is { } segment ? scale * _heard[i].Stiffness(segment) : scale);
+            gaps[i].Factor = Number(_terms[i].Factor);
+            gaps[i].ResidualWeight = Number(_terms[i].ResidualWeight);
         }
 
         for (int from = 0; from < count; from += Run)
@@ -38,7 +39,6 @@ internal sealed unsafe partial class StepTracking<T, TState>
     private static void AddGaps<TLanes>(T* target, ReadOnlySpan<Gap> gaps, int from, int to)
         where TLanes : struct, ILanes<TLanes, T>
     {
-        var half = TLanes.All(Number(0.5));
         for (nint i = from; i < to; i += TLanes.Count)
         {
             Simd.Prefetch(target + i + Ahead);
@@ -47,7 +47,8 @@ internal sealed unsafe partial class StepTracking<T, TState>
             {
                 Simd.Prefetch(gap.Dual + i + Ahead);
                 Simd.Prefetch(gap.Residual + i + Ahead);
-                sum += TLanes.All(gap.Factor) * (TLanes.LoadState(gap.Dual + i) + half * TLanes.LoadState(gap.Residual + i));
+                var ofResidual = TLanes.All(gap.ResidualWeight) * TLanes.LoadState(gap.Residual + i);
+                sum += TLanes.All(gap.Factor) * (TLanes.LoadState(gap.Dual + i) + ofResidual);
             }
 
             sum.Store(target + i);
@@ -120,6 +121,7 @@ internal sealed unsafe partial class StepTracking<T, TState>
     {
         public TState* Residual,
             Dual;
-        public T Factor;
+        public T Factor,
+            ResidualWeight;
     }
 }

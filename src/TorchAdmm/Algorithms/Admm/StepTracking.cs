@@ -11,9 +11,10 @@ namespace TorchAdmm;
 /// (3) c_j  = Q(2 x' − (z_j + m_j) / ρ),  sent to j
 /// (4) m_j' = m_j + α ρ c_j
 /// (5) z_j' = z_j + α ρ (the c that j sent)
-/// (6) the optimizer's gradient gains  γ / (κ H) · Σ s_j (ρ x − z_j)
+/// (6) the optimizer's gradient gains  Σ f_j (a_j + w r_j),  with f_j = γ ρ s_j / (κ H)
 /// </code>
-/// Here m_j is the neighbour's z for this agent, and s_j the stiffness of the two agents' optimizers. Where the agents' data differ,
+/// Here m_j is the neighbour's z for this agent, s_j the stiffness of the two agents' optimizers, w the residual's weight, and a_j and r_j
+/// the dual and the residual of the <see cref="StepLink{T, TState}"/>. Where the agents' data differ,
 /// line 6 grows until it cancels what an agent's gradient has beyond the mean, so the optimizers see nearly the same problem.
 /// v, z and m are never stored. The weights move by increments, and a <see cref="StepLink{T, TState}"/> keeps two small differences.
 /// </summary>
@@ -37,12 +38,16 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
     public StepTracking(RuleSetup setup)
         : base(setup)
     {
+        Gains = TrackingGains.Of(setup);
         _pending = NewVector();
         _steps = new(Enumerable.Range(0, setup.Segments.Length).Max(BlockOf));
-        (_whole, _backlog) = (new(NewVector), new(setup.Neighbours.Count));
+        (_whole, _backlog) = (new(NewVector), new(setup.Neighbours.Count, setup.Segments));
         _links = [.. setup.Neighbours.Select(neighbour => new StepLink<T, TState>(setup, neighbour, _whole, _backlog))];
         ListLinks();
     }
+
+    /// <summary>Those of the options, unless they are set before an exchange.</summary>
+    public TrackingGains Gains { get; set; }
 
     public override int Lag => Setup.Options.Lag ?? 1;
 
@@ -51,10 +56,13 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
     public override long MaxMessageBytes => _links is [var link, ..] ? link.MaxMessageBytes : 0;
 
     /// <summary>1 / (1 + ρ d), for the d links that count.</summary>
-    private double Share => 1 / (1 + Setup.Rho * _heard.Length);
+    private double Share => 1 / (1 + Gains.Rho * _heard.Length);
 
     /// <summary>κ. An agent that is cut off trains as its optimizer would alone.</summary>
-    private double Stretch => _heard.Length > 0 ? Setup.OuterLearningRate : 1;
+    private double Stretch => _heard.Length > 0 ? Gains.Kappa : 1;
+
+    /// <summary>Line 6's f for a stiffness of 1.</summary>
+    private double CorrectionRate => Gains.Gamma * Gains.Rho / (Stretch * Interval);
 
     public override bool Step(int round, int stage, List<ByteBuffer> messages)
     {
@@ -88,7 +96,7 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
         for (int link = 0; link < _links.Length; link++)
         {
             if (_links[link].IsOpen)
-                _links[link].Send(round, Work, messages[link]);
+                _links[link].Send(round, Work, CorrectionRate, messages[link]);
         }
 
         return true;
@@ -100,15 +108,19 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
         _links[link].Silence = 0;
         if (wasSilent)
             ListLinks();
-        return message.IsEmpty || _links[link].TryReceive(message, _pending, Share * Setup.Rho);
+        return message.IsEmpty || _links[link].TryReceive(message, _pending, Share * Gains.Rho);
     }
+
+    /// <summary>Whether <see cref="TryReceive"/> would take the message.</summary>
+    public bool CanRead(int link, ReadOnlyMemory<byte> message) => _links[link].TryRead(message);
 
     /// <summary>Line 6.</summary>
     public override void CorrectGradient(int segment, void* gradient, double sign)
     {
         ref readonly var stretch = ref Setup.Segments[segment];
-        double scale = sign * Setup.Gamma * Setup.Rho / (Stretch * Interval);
-        AddGaps((T*)gradient, stretch.Offset, stretch.Length, scale, stiffnessOf: segment);
+        for (int i = 0; i < _heard.Length; i++)
+            _terms[i] = _heard[i].Correction(segment, sign, CorrectionRate, Gains.ResidualWeight);
+        AddGaps((T*)gradient, stretch.Offset, stretch.Length);
     }
 
     /// <summary>Lines 1 and 2. Returns false if the weights have diverged.</summary>
@@ -120,9 +132,12 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
         // An optimizer's momentum delays its answer to a gradient, as the network does again. Looking ahead takes one delay out.
         // It sets in as the momentum builds up, since Adam's first steps are at full length already.
         double kept = _heard.Length > 0 ? Math.Pow(work.Momentum, Interval) : 0,
-            lookAhead = Math.Min(MaxLookAhead, kept / (1 - kept)) * (1 - Math.Pow(kept, _exchanges));
+            lookAhead = Gains.LookAhead * Math.Min(MaxLookAhead, kept / (1 - kept)) * (1 - Math.Pow(kept, _exchanges));
         T now = Number(Share * Stretch * (1 + lookAhead)),
             later = Number(-Share * Stretch * lookAhead);
+        for (int i = 0; i < _heard.Length && work.Steps == 0; i++)
+            _terms[i] = _heard[i].Gap(index, -Relay * Share * Gains.Rho);
+
         bool bounded = true;
         for (int start = 0, block = BlockOf(index); start < segment.Length; start += block)
         {
@@ -137,7 +152,7 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
                     wide = Simd.Leading(count, Wide<T>.Count);
                 _backlog.AddUpTo(at + count);
                 if (work.Steps == 0)
-                    AddGaps(_pending.Pointer + at, at, count, -Relay * Share * Setup.Rho, stiffnessOf: null);
+                    AddGaps(_pending.Pointer + at, at, count);
 
                 var move = new Movement
                 {

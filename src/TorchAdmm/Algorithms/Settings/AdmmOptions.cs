@@ -15,7 +15,8 @@ public record AdmmOptions
     /// </summary>
     public Compressor? Compressor { get; init; }
 
-    /// <summary>Who talks to whom. A ring by default.</summary>
+    /// <summary>Who talks to whom. It is a ring by default, or for synchronous ADMM with a local optimizer and more than 12 agents,
+    /// <see cref="Topology.Chords"/>.</summary>
     public Topology? Topology { get; init; }
 
     /// <summary>The step along the tracked gradient, above 0. It is the paper's γ·δ.</summary>
@@ -29,11 +30,14 @@ public record AdmmOptions
 
     /// <summary>
     /// γ in (0, 1], the consensus step: how far an agent moves towards its estimate of the mean each round. With a local optimizer,
-    /// it is how fast the correction to that one's gradient grows.
+    /// it is how fast the correction to that one's gradient grows, and if it is not set it rises where the agents' data differ.
     /// </summary>
     public double? Gamma { get; init; }
 
-    /// <summary>ρ above 0, the ADMM penalty: how much the neighbours count against the agent's own value.</summary>
+    /// <summary>
+    /// ρ above 0, the ADMM penalty: how much the neighbours count against the agent's own value. With a local optimizer, if it is not
+    /// set it rises where the agents' data differ.
+    /// </summary>
     public double? Rho { get; init; }
 
     /// <summary>α in (0, 1], the ADMM relaxation: how fast a link follows what the neighbour sent.</summary>
@@ -49,9 +53,10 @@ public record AdmmOptions
     public double Phi { get; init; } = 0.1;
 
     /// <summary>
-    /// How many of each weight matrix's sharpest directions get a shorter step, from 0 to 64. It sends nothing more. With 8, plain
-    /// descent takes a higher learning rate, and gains most where the agents' data differ. If it is not set, it is 0, or 16 under
-    /// ADMM with a local optimizer. An inner optimizer is handed the shortened direction.
+    /// How many of each weight matrix's sharpest directions get a shorter step, from 0 to 64. With 8, plain descent takes a
+    /// higher learning rate, and gains most where the agents' data differ. An inner optimizer is handed the shortened direction.
+    /// If it is not set, it is 0, or 4 under ADMM with a local optimizer. Only there does it send anything, as the agents learn the
+    /// directions together.
     /// </summary>
     public int DampedDirections
     {
@@ -62,7 +67,7 @@ public record AdmmOptions
     /// <summary>
     /// Makes the agent's own optimizer, such as <c>m => torch.optim.AdamW(m.parameters(), lr: 0.003)</c>, with the settings that suit
     /// one machine. It steps on the agent's own gradient, and the algorithm keeps the agents together. Schedulers act on it, and it is
-    /// disposed with ours. Under ADMM, a step adds a correction to the gradients first, and leaves it there. A rule that takes no
+    /// disposed with ours. Under ADMM, a step damps and corrects the gradients first, and leaves them so. A rule that takes no
     /// local steps, such as all-reduce, hands it the direction in which that rule would descend.
     /// </summary>
     public Func<torch.nn.Module, OptimizerHelper>? LocalOptimizer { get; init; }
@@ -81,7 +86,7 @@ public record AdmmOptions
 
     /// <summary>
     /// What the mean of the agents' local steps is multiplied by, above 0. Under ADMM it is κ, which by default makes up for the
-    /// shorter steps that an optimizer such as Adam takes on one agent's noisier gradient.
+    /// shorter steps that an optimizer such as Adam takes on one agent's noisier gradient, and follows that noise as the run goes.
     /// </summary>
     public double? OuterLearningRate { get; init; }
 
@@ -137,6 +142,20 @@ public record AdmmOptions
 
     /// <summary>Under ADMM with a local optimizer, how many exchanges later a message is first needed. Null stands for 1.</summary>
     internal int? Lag { get; init; }
+
+    /// <summary>Under ADMM with a local optimizer, the settings that no user gives. Null until they are filled in.</summary>
+    internal TrackingSettings? Tracking { get; init; }
+
+    /// <summary>Whether the default graph is a ring however many agents there are, as it was for a checkpoint.</summary>
+    internal bool KeepsRing { get; init; }
+
+    internal bool AdaptsToTheRun => Rule.Has(Features.Adaptation) && Tracking is not { Adapts: false };
+
+    internal bool AdaptsGamma => AdaptsToTheRun && Gamma is not null && Gamma == Tracking?.OpenGamma;
+
+    internal bool AdaptsRho => AdaptsToTheRun && Rho is not null && Rho == Tracking?.OpenRho;
+
+    internal bool AdaptsKappa => AdaptsToTheRun && OuterLearningRate is not null && OuterLearningRate == Tracking?.OpenKappa;
 
     internal int? GivenDampedDirections { get; private init; }
 

@@ -64,24 +64,24 @@ internal static class AutomaticSettings
         );
     }
 
-    /// <summary>The settings that have automatic values and that the rule uses, by the names of their flags.</summary>
-    public static IEnumerable<(string Name, double Value)> Tunable(this AdmmOptions resolved) =>
-        from setting in new (string Name, Features Feature, double? Value)[]
+    /// <summary>The settings that have automatic values and that the rule uses, by the names of their flags. Some then adapt.</summary>
+    public static IEnumerable<(string Name, double Value, bool Adapts)> Tunable(this AdmmOptions resolved) =>
+        from setting in new (string Name, Features Feature, double? Value, bool Adapts)[]
         {
-            ("lr", Features.None, resolved.LearningRate),
-            ("momentum", Features.None, resolved.LocalOptimizer is null ? resolved.Momentum : null),
-            ("local-steps", Features.LocalSteps, resolved.LocalSteps),
-            ("outer-lr", Features.LocalSteps, resolved.OuterLearningRate),
-            ("outer-momentum", Features.OuterMomentum, resolved.OuterMomentum),
-            ("gamma", Features.Topology, resolved.Gamma),
-            ("rho", Features.RhoAndAlpha, resolved.Rho),
-            ("alpha", Features.RhoAndAlpha, resolved.Alpha),
+            ("lr", Features.None, resolved.LearningRate, false),
+            ("momentum", Features.None, resolved.LocalOptimizer is null ? resolved.Momentum : null, false),
+            ("local-steps", Features.LocalSteps, resolved.LocalSteps, false),
+            ("outer-lr", Features.LocalSteps, resolved.OuterLearningRate, resolved.AdaptsKappa),
+            ("outer-momentum", Features.OuterMomentum, resolved.OuterMomentum, false),
+            ("gamma", Features.Topology, resolved.Gamma, resolved.AdaptsGamma),
+            ("rho", Features.RhoAndAlpha, resolved.Rho, resolved.AdaptsRho),
+            ("alpha", Features.RhoAndAlpha, resolved.Alpha, false),
         }
         where resolved.Rule.Has(setting.Feature) && setting.Value is not null
-        select (setting.Name, setting.Value!.Value);
+        select (setting.Name, setting.Value!.Value, setting.Adapts);
 
     public static Topology TopologyFor(this AdmmOptions options, int agents) =>
-        (options.Rule.Has(Features.Topology) ? options.Topology : null) ?? Topology.Ring(agents);
+        (options.Rule.Has(Features.Topology) ? options.Topology : null) ?? options.Rule.DefaultTopology(options, agents);
 
     /// <summary>
     /// To two digits, so that a printed setting is the one in force, and so that agents agree whatever their maths library.

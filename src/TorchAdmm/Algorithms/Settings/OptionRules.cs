@@ -83,7 +83,8 @@ internal static class OptionRules
             .Add("the local steps", resolved.LocalSteps)
             .Add("the outer learning rate", resolved.OuterLearningRate)
             .Add("the outer momentum", resolved.OuterMomentum)
-            .Add(resolved.Lag > 1 ? new Description().Add("the lag", resolved.Lag) : null);
+            .Add(resolved.Lag > 1 ? new Description().Add("the lag", resolved.Lag) : null)
+            .Add(resolved.Rule.Has(Features.Adaptation) ? resolved.Tracking?.Describe(resolved) : null);
 
     private static string? Unsupported(AdmmOptions options)
     {

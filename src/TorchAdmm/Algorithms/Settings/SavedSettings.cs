@@ -17,9 +17,12 @@ internal static class SavedSettings
         )
             return given;
 
+        given = WithAdaptingSettingsOpen(given);
         return (TOptions)(
             (AdmmOptions)given with
             {
+                Tracking = given.Rule.Has(Features.Adaptation) ? TrackingSettings.From(saved, given) : null,
+                KeepsRing = saved["the topology"]?.StartsWith("ring ", StringComparison.Ordinal) == true,
                 Compressor = given.Compressor ?? BuiltIn(saved["the compressor"]),
                 LearningRate = given.LearningRate ?? (given.HasOptimizer ? null : saved.Number("the learning rate")),
                 Momentum = given.Momentum ?? saved.Number("the momentum"),
@@ -34,6 +37,18 @@ internal static class SavedSettings
             }
         );
     }
+
+    /// <summary>A value that was filled in earlier, as a start to adapt from, is not one that the user gave.</summary>
+    private static TOptions WithAdaptingSettingsOpen<TOptions>(TOptions options)
+        where TOptions : AdmmOptions =>
+        (TOptions)(
+            (AdmmOptions)options with
+            {
+                Gamma = options.AdaptsGamma ? null : options.Gamma,
+                Rho = options.AdaptsRho ? null : options.Rho,
+                OuterLearningRate = options.AdaptsKappa ? null : options.OuterLearningRate,
+            }
+        );
 
     /// <summary>The compressor of ours that has this name, if there is one.</summary>
     private static Compressor? BuiltIn(string? name)

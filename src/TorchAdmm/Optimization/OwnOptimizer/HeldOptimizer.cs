@@ -14,7 +14,9 @@ internal sealed class HeldOptimizer : IDisposable
     public HeldOptimizer(OptimizerHelper optimizer, ParameterTable table, bool isOwned)
     {
         (Optimizer, _table, _isOwned) = (optimizer, table, isOwned);
-        PackState();
+        RequireGroups();
+        if (CanBeSaved())
+            PackState();
     }
 
     public OptimizerHelper Optimizer { get; }
@@ -31,6 +33,12 @@ internal sealed class HeldOptimizer : IDisposable
 
     /// <summary>Its group for each parameter. A new table stands for a group having been added.</summary>
     public Dictionary<Parameter, OptimizerGroup> GroupOf { get; private set; } = [];
+
+    /// <summary>Whether it divides gradients by their typical size. Most that we do not know do, and they are measured once they step.</summary>
+    public bool SeemsToNormalise => OptimizerGroup.ByParameter(Optimizer).Values.Any(group => group.Normalises || !group.HasFormula);
+
+    /// <summary>What is wrong with the optimizer itself, if anything.</summary>
+    public string? Fault => OptimizerGroup.ByParameter(Optimizer).Values.FirstOrDefault()?.Fault;
 
     /// <summary>Catches up with the settings, and with any groups that the user has added.</summary>
     public void Refresh()
@@ -61,11 +69,24 @@ internal sealed class HeldOptimizer : IDisposable
         Optimizer.step();
     }
 
+    /// <summary>A checkpoint without the optimizer's state would look whole, and resume to another model.</summary>
+    public void RequireSavable()
+    {
+        if (!CanBeSaved())
+        {
+            throw new NotSupportedException(
+                $"{Optimizer.GetType().Name} keeps its state where TorchSharp cannot save it, so a checkpoint would be incomplete. "
+                    + "Give each parameter an OptimizerState in its _state, or override its state_dict."
+            );
+        }
+    }
+
     /// <param name="archive">The archive.</param>
     /// <param name="withWeights">Whether the parameters that it holds beyond the model's go in too.</param>
     public void Persist(StateArchive archive, bool withWeights)
     {
         Refresh();
+        RequireSavable();
         PackState();
         archive.Block(Optimizer.save_state_dict, reader => Scopes.Outside(() => Optimizer.load_state_dict(reader)));
         foreach (var parameter in withWeights && archive.Version >= 2 ? _outside.Where(other => other.requires_grad) : [])
@@ -76,6 +97,31 @@ internal sealed class HeldOptimizer : IDisposable
     {
         if (_isOwned)
             Optimizer.Dispose();
+    }
+
+    private void RequireGroups()
+    {
+        if (Optimizer.ParamGroups is null || Optimizer.ParamGroups.OfType<ParamGroup>().Any(group => group.Options?.LearningRate is null))
+        {
+            throw new ArgumentException(
+                $"{Optimizer.GetType().Name} does not say which parameters it steps, and at what rate. "
+                    + "Set its _parameter_groups to groups with Parameters, and with Options that hold the LearningRate."
+            );
+        }
+    }
+
+    // TorchSharp looks every parameter up in a protected table, and offers no other way to ask.
+    private bool CanBeSaved()
+    {
+        try
+        {
+            Optimizer.state_dict();
+            return true;
+        }
+        catch (KeyNotFoundException)
+        {
+            return false;
+        }
     }
 
     // The state of a transposed weight is transposed too, and TorchSharp saves and loads only contiguous tensors.

@@ -2,25 +2,40 @@ using TorchSharp.Modules;
 
 namespace TorchAdmm;
 
-/// <summary>How one group of a TorchSharp optimizer answers a gradient. It reads the current settings, which schedulers change.</summary>
-internal sealed class OptimizerGroup(OptimizerHelper optimizer, ParamGroup group)
+/// <summary>What is known of one group of a TorchSharp optimizer without watching it. It reads the current settings, which schedulers change.</summary>
+internal sealed class OptimizerGroup
 {
-    public double LearningRate => group.LearningRate;
+    private readonly OptimizerHelper _optimizer;
+    private readonly ParamGroup _group;
+    private readonly OptimizerTable.Row _row;
 
-    public double Momentum => Math.Clamp(MomentumOf(group), 0, 0.999);
+    private OptimizerGroup(OptimizerHelper optimizer, ParamGroup group)
+    {
+        _optimizer = optimizer;
+        _group = group;
+        _row = OptimizerTable.Find(optimizer, group);
 
-    /// <summary>The share of the weights that a step takes away, apart from the gradient.</summary>
-    public double DecoupledDecay => group.Options is AdamW.Options { weight_decay: { } decay } ? decay * LearningRate : 0;
+        // A class that derives from a known optimizer may do something else in its step.
+        var stepOwner = optimizer.GetType().GetMethod(nameof(optimizer.step), [typeof(Func<Tensor>)])!.DeclaringType;
+        bool stepsAsListed = stepOwner == _row.Optimizer;
+        Fault = stepsAsListed ? _row.Fault : null;
+        HasFormula = stepsAsListed && _row.Response != Response.Unknown && Fault is null;
+    }
 
-    public bool Maximizes =>
-        group.Options
-            is SGD.Options { maximize: true }
-                or ASGD.Options { maximize: true }
-                or Adam.Options { maximize: true }
-                or AdamW.Options { maximize: true }
-                or Adadelta.Options { maximize: true }
-                or RMSProp.Options { maximize: true }
-                or Rprop.Options { maximize: true };
+    /// <summary>Whether <see cref="Momentum"/>, <see cref="Normalises"/> and <see cref="GradientOfUnitStep"/> are more than guesses.</summary>
+    public bool HasFormula { get; }
+
+    /// <summary>What is wrong with the optimizer itself, if anything.</summary>
+    public string? Fault { get; }
+
+    public OptimizerTraits Traits => _row.Describe(_optimizer, _group);
+
+    public double LearningRate => _group.LearningRate;
+
+    public double Momentum => Math.Clamp(MomentumOf(_group), 0, 0.999);
+
+    /// <summary>Whether it divides a gradient by its typical size.</summary>
+    public bool Normalises => _row.Response is Response.Normalised or Response.Accumulated;
 
     public static double MomentumOf(torch.optim.ILearningRateController group) =>
         (group as torch.optim.IBetas)?.Betas.Item1 ?? (group as torch.optim.IMomentum)?.Momentum ?? 0;
@@ -32,10 +47,6 @@ internal sealed class OptimizerGroup(OptimizerHelper optimizer, ParamGroup group
         else if (group is torch.optim.IMomentum heavy)
             heavy.Momentum = momentum;
     }
-
-    /// <summary>Whether an optimizer is known to divide a gradient by its typical size.</summary>
-    public static bool Normalises(OptimizerHelper? optimizer) =>
-        optimizer is Adam or AdamW or Adamax or NAdam or RAdam or RMSProp or Adagrad;
 
     public static Dictionary<Parameter, OptimizerGroup> ByParameter(OptimizerHelper optimizer)
     {
@@ -51,18 +62,18 @@ internal sealed class OptimizerGroup(OptimizerHelper optimizer, ParamGroup group
     }
 
     /// <summary>
-    /// The steady gradient that would move a weight by the learning rate in each step. For an unknown optimizer it is the smaller of
-    /// the two kinds', since a correction that is too weak does less harm.
+    /// The steady gradient that would move a weight by the learning rate in each step. Without a formula it is the smaller of SGD's
+    /// and Adam's, since a correction that is too weak does less harm.
     /// </summary>
     public double GradientOfUnitStep(double typicalGradient, long steps)
     {
-        double averaging = group is torch.optim.IMomentum ? 1 - Momentum : 1;
-        return optimizer switch
+        double averaging = _group is torch.optim.IMomentum ? 1 - Momentum : 1;
+        double dampening = Momentum > 0 && _group.Options is SGD.Options { dampening: { } share } ? share : 0;
+        return _row.Response switch
         {
-            SGD => averaging / (Momentum > 0 ? Math.Max(0.01, 1 - ((SGD.Options)group.Options).dampening ?? 1) : 1),
-            ASGD => 1,
-            Adagrad => typicalGradient * Math.Sqrt(steps),
-            _ when Normalises(optimizer) => averaging * typicalGradient,
+            Response.Linear => averaging / Math.Max(0.01, 1 - dampening),
+            Response.Normalised => averaging * typicalGradient,
+            Response.Accumulated => typicalGradient * Math.Sqrt(steps),
             _ => (1 - Momentum) * Math.Min(1, typicalGradient),
         };
     }

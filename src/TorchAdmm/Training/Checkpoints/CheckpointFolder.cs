@@ -28,7 +28,7 @@ internal sealed class CheckpointFolder(string directory, int? rank)
     /// <summary>Checking a file reads all of it, and a run that resumes asks several times.</summary>
     private readonly Dictionary<SavedFile, string?> _damage = [];
 
-    public static SealedFormat Format { get; } = new("TADMMRUN", 2, "checkpoint");
+    public static SealedFormat Format { get; } = new("TADMMRUN", 3, "checkpoint");
 
     public string Directory => directory;
 

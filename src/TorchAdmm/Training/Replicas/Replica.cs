@@ -39,6 +39,8 @@ internal sealed class Replica : IDisposable
     {
         Model.train();
         _optimizer = new(Model, peers, optimizerOptions, [], loop);
+        if (_options.Checkpoints is not null)
+            _optimizer.RequireSavable();
         _groups = [.. _optimizer.ParamGroups];
         _scheduler = _options.Scheduler?.Invoke(_optimizer);
         if (_scheduler is not null)

@@ -140,7 +140,8 @@ internal abstract class ReplicaHost : IDisposable
         CreateAgents();
 
         // It depends on the kind of local optimizer, which has only now been made.
-        Options = Options with { OuterLearningRate = Replicas[0].Optimizer.Options.OuterLearningRate };
+        var inForce = Replicas[0].Optimizer.Options;
+        Options = Options with { OuterLearningRate = inForce.OuterLearningRate, Tracking = inForce.Tracking };
     }
 
     protected abstract void CreateAgents();

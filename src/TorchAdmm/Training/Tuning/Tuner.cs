@@ -46,6 +46,7 @@ internal sealed class Tuner(Func<TrainingOptions, Simulator> setUp, TrainingOpti
             Gamma = best.Gamma,
             Rho = best.Rho,
             Alpha = best.Alpha,
+            Tracking = best.Tracking,
         };
         return new(tuned, _pilots, _rounds);
     }

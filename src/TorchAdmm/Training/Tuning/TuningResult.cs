@@ -7,10 +7,16 @@ namespace TorchAdmm;
 [TypeFormatterSource(typeof(NotebookFormatter))]
 public sealed record TuningResult(TrainingOptions Options, int Pilots, int Rounds) : IDisplayed
 {
-    /// <summary>The cost, and the settings as command-line flags.</summary>
+    /// <summary>The cost, and the settings as command-line flags. Those that are best left to adapt have none.</summary>
     public override string ToString() =>
         FormattableString.Invariant($"{Pilots} pilots of {Rounds:N0} rounds in all chose ")
-        + string.Join(' ', Options.Tunable().Select(setting => FormattableString.Invariant($"--{setting.Name} {setting.Value}")));
+        + string.Join(
+            ' ',
+            Options
+                .Tunable()
+                .Where(setting => !setting.Adapts)
+                .Select(setting => FormattableString.Invariant($"--{setting.Name} {setting.Value}"))
+        );
 
     string IDisplayed.ToHtml() => Html.Escape(this);
 }

@@ -1,0 +1,178 @@
+using System.Numerics;
+
+namespace TorchAdmm;
+
+/// <summary>
+/// <see cref="StepTracking{T, TState}"/>, suited to the run as it goes. It adds three parts, whose news travels in the same messages:
+/// <see cref="SharedDirections{T}"/> damp each gradient before the optimizer sees it, a <see cref="GradientSurvey{T}"/> measures how
+/// the agents' gradients differ, and a <see cref="GainControl"/> sets γ, ρ and κ from that.
+/// </summary>
+/// <typeparam name="T">The type that the rule computes in.</typeparam>
+/// <typeparam name="TState">The type that the weights' links are kept in.</typeparam>
+internal sealed unsafe class AdaptiveTracking<T, TState> : Rule<T>, ILocalRule, IGradientShaper
+    where T : unmanaged, IFloatingPointIeee754<T>
+    where TState : unmanaged
+{
+    private readonly StepTracking<T, TState> _weights;
+    private readonly SharedDirections<T>? _directions;
+    private readonly GradientSurvey<T> _survey;
+    private readonly GainControl _control;
+    private readonly List<ByteBuffer> _messagesOfDirections = [];
+
+    public AdaptiveTracking(RuleSetup setup)
+        : base(setup)
+    {
+        var layout = new DirectionLayout(setup.Layout, setup.Options.DampedDirections);
+        _weights = new(setup with { Options = setup.Options with { DampedDirections = 0 } });
+        _directions = layout.Length > 0 ? new(setup, layout) : null;
+        _survey = new(setup);
+        _control = new(setup);
+    }
+
+    public override int Lag => _weights.Lag;
+
+    public override int Interval => _weights.Interval;
+
+    public override long MaxMessageBytes =>
+        AdaptiveMessage.HeaderBytes + (_directions?.Tracking.MaxMessageBytes ?? 0) + _weights.MaxMessageBytes;
+
+    public LocalWork[] Work => _weights.Work;
+
+    public bool NeedsEdits => _weights.NeedsEdits;
+
+    public bool CorrectsGradients => _weights.CorrectsGradients;
+
+    /// <summary>Those in force until the next exchange.</summary>
+    public TrackingGains Gains => _weights.Gains;
+
+    public override void Start() => _weights.Start();
+
+    public double Shape(int round, int segment, void* gradient)
+    {
+        var entries = new Span<T>(gradient, Setup.Segments[segment].Length);
+        bool isObserved = ExchangesIn(round);
+        int exchange = round / Interval;
+        double left = _directions?.DamperOf(segment)?.Damp(entries, isObserved && SharedDirections<T>.TakePartIn(exchange)) ?? 1;
+        if (isObserved)
+            _survey.Observe(exchange, segment, entries);
+        return left;
+    }
+
+    public (double[] Directions, double[] TakenBack) DampingOf(int segment)
+    {
+        static double[] Widened(ReadOnlySpan<T> values) => Array.ConvertAll(values.ToArray(), double.CreateTruncating);
+        return _directions?.DamperOf(segment) is { } damper ? (Widened(damper.Directions), Widened(damper.TakenBack)) : ([], []);
+    }
+
+    public void CorrectGradient(int segment, void* gradient, double sign) => _weights.CorrectGradient(segment, gradient, sign);
+
+    public override bool Step(int round, int stage, List<ByteBuffer> messages)
+    {
+        int exchange = round / Interval;
+        var signature = _survey.Conclude(exchange);
+        _weights.Gains = _control.Next(_survey.Persistence, _survey.Agreement, MostWeightsAreNormalised());
+        StepDirections(exchange, links: messages.Count);
+        for (int link = 0; link < messages.Count; link++)
+        {
+            if (_weights.IsOpen(link))
+                AdaptiveMessage.Begin(messages[link], signature, _control.Difference, _messagesOfDirections[link].Span);
+        }
+
+        return _weights.Step(round, stage, messages);
+    }
+
+    public override bool TryReceive(int link, ReadOnlyMemory<byte> message)
+    {
+        if (message.IsEmpty)
+            return _weights.TryReceive(link, message);
+
+        // A malformed message must change nothing, so the first part is checked before the second is applied.
+        if (!AdaptiveMessage.TryRead(message, out var parts))
+            return false;
+        bool hasDirections = !parts.Directions.IsEmpty;
+        if (hasDirections && _directions?.Tracking.CanRead(link, parts.Directions) != true)
+            return false;
+        if (!_weights.TryReceive(link, parts.Weights))
+            return false;
+
+        if (hasDirections)
+            _directions!.Tracking.TryReceive(link, parts.Directions);
+        _survey.Hear(parts.Signature);
+        _control.Hear(parts.Difference);
+        return true;
+    }
+
+    public override void Retract(int link, ReadOnlyMemory<byte> lost, IEnumerable<ByteBuffer> later)
+    {
+        if (!AdaptiveMessage.TryRead(lost, out var parts))
+            return;
+        _directions?.Tracking.Retract(link, parts.Directions, later: []);
+        _weights.Retract(link, parts.Weights, later: []);
+    }
+
+    public override void AddLink()
+    {
+        _directions?.Tracking.AddLink();
+        _weights.AddLink();
+    }
+
+    public override void Close(int link)
+    {
+        _directions?.Tracking.Close(link);
+        _weights.Close(link);
+    }
+
+    public override void Offer(int link, ByteBuffer offer)
+    {
+        _directions?.Tracking.Offer(link, offer);
+        _weights.Offer(link, offer);
+    }
+
+    public override bool TryReopen(int link, ReadOnlySpan<byte> offer)
+    {
+        int ofDirections = (int)(_directions?.Tracking.OfferBytes ?? 0);
+        if (offer.Length < ofDirections || _directions?.Tracking.TryReopen(link, offer[..ofDirections]) == false)
+            return false;
+        return _weights.TryReopen(link, offer[ofDirections..]);
+    }
+
+    public override void AcceptNewWeights() => _weights.AcceptNewWeights();
+
+    public void AcceptEdits(int segment, void* edits) => _weights.AcceptEdits(segment, edits);
+
+    public void BeforeAveraging() => _weights.BeforeAveraging();
+
+    public void AfterAveraging() => _weights.AfterAveraging();
+
+    public override void Persist(StateArchive archive)
+    {
+        _weights.Persist(archive);
+        _directions?.Persist(archive);
+        _survey.Persist(archive);
+        _control.Persist(archive);
+        _weights.Gains = archive.Exchange(_weights.Gains);
+    }
+
+    private void StepDirections(int exchange, int links)
+    {
+        while (_messagesOfDirections.Count < links)
+            _messagesOfDirections.Add(new());
+        foreach (var message in _messagesOfDirections)
+            message.Clear();
+        if (SharedDirections<T>.TakePartIn(exchange))
+            _directions?.Step(exchange, _messagesOfDirections);
+    }
+
+    private bool MostWeightsAreNormalised()
+    {
+        long lead = 0;
+        for (int segment = 0; segment < Work.Length; segment++)
+        {
+            // A parameter that has had no step says nothing of its optimizer.
+            if (Work[segment].Stiffness > 0)
+                lead += Work[segment].Normalises ? Setup.Segments[segment].Length : -Setup.Segments[segment].Length;
+        }
+
+        return lead > 0;
+    }
+}

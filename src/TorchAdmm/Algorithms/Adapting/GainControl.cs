@@ -1,0 +1,113 @@
+namespace TorchAdmm;
+
+/// <summary>
+/// Sets one agent's γ, ρ and κ from what a <see cref="GradientSurvey{T}"/> has found. Those that the user gave stay as they are.
+/// Agents need not agree on them exactly: each link's two ends add opposite corrections whatever the gains. But an agent's steps count
+/// by 1 / ρ, so neighbours pool their views of how far the sites differ. docs/local-steps.md has the reasons.
+/// </summary>
+internal sealed class GainControl(RuleSetup setup)
+{
+    /// <summary>Sites count as wholly different once this much of a gradient persists and is not shared.</summary>
+    private const double FullDifference = 0.37;
+
+    /// <summary>What γ and ρ are multiplied by where sites are wholly different.</summary>
+    private const double GammaRise = 2.7,
+        RhoRise = 6;
+
+    /// <summary>What κ is multiplied by under full strain, and what the residual's weight gains.</summary>
+    private const double KappaFall = 0.44,
+        ResidualWeightRise = 0.19;
+
+    /// <summary>Gradients count as wholly noisy once this much of one is new.</summary>
+    private const double FullNoise = 0.55;
+
+    /// <summary>The weight of the past, for each step, in the strain. It builds up slowly, so that a short run keeps its pace.</summary>
+    private const double StrainMemory = 0.99;
+
+    /// <summary>Makes up for what the correction takes from the pace of all agents while their messages travel.</summary>
+    private const double Pace = 1.3;
+
+    /// <summary>How far κ follows the agents' agreement, as a power. At 1 it would undo the whole of the noise's effect on the optimizer.</summary>
+    private const double AgreementPower = 0.35;
+
+    /// <summary>What an agent's own measurement counts for against the pooled views of the last exchange.</summary>
+    private const double WeightOfOwnView = 0.2;
+
+    /// <summary>From 0 to 1: how far the sites have lately been both different and noisy, which is what the links cannot keep up with.</summary>
+    private double _strain;
+
+    /// <summary>From 0 for sites that are alike to 1: the pooled view.</summary>
+    private double _difference;
+
+    /// <summary>The sum and the number of the views that have come since the last exchange.</summary>
+    private double _heard,
+        _heardCount;
+
+    /// <summary>The pooled view, as it travels.</summary>
+    public byte Difference => (byte)Math.Round(byte.MaxValue * _difference);
+
+    /// <summary>κ for gradients that are all noise, on sites that are alike.</summary>
+    public static double StartingKappa(bool normalises, int agents) => normalises ? Pace * Math.Sqrt(agents) : 1.1 * Pace;
+
+    public void Hear(byte difference)
+    {
+        _heard += (double)difference / byte.MaxValue;
+        _heardCount++;
+    }
+
+    /// <summary>The gains for the exchange that is due.</summary>
+    /// <param name="persistence">The cosine between the agent's gradients at two exchanges in a row.</param>
+    /// <param name="agreement">The cosine between its gradient and a neighbour's.</param>
+    /// <param name="normalises">Whether its optimizer divides a gradient by its typical size.</param>
+    public TrackingGains Next(double persistence, double agreement, bool normalises)
+    {
+        var options = setup.Options;
+        double difference = Pool(OwnDifference(persistence, agreement));
+        double noise = Math.Min(1, (1 - Math.Abs(persistence)) / FullNoise);
+        double kept = Math.Pow(StrainMemory, options.LocalSteps!.Value);
+        _strain = kept * _strain + (1 - kept) * difference * noise;
+
+        var given = TrackingGains.Of(setup);
+        return new(
+            Gamma: options.AdaptsGamma ? given.Gamma * Math.Pow(GammaRise, difference) : given.Gamma,
+            Rho: options.AdaptsRho ? given.Rho * Math.Pow(RhoRise, difference) : given.Rho,
+            Kappa: options.AdaptsKappa ? Kappa(agreement, normalises) : given.Kappa,
+            ResidualWeight: given.ResidualWeight + ResidualWeightRise * _strain,
+            // Looking ahead takes away the momentum, which is what calms gradients that swing to and fro.
+            LookAhead: Math.Clamp(1 + 2 * persistence, 0, 1)
+        );
+    }
+
+    public void Persist(StateArchive archive)
+    {
+        archive.Value(ref _strain);
+        archive.Value(ref _difference);
+        archive.Value(ref _heard);
+        archive.Value(ref _heardCount);
+    }
+
+    /// <summary>From 0 for sites that are alike to 1. A swing of the agent's own counts too, by half, as a higher ρ calms it.</summary>
+    private static double OwnDifference(double persistence, double agreement)
+    {
+        double own = Math.Max(persistence, -persistence / 2) - Math.Max(0, agreement);
+        return Math.Pow(Math.Clamp(own / FullDifference, 0, 1), 0.8);
+    }
+
+    private double Pool(double ownDifference)
+    {
+        double pooled = (_difference + _heard) / (1 + _heardCount);
+        _difference = double.Lerp(pooled, ownDifference, WeightOfOwnView);
+        _heard = 0;
+        _heardCount = 0;
+        return _difference;
+    }
+
+    private double Kappa(double agreement, bool normalises)
+    {
+        // The square of the agents' mean gradient, against what it would be if they were all noise.
+        int agents = setup.Topology.Agents;
+        double beyondNoise = 1 + (agents - 1) * Math.Max(0, agreement);
+        double forAgreement = normalises ? Math.Pow(beyondNoise, -AgreementPower / 2) : 1;
+        return StartingKappa(normalises, agents) * forAgreement * Math.Pow(KappaFall, _strain);
+    }
+}

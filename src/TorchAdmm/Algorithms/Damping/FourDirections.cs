@@ -1,0 +1,106 @@
+using System.Numerics;
+using System.Runtime.CompilerServices;
+using System.Runtime.Intrinsics;
+
+namespace TorchAdmm;
+
+/// <summary>
+/// Arithmetic between one row and four others that lie end to end, in a single pass. The lanes are 256 bits wide on every
+/// processor, so that sums round alike on all.
+/// </summary>
+internal static unsafe class FourDirections
+{
+    public const int Count = 4;
+
+    /// <summary>Writes the row's product with each of the four, and returns that with itself.</summary>
+    [MethodImpl(MethodImplOptions.AggressiveInlining)]
+    public static T Project<T>(T* row, T* four, nint length, T* products)
+        where T : unmanaged, IFloatingPointIeee754<T>
+    {
+        Vector256<T> first = default,
+            second = default,
+            third = default,
+            fourth = default,
+            squares = default;
+        nint i = 0;
+        for (; i + Vector256<T>.Count <= length; i += Vector256<T>.Count)
+        {
+            var entries = Vector256.Load(row + i);
+            first += entries * Vector256.Load(four + i);
+            second += entries * Vector256.Load(four + length + i);
+            third += entries * Vector256.Load(four + 2 * length + i);
+            fourth += entries * Vector256.Load(four + 3 * length + i);
+            squares += entries * entries;
+        }
+
+        products[0] = Vector256.Sum(first);
+        products[1] = Vector256.Sum(second);
+        products[2] = Vector256.Sum(third);
+        products[3] = Vector256.Sum(fourth);
+        T square = Vector256.Sum(squares);
+        for (; i < length; i++)
+        {
+            for (int k = 0; k < Count; k++)
+                products[k] += row[i] * four[k * length + i];
+            square += row[i] * row[i];
+        }
+
+        return square;
+    }
+
+    /// <summary>row += Σ factor · one of the four</summary>
+    [MethodImpl(MethodImplOptions.AggressiveInlining)]
+    public static void Gather<T>(T* row, T* four, nint length, T* factors)
+        where T : unmanaged, IFloatingPointIeee754<T>
+    {
+        Vector256<T> first = Vector256.Create(factors[0]),
+            second = Vector256.Create(factors[1]),
+            third = Vector256.Create(factors[2]),
+            fourth = Vector256.Create(factors[3]);
+        nint i = 0;
+        for (; i + Vector256<T>.Count <= length; i += Vector256<T>.Count)
+        {
+            var front = first * Vector256.Load(four + i) + second * Vector256.Load(four + length + i);
+            var back = third * Vector256.Load(four + 2 * length + i) + fourth * Vector256.Load(four + 3 * length + i);
+            (Vector256.Load(row + i) + (front + back)).Store(row + i);
+        }
+
+        for (; i < length; i++)
+        {
+            for (int k = 0; k < Count; k++)
+                row[i] += factors[k] * four[k * length + i];
+        }
+    }
+
+    /// <summary>Each of the four += its factor · row</summary>
+    [MethodImpl(MethodImplOptions.AggressiveInlining)]
+    public static void Scatter<T>(T* row, T* four, nint length, T* factors)
+        where T : unmanaged, IFloatingPointIeee754<T>
+    {
+        for (int k = 0; k < Count; k++)
+        {
+            T* sums = four + k * length;
+            var factor = Vector256.Create(factors[k]);
+            nint i = 0;
+            for (; i + Vector256<T>.Count <= length; i += Vector256<T>.Count)
+                (Vector256.Load(sums + i) + factor * Vector256.Load(row + i)).Store(sums + i);
+            for (; i < length; i++)
+                sums[i] += factors[k] * row[i];
+        }
+    }
+
+    /// <summary>The product of two rows, which unlike <see cref="VectorMath.Dot"/> rounds alike on every processor.</summary>
+    [MethodImpl(Kernel.Hot)]
+    public static double Dot<T>(ReadOnlySpan<T> left, ReadOnlySpan<T> right)
+        where T : unmanaged, IFloatingPointIeee754<T>
+    {
+        Vector256<T> sums = default;
+        int i = 0;
+        for (; i + Vector256<T>.Count <= left.Length; i += Vector256<T>.Count)
+            sums += Vector256.Create(left[i..]) * Vector256.Create(right[i..]);
+        T sum = Vector256.Sum(sums);
+        for (; i < left.Length; i++)
+            sum += left[i] * right[i];
+        return double.CreateTruncating(sum);
+    }
+}
