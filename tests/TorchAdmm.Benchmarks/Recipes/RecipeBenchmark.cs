@@ -54,13 +54,23 @@ internal sealed class RecipeBenchmark
             given.AddError($"{given.Option.Name} must be at least 1.");
     }
 
-    private static double GeometricMean(IEnumerable<double> values) => Math.Exp(values.Average(Math.Log));
+    private static void PrintMean(string name, IEnumerable<double> efficiencies)
+    {
+        double geometricMean = Math.Exp(efficiencies.Average(Math.Log));
+        PrintCells($"= {name}", "", "", "", $"{geometricMean:0.00}");
+    }
+
+    private static void PrintCells(string name, params string[] cells)
+    {
+        int[] widths = [5, 13, 10, 17, 9, 9];
+        Console.WriteLine(name.PadRight(15) + string.Concat(cells.Zip(widths, (cell, width) => cell.PadLeft(width))));
+    }
 
     private void Print(ParseResult given)
     {
         TorchRuntime.Load();
         torch.set_num_threads(1);
-        Console.WriteLine($"{"Recipe", -14}{"Unit", -6}{"One machine", 12}{"Agents", 10}{"Step efficiency", 17}{"Bytes", 9}{"Seconds", 9}");
+        PrintCells("Recipe", "Unit", "One machine", "Agents", "Step efficiency", "Bytes", "Seconds");
         List<double> all = [];
         foreach (string name in given.GetValue(_names)!)
         {
@@ -68,10 +78,10 @@ internal sealed class RecipeBenchmark
             double[] efficiencies = [.. recipes.Select(recipe => PrintRow(recipe, given))];
             all.AddRange(efficiencies);
             if (recipes.Length > 1)
-                Console.WriteLine($"{$"= {name}", -42}{GeometricMean(efficiencies), 17:0.00}");
+                PrintMean(name, efficiencies);
         }
 
-        Console.WriteLine($"{"= all of these", -42}{GeometricMean(all), 17:0.00}");
+        PrintMean("all of these", all);
     }
 
     /// <summary>Returns the step efficiency of the mean score, on the mean of one machine's curves.</summary>
@@ -92,8 +102,14 @@ internal sealed class RecipeBenchmark
         double score = together.Average(ScoreOf);
         double efficiency = new LearningCurve(curve, recipe.Goal.IsHigherBetter).StepEfficiency(score);
         string bytes = $"1/{Math.Floor(1 / together.Average(outcome => outcome.ShareOfBytes))}";
-        Console.WriteLine(
-            $"{recipe.Name, -14}{recipe.Goal.Unit, -6}{curve[^1], 12:G4}{score, 10:G4}{efficiency, 17:0.00}{bytes, 9}{clock.Elapsed.TotalSeconds, 9:0}"
+        PrintCells(
+            recipe.Name,
+            recipe.Goal.Unit,
+            $"{curve[^1]:G4}",
+            $"{score:G4}",
+            $"{efficiency:0.00}",
+            bytes,
+            $"{clock.Elapsed.TotalSeconds:0}"
         );
         return efficiency;
     }
