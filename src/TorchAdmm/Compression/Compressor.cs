@@ -60,6 +60,12 @@ public abstract class Compressor
     /// <inheritdoc/>
     public sealed override string ToString() => Name;
 
+    /// <summary>
+    /// Whether a message is the vector's projection on something, as a mean magnitude or a low rank is. Then it is never longer than the
+    /// vector. One that is rounded to the nearest level may be.
+    /// </summary>
+    internal virtual bool Projects => false;
+
     internal virtual Codec<T> CreateCodec<T>(VectorLayout layout)
         where T : unmanaged, IFloatingPointIeee754<T> => new CustomCodec<T>(this, layout.Length);
 

@@ -21,6 +21,8 @@ internal sealed class LowRankCompressor : BuiltInCompressor
 
     public override string Name => $"lowrank:{_rank}";
 
+    internal override bool Projects => true;
+
     internal override Codec<T> CreateCodec<T>(VectorLayout layout) => new LowRankCodec<T>(layout, _rank);
 
     internal override double Fidelity(VectorLayout layout) => CreateCodec<float>(layout).MaxBytes / (4.0 * layout.Length);

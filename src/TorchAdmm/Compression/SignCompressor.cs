@@ -13,6 +13,8 @@ internal sealed class SignCompressor : BuiltInCompressor
 
     public override string Name => "sign";
 
+    internal override bool Projects => true;
+
     internal override Codec<T> CreateCodec<T>(VectorLayout layout) => new SignCodec<T>(layout.Length);
 
     internal override double Fidelity(VectorLayout layout) => 0.1;

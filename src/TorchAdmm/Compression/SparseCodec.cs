@@ -22,6 +22,8 @@ internal abstract class SparseCompressor : BuiltInCompressor
 
     public ValuePrecision Values { get; }
 
+    internal override bool Projects => Values is ValuePrecision.Bits1 or ValuePrecision.Bits2;
+
     internal override double TypicalBytes(VectorLayout layout)
     {
         double count = Budget.For(layout.Length);

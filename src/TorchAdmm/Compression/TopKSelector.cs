@@ -11,7 +11,7 @@ namespace TorchAdmm;
 /// The guess changes the time taken, never the result.
 /// </summary>
 /// <param name="length">The length of the vector.</param>
-/// <param name="k">How many entries to find.</param>
+/// <param name="k">The most entries to find.</param>
 /// <param name="result">Receives them, and holds the first part's candidates meanwhile.</param>
 internal sealed unsafe class TopKSelector<T>(int length, int k, SparseEntries<T> result)
     where T : unmanaged, IFloatingPointIeee754<T>
@@ -27,6 +27,9 @@ internal sealed unsafe class TopKSelector<T>(int length, int k, SparseEntries<T>
     /// <summary>How far below the last k-th magnitude the next guess lies, as a share of it.</summary>
     private double _margin = 0.1;
     private bool _retrying;
+
+    /// <summary>How many entries to find, from 1 to k. It may change between passes.</summary>
+    public int Wanted { get; set; } = k;
 
     /// <summary>Starts a pass. Parts are consecutive stretches of the vector, and each may be offered from its own thread.</summary>
     public void Begin(int parts)
@@ -44,7 +47,7 @@ internal sealed unsafe class TopKSelector<T>(int length, int k, SparseEntries<T>
         var state = _parts[part];
 
         // Only the largest can win, and finding it takes no branches.
-        if (k == 1 && VectorMath.LargestMagnitude(block) is var largest && T.IsFinite(largest))
+        if (Wanted == 1 && VectorMath.LargestMagnitude(block) is var largest && T.IsFinite(largest))
             state.Threshold = T.Max(state.Threshold, T.BitDecrement(largest));
         fixed (T* first = block)
         {
@@ -78,7 +81,7 @@ internal sealed unsafe class TopKSelector<T>(int length, int k, SparseEntries<T>
         }
 
         int passed = result.Count;
-        if (passed < k && _guess > T.Zero)
+        if (passed < Wanted && _guess > T.Zero)
         {
             _guess = _retrying ? T.Zero : _guess * T.CreateTruncating(1 - Math.Min(0.75, 3 * _margin));
             _margin = Math.Min(0.5, _margin * 1.5);
@@ -87,9 +90,9 @@ internal sealed unsafe class TopKSelector<T>(int length, int k, SparseEntries<T>
         }
 
         // Aim for about 1.5 k candidates: fewer risk a second pass, and more slow the selection.
-        if (!_retrying && (all.Overflowed || passed > 1.5 * k + Word / 4))
+        if (!_retrying && (all.Overflowed || passed > 1.5 * Wanted + Word / 4))
             _margin = Math.Max(1e-3, _margin * (all.Overflowed ? 0.8 : 0.97));
-        T kth = passed < k ? T.Zero : RadixSelect.KeepLargest(result, k);
+        T kth = passed < Wanted ? T.Zero : RadixSelect.KeepLargest(result, Wanted);
         _guess = length <= Stretch / 4 ? T.Zero : kth * T.CreateTruncating(1 - _margin);
         _retrying = false;
         return true;
@@ -132,9 +135,9 @@ internal sealed unsafe class TopKSelector<T>(int length, int k, SparseEntries<T>
 
     private void Thin(Part part)
     {
-        if (part.Candidates.Count <= k)
+        if (part.Candidates.Count <= Wanted)
             return;
-        part.Threshold = RadixSelect.KeepLargest(part.Candidates, k);
+        part.Threshold = RadixSelect.KeepLargest(part.Candidates, Wanted);
         part.Overflowed = true;
     }
 

@@ -60,7 +60,8 @@ internal sealed unsafe class LocalParameter(BoundParameter bound, int segment, I
         var traits = Group.Traits;
         NoteStep(Group.LearningRate, traits);
 
-        double sign = traits.Maximizes ?? _probe?.Maximizes ?? false ? -1 : 1;
+        bool maximizes = traits.Maximizes ?? (_probe?.Maximizes == true);
+        double sign = maximizes ? -1 : 1;
         if (_shaper is not null)
             Damp(_shaper, round, exchanges, decay: sign * traits.WeightDecay);
         if (rule.CorrectsGradients)

@@ -6,6 +6,9 @@ internal static class ByteBudget
     /// <summary>With more bytes than this share, half of the numbers are sent, and the rest goes into their precision.</summary>
     private const int RichRatio = 20;
 
+    /// <summary>SparseLoCo's entries cost less than is reckoned, and it must not get fewer bytes than ours for that.</summary>
+    private const double RivalsHeadroom = 1.1;
+
     /// <param name="options">Local steps that they give are kept.</param>
     /// <param name="ratio">All-reduce's bytes over the rule's.</param>
     /// <param name="agents">The agents, on a ring.</param>
@@ -16,7 +19,7 @@ internal static class ByteBudget
         if (options.Algorithm == Algorithm.SparseLoCo)
         {
             int period = options.LocalSteps ?? Math.Max(1, ratio / 20);
-            double share = TopKCompressor.ShareWithin(bytesAStep * period / (agents - 1), layout.Length, valueBits: 2, most: 1);
+            double share = TopKCompressor.ShareWithin(RivalsHeadroom * bytesAStep * period / (agents - 1), layout.Length, valueBits: 2, most: 1);
             return options with { LocalSteps = period, Compressor = Compressor.TopK(share, ValuePrecision.Bits2) };
         }
 
@@ -28,7 +31,7 @@ internal static class ByteBudget
 
         // Headers would be much of a message that went in every step.
         int steps = options.LocalSteps ?? Math.Max(1, ratio / 250);
-        double signs = StepTrackingDefinition.ShareWithin(1.0 / ratio, steps, agents, layout);
-        return options with { LocalSteps = steps, Compressor = Compressor.TopK(signs, ValuePrecision.Bits1) };
+        var budget = MessageBudget.For(new(Topology.Ring(agents), layout), StepTrackingDefinition.DefaultDirections, 1.0 / ratio);
+        return options with { LocalSteps = steps, Compressor = Compressor.TopK(budget.ShareOfEntries(steps), ValuePrecision.Bits1) };
     }
 }

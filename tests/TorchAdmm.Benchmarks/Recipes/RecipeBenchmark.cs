@@ -119,7 +119,8 @@ internal sealed class RecipeBenchmark
         var options = JsonSerializer.Deserialize<AdmmOptions>(given.GetValue(_options)!, TextRun.Json)!;
         if (given.GetValue(_rival))
             options = options with { Algorithm = Algorithm.SparseLoCo };
-        if (given.GetValue(_ratio) is var ratio and not DefaultRatio)
+        int ratio = given.GetValue(_ratio);
+        if (ratio != DefaultRatio || given.GetValue(_rival))
             options = ByteBudget.Within(options, ratio, run.Data.Sites.Count, run.Layout());
         try
         {

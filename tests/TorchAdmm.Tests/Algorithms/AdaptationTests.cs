@@ -65,6 +65,39 @@ public sealed class AdaptationTests : IDisposable
     }
 
     [Fact]
+    public void A_warm_up_from_a_rate_of_zero_has_the_stretch_of_its_optimizer()
+    {
+        var atRest = WithAdam with { LocalOptimizer = model => torch.optim.Adam(model.parameters(), 0) };
+
+        Assert.All(GainsAfterTraining(atRest, Partitioner.Iid, batch: 2, steps: 5), gains => Assert.InRange(gains.Kappa, 2, 2.6));
+    }
+
+    // A random tenth of the entries holds a tenth of the square, so news waits ten exchanges.
+    [Theory]
+    [InlineData(1.0, 1, 1)]
+    [InlineData(0.1, 1, 10)]
+    [InlineData(0.25, 3, 12)]
+    public void The_gauge_finds_how_many_steps_news_waits(double share, int localSteps, double delay)
+    {
+        var options = WithAdam with { Compressor = Compressor.RandK(share), LocalSteps = localSteps, Alpha = 1 };
+
+        var slowness = AfterTraining(options, Partitioner.Iid, batch: 8, steps: 100, rule => rule.Findings.Slowness);
+
+        Assert.InRange(6 * slowness.Average() / delay, 0.7, 1.3);
+    }
+
+    [Fact]
+    public void Different_sites_on_slow_links_are_held_back_by_what_they_have_yet_to_send()
+    {
+        double WeightOfResidual(Compressor compressor, Partitioner partitioner) =>
+            GainsAfterTraining(WithAdam with { Compressor = compressor }, partitioner).Average(gains => gains.ResidualWeight);
+        var slow = Compressor.TopK(1, ValuePrecision.Bits1);
+
+        Assert.InRange(WeightOfResidual(Compressor.None, Partitioner.ByLabel), 0.08, 0.1);
+        Assert.True(WeightOfResidual(slow, Partitioner.ByLabel) > 0.4 + WeightOfResidual(slow, Partitioner.Iid) / 2);
+    }
+
+    [Fact]
     public void What_the_user_gives_stays_as_it_is_while_the_rest_adapts()
     {
         var all = GainsAfterTraining(WithAdam with { Gamma = 0.05, Rho = 3, OuterLearningRate = 1.5 }, Partitioner.ByLabel);
@@ -232,7 +265,28 @@ public sealed class AdaptationTests : IDisposable
         );
     }
 
-    private static TrackingGains[] GainsAfterTraining(AdmmOptions options, Partitioner partitioner, int batch = 16, int steps = 40)
+    [Fact]
+    public void Separate_agents_resume_a_large_ring_as_a_ring()
+    {
+        const int Many = 13;
+        using var shards = Toys.Shards(Many, rows: 20);
+        var options = new TrainingOptions { LocalOptimizer = WithAdam.LocalOptimizer, Rounds = 6 };
+        double[] Run(Topology? topology, bool resumes) => InProcessPeers.Run(Many, peers =>
+            {
+                var checkpoints = new CheckpointOptions(_folder.Path) { Every = 4, Resume = resumes };
+                var own = options with { Topology = topology, Checkpoints = checkpoints };
+                using var run = DistributedTraining.Train(peers, () => Toys.Mlp(), Losses.CrossEntropy, shards[peers.Rank], own);
+                Assert.Equal("ring", run.Options.Topology!.Name);
+                return run.Model.Weights();
+            })[0];
+
+        Assert.Equal(Run(Topology.Ring(Many), resumes: false), Run(topology: null, resumes: true));
+    }
+
+    private static TrackingGains[] GainsAfterTraining(AdmmOptions options, Partitioner partitioner, int batch = 16, int steps = 40) =>
+        AfterTraining(options, partitioner, batch, steps, rule => rule.Gains);
+
+    private static T[] AfterTraining<T>(AdmmOptions options, Partitioner partitioner, int batch, int steps, Func<AdaptiveTracking<float, float>, T> read)
     {
         using var all = Toys.Shards(1, rows: 400);
         using var shards = partitioner.Split(all[0], Agents);
@@ -242,7 +296,7 @@ public sealed class AdaptationTests : IDisposable
             using var optimizer = new CompressedAdmm(model, peers, options);
             optimizer.Fit(model, shards[peers.Rank].Batches(batch, steps));
             optimizer.Finish();
-            return ((AdaptiveTracking<float, float>)optimizer.Agent.Rule).Gains;
+            return read((AdaptiveTracking<float, float>)optimizer.Agent.Rule);
         });
     }
 }

@@ -185,19 +185,19 @@ public sealed class AnyOptimizerTests : IDisposable
             return weight.ToDouble() - before;
         }
 
-        var log = new LogLines();
+        using var said = new StringWriter();
         InProcessPeers.Run(1, peers =>
         {
             using var model = Toys.Mlp();
             using var optimizer = new CompressedAdmm(
                 model,
                 peers,
-                new() { LocalOptimizer = m => torch.optim.RAdam(m.parameters()), Logger = log }
+                new() { LocalOptimizer = m => torch.optim.RAdam(m.parameters()), Logger = new Cli.Terminal(said, said) }
             );
         });
 
         Assert.Equal(100, SixthStep(0.1) / SixthStep(0.01), 1e-6);
-        Assert.Contains("RAdam applies the learning rate twice", Assert.Single(log.Warnings));
+        Assert.Contains("RAdam applies the learning rate twice", said.ToString());
     }
 
     private static OptimizerHelper Create(string kind, torch.nn.Module model) =>

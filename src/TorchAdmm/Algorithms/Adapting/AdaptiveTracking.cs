@@ -3,9 +3,10 @@ using System.Numerics;
 namespace TorchAdmm;
 
 /// <summary>
-/// <see cref="StepTracking{T, TState}"/>, suited to the run as it goes. It adds three parts, whose news travels in the same messages:
-/// <see cref="SharedDirections{T}"/> damp each gradient before the optimizer sees it, a <see cref="GradientSurvey{T}"/> measures how
-/// the agents' gradients differ, and a <see cref="GainControl"/> sets γ, ρ and κ from that.
+/// <see cref="StepTracking{T, TState}"/>, suited to the run as it goes. The news of the parts that it adds travels in the same messages.
+/// <see cref="SharedDirections{T}"/> damp each gradient before the optimizer sees it. A <see cref="GradientSurvey{T}"/> measures how
+/// the agents' gradients differ, a <see cref="DelayGauge"/> whether the links keep up, and a <see cref="GainControl"/> sets γ, ρ and κ
+/// from both. A <see cref="ByteAllowance"/> holds the default compressor to its bytes.
 /// </summary>
 /// <typeparam name="T">The type that the rule computes in.</typeparam>
 /// <typeparam name="TState">The type that the weights' links are kept in.</typeparam>
@@ -16,7 +17,9 @@ internal sealed unsafe class AdaptiveTracking<T, TState> : Rule<T>, ILocalRule, 
     private readonly StepTracking<T, TState> _weights;
     private readonly SharedDirections<T>? _directions;
     private readonly GradientSurvey<T> _survey;
+    private readonly DelayGauge _delay;
     private readonly GainControl _control;
+    private readonly ByteAllowance? _allowance;
     private readonly List<ByteBuffer> _messagesOfDirections = [];
 
     public AdaptiveTracking(RuleSetup setup)
@@ -26,7 +29,9 @@ internal sealed unsafe class AdaptiveTracking<T, TState> : Rule<T>, ILocalRule, 
         _weights = new(setup with { Options = setup.Options with { DampedDirections = 0 } });
         _directions = layout.Length > 0 ? new(setup, layout) : null;
         _survey = new(setup);
+        _delay = new(Interval);
         _control = new(setup);
+        _allowance = setup.Options.ByteLimit is { } limit ? new(setup, limit) : null;
     }
 
     public override int Lag => _weights.Lag;
@@ -45,6 +50,8 @@ internal sealed unsafe class AdaptiveTracking<T, TState> : Rule<T>, ILocalRule, 
     /// <summary>Those in force until the next exchange.</summary>
     public TrackingGains Gains => _weights.Gains;
 
+    public Findings Findings => new(_survey.Persistence, _survey.Agreement, _delay.Slowness, MostWeightsAreNormalised());
+
     public override void Start() => _weights.Start();
 
     public double Shape(int round, int segment, void* gradient)
@@ -52,7 +59,9 @@ internal sealed unsafe class AdaptiveTracking<T, TState> : Rule<T>, ILocalRule, 
         var entries = new Span<T>(gradient, Setup.Segments[segment].Length);
         bool isObserved = ExchangesIn(round);
         int exchange = round / Interval;
-        double left = _directions?.DamperOf(segment)?.Damp(entries, isObserved && SharedDirections<T>.TakePartIn(exchange)) ?? 1;
+        bool teachesDirections = isObserved && SharedDirections<T>.TakePartIn(exchange);
+        var damper = _directions?.DamperOf(segment);
+        double left = damper is null ? 1 : damper.Damp(entries, teachesDirections);
         if (isObserved)
             _survey.Observe(exchange, segment, entries);
         return left;
@@ -70,7 +79,7 @@ internal sealed unsafe class AdaptiveTracking<T, TState> : Rule<T>, ILocalRule, 
     {
         int exchange = round / Interval;
         var signature = _survey.Conclude(exchange);
-        _weights.Gains = _control.Next(_survey.Persistence, _survey.Agreement, MostWeightsAreNormalised());
+        _weights.Gains = _control.Next(Findings);
         StepDirections(exchange, links: messages.Count);
         for (int link = 0; link < messages.Count; link++)
         {
@@ -78,7 +87,13 @@ internal sealed unsafe class AdaptiveTracking<T, TState> : Rule<T>, ILocalRule, 
                 AdaptiveMessage.Begin(messages[link], signature, _control.Difference, _messagesOfDirections[link].Span);
         }
 
-        return _weights.Step(round, stage, messages);
+        if (_allowance is not null)
+            _weights.LimitEntries(_allowance.Entries);
+        if (!_weights.TryMove(round))
+            return false;
+        SendWeights(round, messages);
+        _allowance?.Spend(round, MeanLength(messages));
+        return true;
     }
 
     public override bool TryReceive(int link, ReadOnlyMemory<byte> message)
@@ -149,8 +164,33 @@ internal sealed unsafe class AdaptiveTracking<T, TState> : Rule<T>, ILocalRule, 
         _weights.Persist(archive);
         _directions?.Persist(archive);
         _survey.Persist(archive);
+        _delay.Persist(archive);
         _control.Persist(archive);
+        _allowance?.Persist(archive);
         _weights.Gains = archive.Exchange(_weights.Gains);
+    }
+
+    /// <summary>Of the messages that are not empty. It is 0 if all are.</summary>
+    private static double MeanLength(List<ByteBuffer> messages)
+    {
+        double bytes = 0;
+        int count = 0;
+        foreach (var message in messages)
+        {
+            bytes += message.Length;
+            count += message.Length > 0 ? 1 : 0;
+        }
+
+        return bytes / Math.Max(1, count);
+    }
+
+    private void SendWeights(int round, List<ByteBuffer> messages)
+    {
+        bool readsDelay = DelayGauge.IsReadIn(round / Interval);
+        double unsentBefore = readsDelay ? _weights.UnsentSquare() : 0;
+        _weights.Send(round, messages);
+        if (readsDelay)
+            _delay.Read(unsentBefore, _weights.UnsentSquare());
     }
 
     private void StepDirections(int exchange, int links)
@@ -160,7 +200,7 @@ internal sealed unsafe class AdaptiveTracking<T, TState> : Rule<T>, ILocalRule, 
         foreach (var message in _messagesOfDirections)
             message.Clear();
         if (SharedDirections<T>.TakePartIn(exchange))
-            _directions?.Step(exchange, _messagesOfDirections);
+            _directions?.Step(exchange, _delay.Slowness, _messagesOfDirections);
     }
 
     private bool MostWeightsAreNormalised()
@@ -168,9 +208,9 @@ internal sealed unsafe class AdaptiveTracking<T, TState> : Rule<T>, ILocalRule, 
         long lead = 0;
         for (int segment = 0; segment < Work.Length; segment++)
         {
-            // A parameter that has had no step says nothing of its optimizer.
-            if (Work[segment].Stiffness > 0)
-                lead += Work[segment].Normalises ? Setup.Segments[segment].Length : -Setup.Segments[segment].Length;
+            // Of a parameter that the optimizer does not hold, neither is said.
+            if (Work[segment].Normalises is { } normalises)
+                lead += normalises ? Setup.Segments[segment].Length : -Setup.Segments[segment].Length;
         }
 
         return lead > 0;

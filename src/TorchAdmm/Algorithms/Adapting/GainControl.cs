@@ -1,7 +1,7 @@
 namespace TorchAdmm;
 
 /// <summary>
-/// Sets one agent's γ, ρ and κ from what a <see cref="GradientSurvey{T}"/> has found. Those that the user gave stay as they are.
+/// Sets one agent's γ, ρ and κ from its <see cref="Findings"/>. Those that the user gave stay as they are.
 /// Agents need not agree on them exactly: each link's two ends add opposite corrections whatever the gains. But an agent's steps count
 /// by 1 / ρ, so neighbours pool their views of how far the sites differ. docs/local-steps.md has the reasons.
 /// </summary>
@@ -10,19 +10,28 @@ internal sealed class GainControl(RuleSetup setup)
     /// <summary>Sites count as wholly different once this much of a gradient persists and is not shared.</summary>
     private const double FullDifference = 0.37;
 
+    /// <summary>The difference grows by this power of that part, so that a small one counts for more.</summary>
+    private const double DifferencePower = 0.8;
+
+    /// <summary>What a gradient that swings to and fro counts for as a difference. A higher ρ calms it too.</summary>
+    private const double WeightOfSwing = 0.5;
+
     /// <summary>What γ and ρ are multiplied by where sites are wholly different.</summary>
-    private const double GammaRise = 2.7,
+    private const double GammaRise = 2.5,
         RhoRise = 6;
 
+    /// <summary>Fast links hold agents together with less of a rise of ρ. It shrinks by this power of the slowness.</summary>
+    private const double RhoPowerOfSlowness = 0.4;
+
     /// <summary>What κ is multiplied by under full strain, and what the residual's weight gains.</summary>
-    private const double KappaFall = 0.44,
-        ResidualWeightRise = 0.19;
+    private const double KappaFall = 0.48,
+        ResidualWeightRise = 0.12;
 
     /// <summary>Gradients count as wholly noisy once this much of one is new.</summary>
     private const double FullNoise = 0.55;
 
     /// <summary>The weight of the past, for each step, in the strain. It builds up slowly, so that a short run keeps its pace.</summary>
-    private const double StrainMemory = 0.99;
+    private const double StrainMemory = 0.992;
 
     /// <summary>Makes up for what the correction takes from the pace of all agents while their messages travel.</summary>
     private const double Pace = 1.3;
@@ -33,7 +42,7 @@ internal sealed class GainControl(RuleSetup setup)
     /// <summary>What an agent's own measurement counts for against the pooled views of the last exchange.</summary>
     private const double WeightOfOwnView = 0.2;
 
-    /// <summary>From 0 to 1: how far the sites have lately been both different and noisy, which is what the links cannot keep up with.</summary>
+    /// <summary>From 0 to 1: how far the sites have lately been different, noisy and waiting for their links, all at once.</summary>
     private double _strain;
 
     /// <summary>From 0 for sites that are alike to 1: the pooled view.</summary>
@@ -56,23 +65,26 @@ internal sealed class GainControl(RuleSetup setup)
     }
 
     /// <summary>The gains for the exchange that is due.</summary>
-    /// <param name="persistence">The cosine between the agent's gradients at two exchanges in a row.</param>
-    /// <param name="agreement">The cosine between its gradient and a neighbour's.</param>
-    /// <param name="normalises">Whether its optimizer divides a gradient by its typical size.</param>
-    public TrackingGains Next(double persistence, double agreement, bool normalises)
+    public TrackingGains Next(Findings findings)
     {
+        var (persistence, agreement, slowness, normalises) = findings;
         var options = setup.Options;
         double difference = Pool(OwnDifference(persistence, agreement));
         double noise = Math.Min(1, (1 - Math.Abs(persistence)) / FullNoise);
+        double waiting = Math.Min(1, slowness);
         double kept = Math.Pow(StrainMemory, options.LocalSteps!.Value);
-        _strain = kept * _strain + (1 - kept) * difference * noise;
+        _strain = kept * _strain + (1 - kept) * difference * noise * waiting;
+
+        // While different sites wait long for their corrections, only the residual can keep them from drifting apart.
+        double holdingBack = difference * Math.Max(0, 1 - 1 / slowness);
+        double rhoRise = RhoRise * Math.Pow(waiting, RhoPowerOfSlowness);
 
         var given = TrackingGains.Of(setup);
         return new(
             Gamma: options.AdaptsGamma ? given.Gamma * Math.Pow(GammaRise, difference) : given.Gamma,
-            Rho: options.AdaptsRho ? given.Rho * Math.Pow(RhoRise, difference) : given.Rho,
+            Rho: options.AdaptsRho ? given.Rho * Math.Pow(rhoRise, difference) : given.Rho,
             Kappa: options.AdaptsKappa ? Kappa(agreement, normalises) : given.Kappa,
-            ResidualWeight: given.ResidualWeight + ResidualWeightRise * _strain,
+            ResidualWeight: given.ResidualWeight + ResidualWeightRise * _strain + holdingBack,
             // Looking ahead takes away the momentum, which is what calms gradients that swing to and fro.
             LookAhead: Math.Clamp(1 + 2 * persistence, 0, 1)
         );
@@ -86,11 +98,11 @@ internal sealed class GainControl(RuleSetup setup)
         archive.Value(ref _heardCount);
     }
 
-    /// <summary>From 0 for sites that are alike to 1. A swing of the agent's own counts too, by half, as a higher ρ calms it.</summary>
+    /// <summary>From 0 for sites that are alike to 1.</summary>
     private static double OwnDifference(double persistence, double agreement)
     {
-        double own = Math.Max(persistence, -persistence / 2) - Math.Max(0, agreement);
-        return Math.Pow(Math.Clamp(own / FullDifference, 0, 1), 0.8);
+        double own = Math.Max(persistence, -WeightOfSwing * persistence) - Math.Max(0, agreement);
+        return Math.Pow(Math.Clamp(own / FullDifference, 0, 1), DifferencePower);
     }
 
     private double Pool(double ownDifference)

@@ -16,12 +16,13 @@ internal readonly record struct ExchangePlan(int Steps, int Lag, double Thrift)
 
     /// <summary>The plan that should train soonest on a link. It keeps what the options have set. docs/local-steps.md has the model.</summary>
     /// <param name="options">What the user gave.</param>
+    /// <param name="usualSteps">The local steps if they gave neither those nor a link.</param>
     /// <param name="degree">The most neighbours of any agent.</param>
     /// <param name="messageBytes">The size of a message under a plan.</param>
-    public static ExchangePlan For(AdmmOptions options, int degree, Func<ExchangePlan, double> messageBytes)
+    public static ExchangePlan For(AdmmOptions options, int usualSteps, int degree, Func<ExchangePlan, double> messageBytes)
     {
         if (options.Link is not { } link)
-            return new(options.LocalSteps ?? 1, options.Lag ?? 1, Thrift: 1);
+            return new(options.LocalSteps ?? usualSteps, options.Lag ?? 1, Thrift: 1);
 
         var plans =
             from steps in options.LocalSteps is { } given ? [given] : Ladder(1, 1.2, count: 40).Select(count => (int)count).Distinct()

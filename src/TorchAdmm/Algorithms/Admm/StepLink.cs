@@ -23,7 +23,7 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
     private const int Block = 1024;
 
     /// <summary>The weight of the neighbour's f in the one that is sent. The nearer the two are, the less a common movement stirs the dual.</summary>
-    private const double WeightOfTheirRate = 0.75;
+    private const double WeightOfTheirRate = 0.85;
 
     private readonly bool _sumsCorrections = setup.Options.Tracking!.Adapts;
     private readonly T[] _ofDual = new T[setup.Segments.Length];
@@ -71,6 +71,23 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
 
     /// <summary>Learns how far a stretch of the weights has moved.</summary>
     public void Follow(int start, ReadOnlySpan<T> change) => Stored.AddScaled(_residual, start, Number(2), change);
+
+    /// <summary>Only for top-k.</summary>
+    public void LimitEntries(int count) => ((TopKCodec<T>)_channel.Codec).Selector.Wanted = count;
+
+    /// <summary>The backlog must have been added.</summary>
+    public double ResidualSquare()
+    {
+        Span<T> scratch = stackalloc T[Block];
+        double square = 0;
+        for (int start = 0; start < _residual.Length; start += Block)
+        {
+            var block = ResidualFrom(start, scratch);
+            square += FourDirections.Dot(block, block);
+        }
+
+        return square;
+    }
 
     /// <summary>Starts a selection to which <see cref="Offer"/> will show the whole residual, in order.</summary>
     public void BeginOffering() => Streaming?.Selector.Begin(parts: 1);
@@ -184,14 +201,20 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
 
     private void OfferInBlocks(TopKSelector<T> selector)
     {
-        Span<T> block = stackalloc T[Block];
+        Span<T> scratch = stackalloc T[Block];
         selector.Begin(parts: 1);
         for (int start = 0; start < _residual.Length; start += Block)
-        {
-            int count = Math.Min(Block, _residual.Length - start);
-            Bfloat16.Widen(MemoryMarshal.Cast<TState, ushort>(_residual.Span.Slice(start, count)), block);
-            selector.Offer(part: 0, start, block[..count]);
-        }
+            selector.Offer(part: 0, start, ResidualFrom(start, scratch));
+    }
+
+    /// <summary>As much of the residual as the scratch holds. It is widened into that if it is kept in 16 bits.</summary>
+    private ReadOnlySpan<T> ResidualFrom(int start, Span<T> scratch)
+    {
+        var stored = _residual.Span.Slice(start, Math.Min(scratch.Length, _residual.Length - start));
+        if (typeof(TState) == typeof(T))
+            return MemoryMarshal.Cast<TState, T>(stored);
+        Bfloat16.Widen(MemoryMarshal.Cast<TState, ushort>(stored), scratch);
+        return scratch[..stored.Length];
     }
 
     /// <summary>Adds multiples of the current message to the residual and the dual, and of a received one to the pending move.</summary>

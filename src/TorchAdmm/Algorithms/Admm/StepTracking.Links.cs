@@ -15,7 +15,6 @@ internal sealed partial class StepTracking<T, TState>
     /// <summary>As bare addresses, so that the sweep follows no references.</summary>
     private nint[] _openResiduals = [];
     private Gap[] _gaps = [];
-    private LinkTerm[] _terms = [];
     private int _exchanges,
         _glideLeft;
 
@@ -98,7 +97,6 @@ internal sealed partial class StepTracking<T, TState>
         _open = Array.FindAll(_links, link => link.IsOpen);
         _openResiduals = Array.ConvertAll(_open, link => (nint)link.Residual);
         _gaps = new Gap[_open.Length];
-        _terms = new LinkTerm[_open.Length];
         _heard = Array.FindAll(_open, link => link.Silence < MaxSilence);
     }
 

@@ -21,8 +21,6 @@ internal sealed unsafe partial class StepTracking<T, TState>
         {
             gaps[i].Residual = _heard[i].Residual + at;
             gaps[i].Dual = _heard[i].Dual + at;
-            gaps[i].Factor = Number(_terms[i].Factor);
-            gaps[i].ResidualWeight = Number(_terms[i].ResidualWeight);
         }
 
         for (int from = 0; from < count; from += Run)
@@ -123,5 +121,11 @@ internal sealed unsafe partial class StepTracking<T, TState>
             Dual;
         public T Factor,
             ResidualWeight;
+
+        public void Weigh(LinkTerm term)
+        {
+            Factor = Number(term.Factor);
+            ResidualWeight = Number(term.ResidualWeight);
+        }
     }
 }

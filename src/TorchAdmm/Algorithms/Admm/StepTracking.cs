@@ -66,6 +66,15 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
 
     public override bool Step(int round, int stage, List<ByteBuffer> messages)
     {
+        if (!TryMove(round))
+            return false;
+        Send(round, messages);
+        return true;
+    }
+
+    /// <summary>The first half of a step: lines 1 and 2. Returns false if the agent has no links, and so nothing to send.</summary>
+    public bool TryMove(int round)
+    {
         if (_links.Length == 0)
         {
             ReadWeights(Anchor);
@@ -93,13 +102,31 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
         _backlog.AddAll();
         Glide();
         Damping.Learn(round / Interval);
+        return true;
+    }
+
+    /// <summary>The second half: lines 3 and 4.</summary>
+    public void Send(int round, List<ByteBuffer> messages)
+    {
         for (int link = 0; link < _links.Length; link++)
         {
             if (_links[link].IsOpen)
                 _links[link].Send(round, Work, CorrectionRate, messages[link]);
         }
+    }
 
-        return true;
+    /// <summary>Has top-k send at most so many entries from the next step on.</summary>
+    public void LimitEntries(int count)
+    {
+        foreach (var link in _links)
+            link.LimitEntries(count);
+    }
+
+    /// <summary>The square of the first open link's residual, or 0 without one.</summary>
+    public double UnsentSquare()
+    {
+        _backlog.AddAll();
+        return _open is [var link, ..] ? link.ResidualSquare() : 0;
     }
 
     public override bool TryReceive(int link, ReadOnlyMemory<byte> message)
@@ -119,7 +146,7 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
     {
         ref readonly var stretch = ref Setup.Segments[segment];
         for (int i = 0; i < _heard.Length; i++)
-            _terms[i] = _heard[i].Correction(segment, sign, CorrectionRate, Gains.ResidualWeight);
+            _gaps[i].Weigh(_heard[i].Correction(segment, sign, CorrectionRate, Gains.ResidualWeight));
         AddGaps((T*)gradient, stretch.Offset, stretch.Length);
     }
 
@@ -135,8 +162,12 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
             lookAhead = Gains.LookAhead * Math.Min(MaxLookAhead, kept / (1 - kept)) * (1 - Math.Pow(kept, _exchanges));
         T now = Number(Share * Stretch * (1 + lookAhead)),
             later = Number(-Share * Stretch * lookAhead);
-        for (int i = 0; i < _heard.Length && work.Steps == 0; i++)
-            _terms[i] = _heard[i].Gap(index, -Relay * Share * Gains.Rho);
+        bool relays = work.Steps == 0;
+        if (relays)
+        {
+            for (int i = 0; i < _heard.Length; i++)
+                _gaps[i].Weigh(_heard[i].Gap(index, -Relay * Share * Gains.Rho));
+        }
 
         bool bounded = true;
         for (int start = 0, block = BlockOf(index); start < segment.Length; start += block)
@@ -151,7 +182,7 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
                     count = Math.Min(Run, steps.Length - from),
                     wide = Simd.Leading(count, Wide<T>.Count);
                 _backlog.AddUpTo(at + count);
-                if (work.Steps == 0)
+                if (relays)
                     AddGaps(_pending.Pointer + at, at, count);
 
                 var move = new Movement

@@ -12,32 +12,15 @@ internal sealed class StepTrackingDefinition(string name, bool compresses)
     /// <summary>News takes too long to go round a larger ring than this.</summary>
     private const int LargestRing = 12;
 
-    private const int DefaultDirections = 4;
+    public const int DefaultDirections = 4;
 
-    /// <summary>Of all-reduce's bytes. It is under 1% so that a run of 100 steps has room for its ending.</summary>
-    private const double DefaultShareOfBytes = 1.0 / 124;
+    /// <summary>Entries mostly cost less than is reckoned, so top-k is given this much more than its budget, and is then held to that.</summary>
+    private const double Headroom = 1.06;
 
-    /// <summary>What the headers of a frame and its message take, beside two bytes for each segment.</summary>
-    private const int HeaderBytes = 53;
+    /// <summary>At 1, news goes round a ring without fading, and a message that is rounded up makes it grow.</summary>
+    private const double AlphaUnlessProjecting = 0.9;
 
     public override ValuePrecision TopKValues => ValuePrecision.Bits1;
-
-    /// <summary>The top-k with which an agent of two neighbours sends about a given share of all-reduce's bytes.</summary>
-    /// <param name="shareOfBytes">That share.</param>
-    /// <param name="steps">The local steps to an exchange.</param>
-    /// <param name="agents">The number of agents.</param>
-    /// <param name="layout">The model's parameters.</param>
-    /// <param name="directions">The most directions that a matrix has.</param>
-    public static double ShareWithin(double shareOfBytes, int steps, int agents, VectorLayout layout, int directions = DefaultDirections)
-    {
-        double ofAllReduce = 2.0 * sizeof(float) * layout.Length * Math.Max(0.5, 1 - 1.0 / agents);
-        double ofMessage = shareOfBytes * ofAllReduce * steps / 2;
-
-        // In a tiny model the headers would leave nothing, and sending less than they take would save next to nothing.
-        double ofEntries = Math.Max(0.7 * ofMessage, ofMessage - HeaderBytes - sizeof(ushort) * layout.Matrices.Count);
-        double ofWeights = ofEntries * (1 - new DirectionLayout(layout, directions).ShareOfBytes);
-        return Math.Min(1, Math.Max(16.0 / layout.Length, TopKCompressor.ShareWithin(ofWeights, layout.Length, valueBits: 1, most: 0.5)));
-    }
 
     public override Rule Create<T>(RuleSetup setup) =>
         setup.Options.HalfPrecisionLinks ? Create<float, ushort>(setup) : Create<T, T>(setup);
@@ -60,29 +43,30 @@ internal sealed class StepTrackingDefinition(string name, bool compresses)
     {
         var (topology, layout) = circumstances;
         int directions = options.GivenDampedDirections ?? DefaultDirections;
-
-        // Chords share out the bytes of a ring. A denser graph that the user chose gets them for each pair of links.
-        double shareOfBytes = DefaultShareOfBytes * (topology.Name == "chords" ? 2 / circumstances.Degree : 1);
-        Compressor CompressorOf(ExchangePlan plan) =>
-            options.CompressorOr(ShareWithin(shareOfBytes * plan.Thrift, plan.Steps, topology.Agents, layout, directions));
+        var budget = MessageBudget.For(circumstances, directions);
+        Compressor CompressorOf(ExchangePlan plan) => options.CompressorOr(budget.Times(Headroom * plan.Thrift).ShareOfEntries(plan.Steps));
         double withDirections = 1 / (1 - new DirectionLayout(layout, directions).ShareOfBytes);
         double? givenBytes = options.Link is null ? null : options.Compressor?.TypicalBytes(layout);
-        var plan = ExchangePlan.For(options, topology.MaxDegree, plan =>
+        int usualSteps = compresses && options.Compressor is null ? budget.DefaultSteps : 1;
+        var plan = ExchangePlan.For(options, usualSteps, topology.MaxDegree, plan =>
             withDirections * (givenBytes ?? CompressorOf(plan).TypicalBytes(layout))
         );
 
         double gamma = Rounded(Math.Min(0.12, 0.024 * Math.Pow(plan.Steps, 0.7)));
         double rho = Rounded(circumstances.Rho(2) * Math.Pow(plan.Steps, -0.4));
+        var compressor = CompressorOf(plan);
         var tracking = options.Tracking ?? TrackingSettings.Default;
+        if (compresses && options.Compressor is null)
+            tracking = tracking with { ByteLimit = LimitOf(compressor, budget.Times(plan.Thrift), plan.Steps) };
         return options with
         {
             LocalSteps = plan.Steps,
             Lag = plan.Lag,
-            Compressor = CompressorOf(plan),
+            Compressor = compressor,
             DampedDirections = directions,
             Gamma = options.Gamma ?? gamma,
             Rho = options.Rho ?? rho,
-            Alpha = options.Alpha ?? 1,
+            Alpha = options.Alpha ?? (compressor.Projects ? 1 : AlphaUnlessProjecting),
             Tracking = tracking with
             {
                 OpenGamma = options.Gamma is null ? gamma : tracking.OpenGamma,
@@ -98,6 +82,9 @@ internal sealed class StepTrackingDefinition(string name, bool compresses)
         double kappa = Rounded(GainControl.StartingKappa(normalises, resolved.Topology!.Agents));
         return resolved with { OuterLearningRate = kappa, Tracking = resolved.Tracking! with { OpenKappa = kappa } };
     }
+
+    private static ByteLimit? LimitOf(Compressor compressor, MessageBudget budget, int steps) =>
+        budget.CoversHeaders(steps) ? new(compressor.Name, (int)Math.Ceiling(budget.BytesAStep)) : null;
 
     // An agent that is the whole run has nothing to adapt to, and trains to the bits of its optimizer.
     private static Rule Create<T, TState>(RuleSetup setup)

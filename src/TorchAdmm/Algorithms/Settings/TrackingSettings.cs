@@ -13,6 +13,7 @@ internal sealed record TrackingSettings(double ResidualWeight, bool Adapts)
 {
     private const string ResidualWeightKey = "the residual's weight",
         AdaptsKey = "adapting to the run",
+        ByteLimitKey = "a link's bytes a step",
         OpenKey = "the settings that adapt";
 
     public static TrackingSettings Unadapted { get; } = new(ResidualWeight: 0.5, Adapts: false);
@@ -28,6 +29,9 @@ internal sealed record TrackingSettings(double ResidualWeight, bool Adapts)
     /// <summary>The same for κ.</summary>
     public double? OpenKappa { get; init; }
 
+    /// <summary>Null unless the compressor was filled in for the user.</summary>
+    public ByteLimit? ByteLimit { get; init; }
+
     /// <summary>The settings of a checkpoint. What adapted there is open, unless the user has now given it.</summary>
     public static TrackingSettings From(Description saved, AdmmOptions given)
     {
@@ -38,13 +42,14 @@ internal sealed record TrackingSettings(double ResidualWeight, bool Adapts)
             OpenGamma = IfOpen("gamma", given.Gamma, "gamma"),
             OpenRho = IfOpen("rho", given.Rho, "rho"),
             OpenKappa = IfOpen("kappa", given.OuterLearningRate, "the outer learning rate"),
+            ByteLimit = saved.Number(ByteLimitKey) is { } bytes ? new(saved["the compressor"]!, (int)bytes) : null,
         };
     }
 
     /// <summary>Null for <see cref="Unadapted"/>, which checkpoints do not name.</summary>
     public Description? Describe(AdmmOptions resolved)
     {
-        if (this == Unadapted)
+        if (!Adapts)
             return null;
         (string Name, bool Adapts)[] settings =
         [
@@ -53,6 +58,11 @@ internal sealed record TrackingSettings(double ResidualWeight, bool Adapts)
             ("kappa", resolved.AdaptsKappa),
         ];
         string open = string.Join(' ', settings.Where(setting => setting.Adapts).Select(setting => setting.Name));
-        return new Description().Add(ResidualWeightKey, ResidualWeight).Add(AdaptsKey, Adapts).Add(OpenKey, open.Length > 0 ? open : null);
+        return new Description().Add(ResidualWeightKey, ResidualWeight).Add(AdaptsKey, Adapts).Add(OpenKey, open.Length > 0 ? open : null).Add(ByteLimitKey, resolved.ByteLimit?.BytesAStep);
     }
 }
+
+/// <summary>What a link may send under the default compressor.</summary>
+/// <param name="Compressor">That one's name. Its messages have fewer entries where the limit needs it.</param>
+/// <param name="BytesAStep">The limit, for each local step.</param>
+internal sealed record ByteLimit(string Compressor, int BytesAStep);

@@ -25,7 +25,7 @@ public readonly record struct OptimizerTraits
 
     /// <summary>
     /// Adds a kind of optimizer, with those derived from it, to the table for this process. Call it on every agent before wrapping one.
-    /// A later entry comes before an earlier one.
+    /// It replaces any earlier entry for that kind, so for a class derived from one of TorchSharp's it must state the weight decay again.
     /// </summary>
     /// <param name="describe">Gives the traits of one of an optimizer's groups. It is called in every step, so they may change.</param>
     public static void Register<TOptimizer>(Func<TOptimizer, ParamGroup, OptimizerTraits> describe)

@@ -1,0 +1,8 @@
+namespace TorchAdmm;
+
+/// <summary>What an agent has measured of its run.</summary>
+/// <param name="Persistence">The cosine between its gradients at two exchanges in a row.</param>
+/// <param name="Agreement">The cosine between its gradient and a neighbour's.</param>
+/// <param name="Slowness">How long news waits to be sent, as a multiple of the usual.</param>
+/// <param name="Normalises">Whether its optimizer divides a gradient by its typical size.</param>
+internal readonly record struct Findings(double Persistence, double Agreement, double Slowness, bool Normalises);
