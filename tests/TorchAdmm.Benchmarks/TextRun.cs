@@ -22,8 +22,6 @@ internal sealed record TextRun
 
     public int Agents { get; init; } = 8;
 
-    public string Topology { get; init; } = "ring";
-
     public int Steps { get; init; } = 1000;
 
     public int Windows { get; init; } = 4;
@@ -93,13 +91,6 @@ internal sealed record TextRun
         options with
         {
             Seed = Seed,
-            Topology = Topology switch
-            {
-                "torus" => TorchAdmm.Topology.Torus(Agents),
-                "complete" => TorchAdmm.Topology.Complete(Agents),
-                "star" => TorchAdmm.Topology.Star(Agents),
-                _ => TorchAdmm.Topology.Ring(Agents),
-            },
             Compressor = Share is { } share
                 ? Compressor.TopK(
                     share,

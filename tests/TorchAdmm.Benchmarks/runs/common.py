@@ -7,6 +7,7 @@ import pathlib
 import shutil
 import subprocess
 import tempfile
+import threading
 import time
 
 ROOT = pathlib.Path(__file__).resolve().parents[3]
@@ -21,6 +22,25 @@ def train(flags):
     """Runs `torchadmm train` and returns its JSON."""
     command = [*program("TorchAdmm.Cli"), "train", "--json", *flags.split()]
     return json.loads(subprocess.run(command, check=True, capture_output=True).stdout)
+
+
+class KeptRuns:
+    """Results that are kept in a file beside the scripts, a line for each, so that no job is run twice."""
+
+    def __init__(self, name):
+        self._path = ROOT / "tests/TorchAdmm.Benchmarks/runs" / name
+        self._path.touch()
+        self._results = dict(json.loads(line) for line in self._path.read_text().splitlines())
+        self._locks = {}
+
+    def result_of(self, job, measure):
+        key = json.dumps(job, sort_keys=True)
+        with self._locks.setdefault(key, threading.Lock()):
+            if key not in self._results:
+                self._results[key] = measure(job)
+                with self._path.open("a") as file:
+                    file.write(json.dumps([key, self._results[key]]) + "\n")
+        return self._results[key]
 
 
 @contextlib.contextmanager

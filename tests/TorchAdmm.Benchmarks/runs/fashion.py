@@ -32,12 +32,15 @@ ROWS = {
     "cnn:group-catg-iid": "--model cnn:group",
     "cnn:group-catg-by-label": f"--model cnn:group {BY_LABEL}",
     "cnn:group-allreduce": f"--model cnn:group --algorithm allreduce {BY_LABEL}",
+    "cnn:group-catg-by-label-short": f"--model cnn:group --epochs 4 {BY_LABEL}",
+    "cnn:group-allreduce-short": f"--model cnn:group --epochs 4 --algorithm allreduce {BY_LABEL}",
 }
 
 
 def run(flags, seed):
     model = "" if "--model" in flags else "--model mlp:128"
-    return train(f"--data {FASHION} {model} --epochs 10 --threads 1 --measure-every 9999 --seed {seed} {flags}")
+    length = "" if "--epochs" in flags else "--epochs 10"
+    return train(f"--data {FASHION} {model} {length} --threads 1 --measure-every 9999 --seed {seed} {flags}")
 
 
 with ThreadPoolExecutor(2) as pool:

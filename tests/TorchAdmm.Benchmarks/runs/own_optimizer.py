@@ -9,18 +9,12 @@ import math
 import statistics
 import subprocess
 import sys
-import threading
 from concurrent.futures import ThreadPoolExecutor
 
-import matplotlib
-from matplotlib.figure import Figure
+from common import FASHION, KeptRuns, program, train
 
-from common import FASHION, ROOT, program, train
-
-KEPT = ROOT / "tests/TorchAdmm.Benchmarks/runs/own_optimizer.jsonl"
-KEPT.touch()
-RUNS = dict(json.loads(line) for line in KEPT.read_text().splitlines())
-POOL, LOCKS = ThreadPoolExecutor(2), {}
+KEPT = KeptRuns("own_optimizer.jsonl")
+POOL = ThreadPoolExecutor(2)
 FLAGS = {"algorithm": "algorithm", "localSteps": "local-steps", "outerLearningRate": "outer-lr", "outerMomentum": "outer-momentum"}
 
 # Each task's last entry is where the search for all-reduce's learning rate starts.
@@ -51,13 +45,7 @@ def run_fashion(job):
 
 
 def run(job):
-    key = json.dumps(job, sort_keys=True)
-    with LOCKS.setdefault(key, threading.Lock()):
-        if key not in RUNS:
-            RUNS[key] = (run_fashion if job.get("task") == "fashion" else run_text)(job)
-            with KEPT.open("a") as file:
-                file.write(json.dumps([key, RUNS[key]]) + "\n")
-    return RUNS[key]
+    return KEPT.result_of(job, run_fashion if job.get("task") == "fashion" else run_text)
 
 
 def validation(job):
@@ -119,7 +107,6 @@ def report(name, job):
     runs = list(POOL.map(run, [{**job, "seed": seed} for seed in range(3)]))
     scores, sent = [result["test"] for result in runs], statistics.mean(result["bytes"] for result in runs)
     print(f"{name}: {statistics.mean(scores):.3f} ({min(scores):.3f} to {max(scores):.3f}), {sent:.0f} B, 1/{runs[0]['full'] / sent:.0f}, {job}", flush=True)
-    return sent / runs[0]["full"], statistics.mean(scores)
 
 
 def table(task):
@@ -132,36 +119,9 @@ def faults():
         report(f"faults, {name}", {**ours("by-site"), "faults": trouble})
 
 
-def chart(task, ratios, title, label):
-    def sparse(job, ratio):
-        return job if ratio == 100 else search(within(job, ratio, job.get("localSteps", 1)), local_steps(ratio))
-
-    lines = {
-        "catg with a local optimizer": ("#0072B2", lambda ratio: sparse(ours(task), ratio)),
-        "SparseLoCo": ("#D55E00", lambda ratio: sparse(sparseloco(task), ratio)),
-        "DiLoCo": ("#009E73", lambda ratio: {**diloco(task), "localSteps": ratio // 2}),
-        "FedAvg": ("#CC79A7", lambda ratio: {**fedavg(task), "localSteps": ratio // 2}),
-    }
-    points = {name: [report(f"{task} at 1/{ratio}, {name}", job(ratio)) for ratio in ratios] for name, (_, job) in lines.items()}
-    matplotlib.rcParams.update({"svg.fonttype": "none", "svg.hashsalt": ""})
-    figure = Figure(figsize=(7.6, 4.2), layout="constrained")
-    axes = figure.subplots()
-    axes.axhline(report(f"{task}, all_reduce", all_reduce(task))[1], color="black", linestyle="--", linewidth=1, label="All-reduce")
-    for name, (colour, _) in lines.items():
-        axes.semilogx(*zip(*points[name]), "o-", color=colour, label=name)
-    axes.set(title=title, xlabel="Bytes, as a share of all-reduce's", ylabel=label)
-    axes.set_xticks([1 / ratio for ratio in ratios], [f"1/{ratio:,}" for ratio in ratios])
-    axes.minorticks_off()
-    axes.grid(color="#E8E8E8")
-    axes.legend(frameon=False)
-    figure.savefig(ROOT / f"docs/images/{task}-bytes.svg", metadata={"Date": None, "Creator": None})
-
-
 SECTIONS = {
     **{task: lambda task=task: table(task) for task in TASKS},
     "faults": faults,
-    "by-site-chart": lambda: chart("by-site", [30, 100, 300, 1000], "Languages by-site", "Bits a byte (lower is better)"),
-    "fashion-chart": lambda: chart("fashion", [30, 100, 300, 600, 1000], "Fashion by-label, with Adam", "Test accuracy (%)"),
 }
 
 # Two sections at a time keep both cores busy during the searches.

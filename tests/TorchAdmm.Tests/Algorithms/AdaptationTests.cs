@@ -43,6 +43,7 @@ public sealed class AdaptationTests : IDisposable
 
         Assert.Equal(common, surveys[0].Agreement, 0.08);
         Assert.Equal(common + peculiar, surveys[0].Persistence, 0.08);
+        Assert.Equal(1 - common - peculiar, surveys[0].Noise, 0.2);
     }
 
     [Fact]

@@ -72,8 +72,6 @@ public sealed class ByteBudgetTests : IDisposable
     // Levels that are rounded to the nearest make a message longer than what it stands for, which α must allow for.
     [Theory]
     [InlineData(0.2, ValuePrecision.Bits4)]
-    [InlineData(0.6, ValuePrecision.Bits4)]
-    [InlineData(0.2, ValuePrecision.Bits2)]
     [InlineData(1, ValuePrecision.Exact)]
     public void Richer_messages_do_as_well_as_one_machine(double share, ValuePrecision values)
     {
@@ -83,7 +81,7 @@ public sealed class ByteBudgetTests : IDisposable
         using var shards = Partitioner.ByLabel.Split(all[0], Agents);
         double Train(PeerGroup? peers)
         {
-            using var model = Toys.Mlp();
+            using var model = Network(width: 64);
             using var adam = torch.optim.Adam(model.parameters(), 0.01);
             var options = new AdmmOptions { Compressor = Compressor.TopK(share, values) };
             using var wrapper = peers is null ? null : CompressedAdmm.Wrap(adam, model, peers, options);

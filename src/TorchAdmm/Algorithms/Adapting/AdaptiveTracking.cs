@@ -50,7 +50,7 @@ internal sealed unsafe class AdaptiveTracking<T, TState> : Rule<T>, ILocalRule, 
     /// <summary>Those in force until the next exchange.</summary>
     public TrackingGains Gains => _weights.Gains;
 
-    public Findings Findings => new(_survey.Persistence, _survey.Agreement, _delay.Slowness, MostWeightsAreNormalised());
+    public Findings Findings => new(_survey.Persistence, _survey.Agreement, _survey.Noise, _delay.Slowness, MostWeightsAreNormalised());
 
     public override void Start() => _weights.Start();
 
@@ -79,8 +79,9 @@ internal sealed unsafe class AdaptiveTracking<T, TState> : Rule<T>, ILocalRule, 
     {
         int exchange = round / Interval;
         var signature = _survey.Conclude(exchange);
-        _weights.Gains = _control.Next(Findings);
-        StepDirections(exchange, links: messages.Count);
+        var findings = Findings;
+        _weights.Gains = _control.Next(findings);
+        StepDirections(exchange, findings.Overload, links: messages.Count);
         for (int link = 0; link < messages.Count; link++)
         {
             if (_weights.IsOpen(link))
@@ -193,14 +194,14 @@ internal sealed unsafe class AdaptiveTracking<T, TState> : Rule<T>, ILocalRule, 
             _delay.Read(unsentBefore, _weights.UnsentSquare());
     }
 
-    private void StepDirections(int exchange, int links)
+    private void StepDirections(int exchange, double overload, int links)
     {
         while (_messagesOfDirections.Count < links)
             _messagesOfDirections.Add(new());
         foreach (var message in _messagesOfDirections)
             message.Clear();
         if (SharedDirections<T>.TakePartIn(exchange))
-            _directions?.Step(exchange, _delay.Slowness, _messagesOfDirections);
+            _directions?.Step(exchange, overload, _messagesOfDirections);
     }
 
     private bool MostWeightsAreNormalised()

@@ -20,18 +20,18 @@ internal sealed class GainControl(RuleSetup setup)
     private const double GammaRise = 2.5,
         RhoRise = 6;
 
-    /// <summary>Fast links hold agents together with less of a rise of ρ. It shrinks by this power of the slowness.</summary>
+    /// <summary>Over links that are faster than usual, ρ's rise shrinks by this power of their slowness.</summary>
     private const double RhoPowerOfSlowness = 0.4;
 
     /// <summary>What κ is multiplied by under full strain, and what the residual's weight gains.</summary>
-    private const double KappaFall = 0.48,
+    private const double KappaFall = 0.44,
         ResidualWeightRise = 0.12;
 
     /// <summary>Gradients count as wholly noisy once this much of one is new.</summary>
     private const double FullNoise = 0.55;
 
     /// <summary>The weight of the past, for each step, in the strain. It builds up slowly, so that a short run keeps its pace.</summary>
-    private const double StrainMemory = 0.992;
+    private const double StrainMemory = 0.99;
 
     /// <summary>Makes up for what the correction takes from the pace of all agents while their messages travel.</summary>
     private const double Pace = 1.3;
@@ -52,6 +52,9 @@ internal sealed class GainControl(RuleSetup setup)
     private double _heard,
         _heardCount;
 
+    /// <summary>At most 1. It is less for a graph through which news spreads faster than through a ring of eight.</summary>
+    private readonly double _sparseness = Math.Sqrt(Math.Min(1, AutomaticSettings.BaseMixing / new Circumstances(setup.Topology, setup.Layout).Mixing));
+
     /// <summary>The pooled view, as it travels.</summary>
     public byte Difference => (byte)Math.Round(byte.MaxValue * _difference);
 
@@ -67,22 +70,21 @@ internal sealed class GainControl(RuleSetup setup)
     /// <summary>The gains for the exchange that is due.</summary>
     public TrackingGains Next(Findings findings)
     {
-        var (persistence, agreement, slowness, normalises) = findings;
+        var (persistence, agreement, noise, slowness, normalises) = findings;
         var options = setup.Options;
         double difference = Pool(OwnDifference(persistence, agreement));
-        double noise = Math.Min(1, (1 - Math.Abs(persistence)) / FullNoise);
+        double noisiness = Math.Min(1, noise / FullNoise);
         double waiting = Math.Min(1, slowness);
         double kept = Math.Pow(StrainMemory, options.LocalSteps!.Value);
-        _strain = kept * _strain + (1 - kept) * difference * noise * waiting;
+        _strain = kept * _strain + (1 - kept) * difference * noisiness * waiting;
 
         // While different sites wait long for their corrections, only the residual can keep them from drifting apart.
-        double holdingBack = difference * Math.Max(0, 1 - 1 / slowness);
-        double rhoRise = RhoRise * Math.Pow(waiting, RhoPowerOfSlowness);
+        double holdingBack = difference * (1 - 1 / findings.Overload);
 
         var given = TrackingGains.Of(setup);
         return new(
             Gamma: options.AdaptsGamma ? given.Gamma * Math.Pow(GammaRise, difference) : given.Gamma,
-            Rho: options.AdaptsRho ? given.Rho * Math.Pow(rhoRise, difference) : given.Rho,
+            Rho: options.AdaptsRho ? given.Rho * Math.Pow(RiseOfRho(slowness), difference) : given.Rho,
             Kappa: options.AdaptsKappa ? Kappa(agreement, normalises) : given.Kappa,
             ResidualWeight: given.ResidualWeight + ResidualWeightRise * _strain + holdingBack,
             // Looking ahead takes away the momentum, which is what calms gradients that swing to and fro.
@@ -103,6 +105,13 @@ internal sealed class GainControl(RuleSetup setup)
     {
         double own = Math.Max(persistence, -WeightOfSwing * persistence) - Math.Max(0, agreement);
         return Math.Pow(Math.Clamp(own / FullDifference, 0, 1), DifferencePower);
+    }
+
+    /// <summary>The longer news takes, on a link or through the graph, the higher a ρ it takes to hold different sites together.</summary>
+    private double RiseOfRho(double slowness)
+    {
+        double forLinks = slowness < 1 ? Math.Pow(slowness, RhoPowerOfSlowness) : Math.Min(slowness, Findings.BearableSlowness);
+        return RhoRise * forLinks * _sparseness;
     }
 
     private double Pool(double ownDifference)

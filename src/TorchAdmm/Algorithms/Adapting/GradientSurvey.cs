@@ -13,7 +13,7 @@ internal readonly record struct GradientSignature(byte Exchange, ulong Sides);
 /// <summary>
 /// Follows how an agent's gradient is aligned with its own previous one, and with its neighbours'. Noise is aligned with neither, what
 /// all the sites' data say with both, and what is peculiar to this site with the first alone.
-/// Both figures are cosines, estimated from a sketch: 64 signed sums of entries that all agents draw alike.
+/// The figures come from cosines, estimated from a sketch: 64 signed sums of entries that all agents draw alike.
 /// </summary>
 internal sealed class GradientSurvey<T>(RuleSetup setup)
     where T : unmanaged, IFloatingPointIeee754<T>
@@ -22,7 +22,7 @@ internal sealed class GradientSurvey<T>(RuleSetup setup)
         EntriesDrawn = 2048,
         SignaturesKept = 16;
 
-    /// <summary>The weight of the past, for each exchange, in both figures.</summary>
+    /// <summary>The weight of the past, for each exchange, in each figure.</summary>
     private const double Memory = 0.95;
 
     /// <summary>This exchange's gradient under its own planes and under the last exchange's, and that one's gradient under its own.</summary>
@@ -34,10 +34,14 @@ internal sealed class GradientSurvey<T>(RuleSetup setup)
     private readonly GradientSignature[] _signatures = new GradientSignature[SignaturesKept];
     private int _lastExchange;
     private SettlingMean _persistence,
+        _squareOfPersistence,
         _agreement;
 
     /// <summary>The cosine between this agent's gradients at two exchanges in a row. It is negative while they swing to and fro.</summary>
     public double Persistence => _persistence.Value;
+
+    /// <summary>The share of a gradient that is new: 1 less the typical size of that cosine. A swing that comes and goes is not noise.</summary>
+    public double Noise => 1 - Math.Sqrt(_squareOfPersistence.Value);
 
     /// <summary>The cosine between this agent's gradient and a neighbour's.</summary>
     public double Agreement => _agreement.Value;
@@ -52,8 +56,12 @@ internal sealed class GradientSurvey<T>(RuleSetup setup)
     /// <summary>Ends an exchange's observations, and returns what to tell the neighbours.</summary>
     public GradientSignature Conclude(int exchange)
     {
-        if (Cosine(_sketchAsBefore, _lastSketch) is var cosine && double.IsFinite(cosine))
+        double cosine = Cosine(_sketchAsBefore, _lastSketch);
+        if (double.IsFinite(cosine))
+        {
             _persistence.Add(cosine, Memory);
+            _squareOfPersistence.Add(cosine * cosine, Memory);
+        }
 
         var signature = new GradientSignature((byte)exchange, SidesOfSketch(exchange));
         _signatures[exchange % SignaturesKept] = signature;
@@ -82,6 +90,7 @@ internal sealed class GradientSurvey<T>(RuleSetup setup)
         archive.Values(_signatures.AsSpan());
         archive.Value(ref _lastExchange);
         archive.Value(ref _persistence);
+        archive.Value(ref _squareOfPersistence);
         archive.Value(ref _agreement);
     }
 

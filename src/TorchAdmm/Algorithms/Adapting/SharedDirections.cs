@@ -17,8 +17,8 @@ internal sealed unsafe class SharedDirections<T>
     /// <summary>The share of the way that an estimate goes for each exchange, once it has settled.</summary>
     private const double SettledRate = 0.032;
 
-    /// <summary>Over slow links the estimates move more slowly, by this power, or the agents' would drift apart.</summary>
-    private const double PowerOfSlowness = 0.8;
+    /// <summary>Over overloaded links the estimates move more slowly, by this power, or the agents' would drift apart.</summary>
+    private const double PowerOfOverload = 1.4;
 
     /// <summary>The estimates' own γ, and their ρ before <see cref="Circumstances.Rho"/>.</summary>
     private const double Gamma = 0.025,
@@ -58,11 +58,11 @@ internal sealed unsafe class SharedDirections<T>
     public GradientDamper<T>? DamperOf(int segment) => _dampers[segment];
 
     /// <summary>Learns from the gradient that the dampers have just observed, and writes a message for each link.</summary>
-    public void Step(int exchange, double slowness, List<ByteBuffer> messages)
+    public void Step(int exchange, double overload, List<ByteBuffer> messages)
     {
         double ofOneExchange = Math.Max(SettledRate, 2.0 / (exchange + 8));
         int exchanges = exchange < FirstExchanges ? 1 : Interval;
-        double rate = ofOneExchange * exchanges * Math.Sqrt(_localSteps) / Math.Pow(Math.Max(1, slowness), PowerOfSlowness);
+        double rate = ofOneExchange * exchanges * Math.Sqrt(_localSteps) / Math.Pow(overload, PowerOfOverload);
         for (int segment = 0; segment < _dampers.Length; segment++)
             _dampers[segment]?.Learn(EstimateOf(segment), Math.Min(0.5, rate));
 

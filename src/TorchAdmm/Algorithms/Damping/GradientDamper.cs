@@ -15,7 +15,7 @@ internal sealed unsafe class GradientDamper<T>
     where T : unmanaged, IFloatingPointIeee754<T>
 {
     /// <summary>The least share of the gradient that any direction keeps.</summary>
-    private const double LeastKept = 1.0 / 24;
+    private const double LeastKept = 1.0 / 32;
 
     /// <summary>A direction is damped if it holds more than this share of e, plus so many times what an average direction does.</summary>
     private const double ShareOfRest = 0.02,

@@ -29,8 +29,8 @@ internal readonly record struct StepSizes(double LearningRate, double Gamma = 1,
 internal static class AutomaticSettings
 {
     /// <summary>The mixing rate of a ring of eight, on which the base values were tuned at top 1%.</summary>
-    private const double BaseMixing = 0.29,
-        BaseFidelity = 0.01;
+    public const double BaseMixing = 0.29;
+    private const double BaseFidelity = 0.01;
 
     /// <summary>Returns the options with every setting filled in, but for any that depend on the kind of local optimizer.</summary>
     /// <param name="options">What the user gave.</param>
