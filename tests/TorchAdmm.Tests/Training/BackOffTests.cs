@@ -56,6 +56,22 @@ public sealed class BackOffTests : IDisposable
         Assert.InRange(results[0].TrainLoss, 0, 6);
     }
 
+    [Theory]
+    [InlineData(100, 1)]
+    [InlineData(3, 0)]
+    public void Separate_agents_begin_again_after_a_surge_that_has_passed_by_the_end(double surge, int backOffs)
+    {
+        int[] results = InProcessPeers.Run(4, peers =>
+        {
+            int calls = 0;
+            Tensor Surging(Model model, Batch batch) => Losses.CrossEntropy(model, batch) + (++calls is > 20 and < 40 ? surge : 0);
+            using var run = DistributedTraining.Train(peers, Create, Surging, _shards[peers.Rank], Options with { Rounds = 80 });
+            return run.BackOffs;
+        });
+
+        Assert.All(results, result => Assert.Equal(backOffs, result));
+    }
+
     [Fact]
     [Trait("Speed", "Slow")]
     public void An_agent_that_comes_afterwards_joins_at_the_lower_rate()

@@ -8,6 +8,9 @@ internal static class BackOff
 {
     public const int MaxTimes = 6;
 
+    /// <summary>A run whose loss has stayed this many times its first for a while was unstable, however far it came back.</summary>
+    private const double UnstablePeak = 10;
+
     /// <summary>What an agent tells its neighbours as it leaves the run that diverged. They pass it on, and follow.</summary>
     public const string Farewell = "the run diverged, and begins again at a lower learning rate.";
 
@@ -31,19 +34,19 @@ internal static class BackOff
     /// </summary>
     /// <param name="host">The run.</param>
     /// <param name="history">Its measurements, the final one included.</param>
-    /// <param name="first">The loss on a sample of the rows at the start, or NaN if that is not known.</param>
-    /// <param name="last">The same at the end.</param>
-    public static bool EndedBadly(ReplicaHost host, IReadOnlyList<Measurement> history, double first, double last)
+    /// <param name="losses">Its other losses.</param>
+    public static bool EndedBadly(ReplicaHost host, IReadOnlyList<Measurement> history, LossesOfRun losses)
     {
+        double first = losses.First;
+
         // Faults, noise and BatchNorm's statistics can spoil a model at any rate.
         if (
-            !host.MayBackOff
-            || !(first > 0)
+            !(first > 0)
             || host.Options is not { Faults: null, Noise: null }
             || host.Evaluator.MeanModel.buffers().Any()
         )
             return false;
-        if (last > 1.25 * first)
+        if (losses.Last > 1.25 * first || losses.Peak > UnstablePeak * Math.Max(first, losses.FirstBatch))
             return true;
         if (
             host.Options is not { Schedule: Schedule.Cosine, Scheduler: null, FaultTolerance: null }
@@ -82,3 +85,10 @@ internal static class BackOff
         }
     }
 }
+
+/// <summary>Means over the agents of a run that has ended.</summary>
+/// <param name="First">The loss on a sample of the rows at the start, or NaN if that is not known.</param>
+/// <param name="Last">The same at the end.</param>
+/// <param name="FirstBatch">The loss of the first batch, which may hold an outlier that the sample does not.</param>
+/// <param name="Peak">The highest loss of a few batches in a row. It is 0 in a simulation, which measures instead.</param>
+internal sealed record LossesOfRun(double First, double Last, double FirstBatch, double Peak);

@@ -14,13 +14,13 @@ internal sealed class TrainingLoop(ReplicaHost host)
     private readonly List<Measurement> _history = [];
     private readonly Stopwatch _clock = new();
     private readonly BestModel? _best = host.Options.EarlyStopping is null ? null : new(host);
+    private readonly BatchLossWatch _batchLosses = new();
     private double _earlierSeconds;
 
     /// <summary>The sample loss that this process started from, if the run may back off and has not been resumed.</summary>
     private double _firstLoss = double.NaN;
     private TimeSpan _measuring;
     private TimeSpan _lastReport;
-    private int _explodedInARow;
 
     /// <summary>Ends the run early when it returns true for a new measurement.</summary>
     public Func<IReadOnlyList<Measurement>, bool>? StopWhen { get; init; }
@@ -130,17 +130,14 @@ internal sealed class TrainingLoop(ReplicaHost host)
     {
         bool hasFinal = IsMeasured && !host.MeasuresAfterAveraging;
         double ownWorst = Timed(() => host.Evaluator.WorstAccuracy(host.Living));
-        double[] firstAndLast = [double.NaN, double.NaN];
+        LossesOfRun? losses = null;
         var (final, worst) = host.Average(
             (others, spread) =>
             {
                 hasFinal &= _best?.Settle(others, areAveraged: spread is not null) != true;
                 var measurement = hasFinal ? _history[^1] : Take(others, spread);
                 if (host.MayBackOff)
-                {
-                    double[] own = [_firstLoss, Timed(() => host.Evaluator.SampleLoss(host.Living))];
-                    firstAndLast = others?.Sum(own).Select(sum => sum / others.Agents).ToArray() ?? own;
-                }
+                    losses = MeanLosses(others);
 
                 double seconds = Seconds;
                 _options.AtTheEnd?.Invoke(host.Evaluator.MeanModel, others);
@@ -158,20 +155,30 @@ internal sealed class TrainingLoop(ReplicaHost host)
             _history[^1] = final;
         else
             Record(final);
-        if (BackOff.EndedBadly(host, _history, firstAndLast[0], firstAndLast[1]))
-            throw new DivergenceException(
-                FormattableString.Invariant($"The mean model's loss had risen to {final.TrainLoss:G3}"),
-                host.Round
-            );
+        if (losses is not null && BackOff.EndedBadly(host, _history, losses))
+        {
+            double highest = Math.Max(final.TrainLoss, losses.Peak);
+            throw new DivergenceException(FormattableString.Invariant($"The mean model's loss had risen to {highest:G3}"), host.Round);
+        }
+
         return double.IsFinite(worst) ? worst : null;
     }
 
-    // An outlier spoils one batch, and a divergence all that follow.
+    private LossesOfRun MeanLosses(Communicator? others)
+    {
+        double last = Timed(() => host.Evaluator.SampleLoss(host.Living));
+        double[] own = [_firstLoss, last, _batchLosses.First, _batchLosses.Peak];
+        double[] means = others?.Sum(own).Select(sum => sum / others.Agents).ToArray() ?? own;
+        return new(First: means[0], Last: means[1], FirstBatch: means[2], Peak: means[3]);
+    }
+
     private void WatchBatchLoss()
     {
-        _explodedInARow = host.BatchLoss > ExplodedLoss * Math.Max(1, Math.Abs(_firstLoss)) ? _explodedInARow + 1 : 0;
-        if (_explodedInARow == 3)
-            throw new DivergenceException(FormattableString.Invariant($"The loss reached {host.BatchLoss:G3}"), host.Round, host.Rank);
+        if (host.BatchLoss is not { } loss)
+            return;
+        _batchLosses.Add(loss);
+        if (_batchLosses.Sustained > ExplodedLoss * Math.Max(1, Math.Abs(_firstLoss)))
+            throw new DivergenceException(FormattableString.Invariant($"The loss reached {loss:G3}"), host.Round, host.Rank);
     }
 
     private void Measure() =>
