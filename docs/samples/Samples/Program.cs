@@ -7,6 +7,7 @@ Dictionary<string, Action> samples = new()
     ["nats"] = () => OwnLoop.OverNats(args[1], int.Parse(args[2], null)),
     ["habits"] = Habits.Run,
     ["slow-link"] = SlowLink.Run,
+    ["own-optimizer"] = SignDescent.Run,
     ["simulation"] = Simulating.Run,
     ["early-stopping"] = EarlyStopping.Run,
     ["two-inputs"] = TwoInputs.Run,

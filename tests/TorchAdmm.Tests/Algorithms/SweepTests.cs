@@ -85,6 +85,7 @@ public class SweepTests
             LocalOptimizer = model => torch.optim.SGD(model.parameters(), 1e-3),
             Compressor = compressor,
             DampedDirections = 0,
+            Alpha = 1,
             Lag = lag,
         };
         double[] expected = Run(options, ScalarType.Float32);
