@@ -2,29 +2,25 @@ using System.Diagnostics;
 using System.Text.Json;
 using System.Text.Json.Serialization;
 using Samples;
-using TorchSharp.Modules;
 
 namespace TorchAdmm.Benchmarks;
 
 /// <summary>One run of a language model across agents, by the sample's own loop. runs/own_optimizer.py sets it up as JSON.</summary>
 internal sealed record TextRun
 {
+    private const int Windows = 4;
+
     public static readonly JsonSerializerOptions Json = new(JsonSerializerDefaults.Web)
     {
         Converters = { new JsonStringEnumConverter() },
         UnmappedMemberHandling = JsonUnmappedMemberHandling.Disallow,
     };
 
-    /// <summary>languages, manuals (another text and another shape) or lstm.</summary>
-    public string Task { get; init; } = "languages";
-
     public bool Iid { get; init; }
 
     public int Agents { get; init; } = 8;
 
     public int Steps { get; init; } = 1000;
-
-    public int Windows { get; init; } = 4;
 
     public double Rate { get; init; }
 
@@ -39,18 +35,13 @@ internal sealed record TextRun
     /// <summary>If given, the run is a simulation with these faults.</summary>
     public NetworkFaults? Faults { get; init; }
 
-    private int Context => Task == "manuals" ? 64 : Languages.Context;
-
     public static void Print(string job) =>
         Console.WriteLine(JsonSerializer.Serialize(JsonSerializer.Deserialize<TextRun>(job, Json)!.Run(), Json));
 
     private Result Run()
     {
         torch.set_num_threads(1);
-        var texts =
-            Task == "manuals"
-                ? [.. "fr nl sv da fi hu ro uk".Split(' ').Select(name => Corpus.Read(name, $"/usr/share/man/{name}/man1"))]
-                : Corpus.Fortunes();
+        var texts = Corpus.Fortunes();
         using var shards = new Partition([.. Enumerable.Range(0, Agents).Select(rank => Shard(texts, rank))]);
         var clock = Stopwatch.StartNew();
         var (model, bytes) = Faults is null ? TrainOnThreads(shards) : Simulate(shards);
@@ -60,8 +51,8 @@ internal sealed record TextRun
                 clock.Elapsed.TotalSeconds,
                 bytes / Steps,
                 8.0 * (Agents - 1) / Agents * model.parameters().Sum(parameter => parameter.numel()),
-                texts.Average(text => Languages.BitsAByte(model, text.Validation, Context)),
-                texts.Average(text => Languages.BitsAByte(model, text.Test, Context))
+                texts.Average(text => Languages.BitsAByte(model, text.Validation, Languages.Context)),
+                texts.Average(text => Languages.BitsAByte(model, text.Test, Languages.Context))
             );
         }
     }
@@ -74,18 +65,12 @@ internal sealed record TextRun
         return Corpus.Windows(
             [.. (Iid ? texts : texts[first..end]).Select(text => text.Train)],
             Steps * Windows,
-            Context,
+            Languages.Context,
             1000 * Seed + rank
         );
     }
 
-    private Model CreateModel() =>
-        Task switch
-        {
-            "manuals" => new ByteTransformer(layers: 3, width: 80, heads: 4, Context),
-            "lstm" => new Recurrent(),
-            _ => new ByteTransformer(),
-        };
+    private static Model CreateModel() => new ByteTransformer();
 
     private AdmmOptions Complete(AdmmOptions options) =>
         options with
@@ -134,16 +119,4 @@ internal sealed record TextRun
     }
 
     private sealed record Result(double Seconds, double Bytes, double AllReduceBytes, double Validation, double Test);
-
-    private sealed class Recurrent : Model
-    {
-        private readonly Embedding _bytes = torch.nn.Embedding(256, 32);
-        private readonly LSTM _memory = torch.nn.LSTM(32, 128, batchFirst: true);
-        private readonly Linear _head = torch.nn.Linear(128, 256);
-
-        public Recurrent()
-            : base(nameof(Recurrent)) => RegisterComponents();
-
-        public override Tensor forward(Tensor input) => _head.call(_memory.call(_bytes.call(input)).Item1);
-    }
 }

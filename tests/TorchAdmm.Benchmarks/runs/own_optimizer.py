@@ -21,8 +21,6 @@ FLAGS = {"algorithm": "algorithm", "localSteps": "local-steps", "outerLearningRa
 TASKS = {
     "by-site": ({}, 0.016),
     "iid": ({"iid": True}, 0.016),
-    "manuals": ({"task": "manuals", "windows": 2, "steps": 600}, 0.008),
-    "lstm": ({"task": "lstm", "steps": 600}, 0.016),
     "4-agents": ({"agents": 4}, 0.011),
     "32-agents": ({"agents": 32, "steps": 500}, 0.016),
     "fashion": ({"task": "fashion"}, 0.005),
