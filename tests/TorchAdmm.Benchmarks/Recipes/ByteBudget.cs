@@ -19,7 +19,12 @@ internal static class ByteBudget
         if (options.Algorithm == Algorithm.SparseLoCo)
         {
             int period = options.LocalSteps ?? Math.Max(1, ratio / 20);
-            double share = TopKCompressor.ShareWithin(RivalsHeadroom * bytesAStep * period / (agents - 1), layout.Length, valueBits: 2, most: 1);
+            double share = TopKCompressor.ShareWithin(
+                RivalsHeadroom * bytesAStep * period / (agents - 1),
+                layout.Length,
+                valueBits: 2,
+                most: 1
+            );
             return options with { LocalSteps = period, Compressor = Compressor.TopK(share, ValuePrecision.Bits2) };
         }
 

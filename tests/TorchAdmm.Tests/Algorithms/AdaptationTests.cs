@@ -287,7 +287,13 @@ public sealed class AdaptationTests : IDisposable
     private static TrackingGains[] GainsAfterTraining(AdmmOptions options, Partitioner partitioner, int batch = 16, int steps = 40) =>
         AfterTraining(options, partitioner, batch, steps, rule => rule.Gains);
 
-    private static T[] AfterTraining<T>(AdmmOptions options, Partitioner partitioner, int batch, int steps, Func<AdaptiveTracking<float, float>, T> read)
+    private static T[] AfterTraining<T>(
+        AdmmOptions options,
+        Partitioner partitioner,
+        int batch,
+        int steps,
+        Func<AdaptiveTracking<float, float>, T> read
+    )
     {
         using var all = Toys.Shards(1, rows: 400);
         using var shards = partitioner.Split(all[0], Agents);

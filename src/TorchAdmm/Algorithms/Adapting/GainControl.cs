@@ -53,7 +53,9 @@ internal sealed class GainControl(RuleSetup setup)
         _heardCount;
 
     /// <summary>At most 1. It is less for a graph through which news spreads faster than through a ring of eight.</summary>
-    private readonly double _sparseness = Math.Sqrt(Math.Min(1, AutomaticSettings.BaseMixing / new Circumstances(setup.Topology, setup.Layout).Mixing));
+    private readonly double _sparseness = Math.Sqrt(
+        Math.Min(1, AutomaticSettings.BaseMixing / new Circumstances(setup.Topology, setup.Layout).Mixing)
+    );
 
     /// <summary>The pooled view, as it travels.</summary>
     public byte Difference => (byte)Math.Round(byte.MaxValue * _difference);

@@ -158,7 +158,8 @@ public record AdmmOptions
     internal bool AdaptsKappa => AdaptsToTheRun && OuterLearningRate is not null && OuterLearningRate == Tracking?.OpenKappa;
 
     /// <summary>It holds for as long as the options have the compressor that was filled in with it.</summary>
-    internal ByteLimit? ByteLimit => AdaptsToTheRun && Tracking?.ByteLimit is { } limit && limit.Compressor == Compressor?.Name ? limit : null;
+    internal ByteLimit? ByteLimit =>
+        AdaptsToTheRun && Tracking?.ByteLimit is { } limit && limit.Compressor == Compressor?.Name ? limit : null;
 
     internal int? GivenDampedDirections { get; private init; }
 

@@ -58,7 +58,11 @@ internal sealed record TrackingSettings(double ResidualWeight, bool Adapts)
             ("kappa", resolved.AdaptsKappa),
         ];
         string open = string.Join(' ', settings.Where(setting => setting.Adapts).Select(setting => setting.Name));
-        return new Description().Add(ResidualWeightKey, ResidualWeight).Add(AdaptsKey, Adapts).Add(OpenKey, open.Length > 0 ? open : null).Add(ByteLimitKey, resolved.ByteLimit?.BytesAStep);
+        return new Description()
+            .Add(ResidualWeightKey, ResidualWeight)
+            .Add(AdaptsKey, Adapts)
+            .Add(OpenKey, open.Length > 0 ? open : null)
+            .Add(ByteLimitKey, resolved.ByteLimit?.BytesAStep);
     }
 }
 

@@ -40,11 +40,7 @@ internal static class BackOff
         double first = losses.First;
 
         // Faults, noise and BatchNorm's statistics can spoil a model at any rate.
-        if (
-            !(first > 0)
-            || host.Options is not { Faults: null, Noise: null }
-            || host.Evaluator.MeanModel.buffers().Any()
-        )
+        if (!(first > 0) || host.Options is not { Faults: null, Noise: null } || host.Evaluator.MeanModel.buffers().Any())
             return false;
         if (losses.Last > 1.25 * first || losses.Peak > UnstablePeak * Math.Max(first, losses.FirstBatch))
             return true;
