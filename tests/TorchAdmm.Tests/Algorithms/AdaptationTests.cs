@@ -129,6 +129,7 @@ public sealed class AdaptationTests : IDisposable
     [InlineData(0, 0)]
     [InlineData(0.5, 0)]
     [InlineData(0.5, 0.2)]
+    [Trait("Speed", "Slow")]
     public void Sites_with_different_inputs_reach_the_closed_form_under_damping(double decay, double drop)
     {
         using var scope = torch.NewDisposeScope();

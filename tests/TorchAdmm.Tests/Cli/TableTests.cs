@@ -54,6 +54,7 @@ public sealed partial class TableTests : IDisposable
 
     [Theory]
     [MemberData(nameof(FormNames))]
+    [Trait("Speed", "Slow")]
     public void Every_form_trains_and_predicts_as_the_clean_file_does(string form)
     {
         string clean = _folder.Write("clean.csv", Clean),

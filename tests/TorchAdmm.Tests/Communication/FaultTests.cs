@@ -38,6 +38,7 @@ public sealed class FaultTests : IDisposable
 
     [Theory]
     [MemberData(nameof(Cases))]
+    [Trait("Speed", "Slow")]
     public void Faults_delay_the_optimum_but_do_not_move_it(int index)
     {
         using var run = Train(Options with { Faults = Faults[index] });
@@ -50,6 +51,7 @@ public sealed class FaultTests : IDisposable
     [InlineData(0)]
     [InlineData(2)]
     [InlineData(5)]
+    [Trait("Speed", "Slow")]
     public void Sending_values_reaches_the_optimum_through_faults(int index)
     {
         using var run = Train(Options with { SendValues = true, Faults = Faults[index] });
@@ -178,6 +180,7 @@ public sealed class FaultTests : IDisposable
     }
 
     [Fact]
+    [Trait("Speed", "Slow")]
     public void Sending_values_is_the_same_rule_and_bounds_the_effect_of_noise()
     {
         double Error(bool sendValues, ChannelNoise? noise)

@@ -22,6 +22,7 @@ public sealed class ModelTests : IDisposable
     [InlineData("linear")]
     [InlineData("mlp")]
     [InlineData("custom")]
+    [Trait("Speed", "Slow")]
     public void Permutation_importance_finds_the_feature_that_does_not_matter(string kind)
     {
         var named = _context
@@ -174,6 +175,7 @@ public sealed class ModelTests : IDisposable
     }
 
     [Fact]
+    [Trait("Speed", "Slow")]
     public void Text_stays_sparse_and_is_classified_as_well_as_by_sdca()
     {
         var random = new Random(1);

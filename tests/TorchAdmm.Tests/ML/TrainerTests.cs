@@ -104,6 +104,7 @@ public sealed class TrainerTests(Xunit.Abstractions.ITestOutputHelper log)
 
     [Theory]
     [MemberData(nameof(Kinds))]
+    [Trait("Speed", "Slow")]
     public void Cross_validation_works_unchanged(string kind)
     {
         var binary = _context.BinaryClassification.CrossValidate(

@@ -168,6 +168,7 @@ public sealed class CallsTogetherTests : IDisposable
 
     // At a rate of nearly 0, the right weights are those that were last loaded or restored.
     [Fact]
+    [Trait("Speed", "Slow")]
     public void Any_sequence_of_calls_gives_the_right_result_or_an_error_on_every_agent()
     {
         int right = 0;

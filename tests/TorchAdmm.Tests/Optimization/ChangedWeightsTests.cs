@@ -34,6 +34,7 @@ public sealed class ChangedWeightsTests : IDisposable
 
     [Theory]
     [MemberData(nameof(Cases))]
+    [Trait("Speed", "Slow")]
     public void Weights_that_are_loaded_later_are_kept(string kind, int stepsBefore)
     {
         var type = kind == "bfloat16" ? ScalarType.BFloat16 : ScalarType.Float32;
@@ -87,6 +88,7 @@ public sealed class ChangedWeightsTests : IDisposable
     [InlineData("decay", true)]
     [InlineData("swap", false)]
     [InlineData("swap", true)]
+    [Trait("Speed", "Slow")]
     public void Habits_of_every_step_cost_no_bytes_and_still_learn(string habit, bool local)
     {
         (double Accuracy, long Bytes, double[] Weights) Train(string what) => InProcessPeers.Run(4, peers =>

@@ -33,6 +33,7 @@ public sealed class BackOffTests : IDisposable
     [Theory]
     [InlineData(false)]
     [InlineData(true)]
+    [Trait("Speed", "Slow")]
     public void Separate_agents_all_begin_again(bool tolerant)
     {
         var results = InProcessPeers.Run(4, peers =>

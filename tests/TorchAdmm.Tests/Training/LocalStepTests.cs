@@ -43,6 +43,7 @@ public sealed class LocalStepTests : IDisposable
     [InlineData("sign", false)]
     [InlineData("quantize:3", true)]
     [InlineData("lowrank:1", false)]
+    [Trait("Speed", "Slow")]
     public void Every_compressor_leads_to_the_common_solution(string compressor, bool sixteenBitLinks) =>
         Solves(
             Options with

@@ -307,6 +307,7 @@ public sealed class SimulationTests : IDisposable
     }
 
     [Fact]
+    [Trait("Speed", "Slow")]
     public void A_simulation_that_cannot_fit_is_refused_before_it_allocates()
     {
         int made = 0;
