@@ -8,7 +8,11 @@ namespace TorchAdmm;
 /// <param name="Stiffness">The gradient that would move a weight by 1 a step, at the highest learning rate so far.</param>
 /// <param name="Decay">The share of the weights that decoupled weight decay took away.</param>
 /// <param name="Normalises">Whether its steps are about as long whatever the size of the gradients. Null if it does not hold the parameter.</param>
-internal readonly record struct LocalWork(int Steps, double Momentum, double Stiffness, double Decay, bool? Normalises);
+internal readonly record struct LocalWork(int Steps, double Momentum, double Stiffness, double Decay, bool? Normalises)
+{
+    /// <summary>How far a steady gradient of the usual size would move a weight in a step, at that rate. For Adam it is the rate.</summary>
+    public double TypicalStep { get; init; }
+}
 
 /// <summary>A rule that leaves descent to the agent's own optimizer, and sees only how far that has moved the weights.</summary>
 internal interface ILocalRule

@@ -75,6 +75,9 @@ internal abstract class SparseCodec<T>(int length) : Codec<T>(length)
     /// <summary>Where the current message's entries belong.</summary>
     public ReadOnlySpan<int> Indices => Entries.Indices;
 
+    /// <summary>Its entries as decoded. Changing them leaves its bytes as they are.</summary>
+    public Span<T> Values => Entries.Values;
+
     protected SparseEntries<T> Entries { get; set; } = new();
 
     public sealed override void AddTo(Span<T> target, T scale) => AddToStored(target, scale);

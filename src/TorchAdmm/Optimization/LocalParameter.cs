@@ -176,14 +176,15 @@ internal sealed unsafe class LocalParameter(BoundParameter bound, int segment, I
             return default;
         var traits = Group.Traits;
         double gradientOfUnitStep = _probe?.GradientOfUnitStep ?? Group.GradientOfUnitStep(typicalGradient, _sums.AllGradients);
-        return new(
-            _sums.Steps,
-            Momentum: traits.Momentum ?? _probe?.Momentum ?? Group.Momentum,
-            // By the highest rate, so that the correction's effect on the weights fades as the schedule does.
-            Stiffness: _sums.PeakRate > 0 ? gradientOfUnitStep / _sums.PeakRate : 0,
-            _sums.Decay,
-            Normalises: traits.Normalises ?? _probe?.Normalises ?? Group.Normalises
-        );
+
+        // By the highest rate, so that the correction's effect on the weights fades as the schedule does.
+        double stiffness = _sums.PeakRate > 0 ? gradientOfUnitStep / _sums.PeakRate : 0;
+        double momentum = traits.Momentum ?? _probe?.Momentum ?? Group.Momentum;
+        bool normalises = traits.Normalises ?? _probe?.Normalises ?? Group.Normalises;
+        return new(_sums.Steps, momentum, stiffness, _sums.Decay, normalises)
+        {
+            TypicalStep = stiffness > 0 ? typicalGradient / stiffness : 0,
+        };
     }
 
     private void AddWeights(double factor)

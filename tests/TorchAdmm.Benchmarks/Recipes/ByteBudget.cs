@@ -15,7 +15,7 @@ internal static class ByteBudget
     /// <param name="layout">The model's parameters.</param>
     public static AdmmOptions Within(AdmmOptions options, int ratio, int agents, VectorLayout layout)
     {
-        double bytesAStep = 2.0 * sizeof(float) * layout.Length * (agents - 1) / agents / ratio;
+        double bytesAStep = MessageBudget.BytesOfAllReduce(layout.Length, agents) / ratio;
         if (options.Algorithm == Algorithm.SparseLoCo)
         {
             int period = options.LocalSteps ?? Math.Max(1, ratio / 20);

@@ -63,8 +63,8 @@ internal sealed class RecipeRun : IDisposable
             return wrapper.BytesSent;
         });
 
-        double modelBytes = sizeof(float) * models[0].parameters().Sum(parameter => parameter.numel());
-        double allReduceBytes = 2 * modelBytes * (_recipe.Agents - 1) / _recipe.Agents * _recipe.Steps;
+        long parameters = models[0].parameters().Sum(parameter => parameter.numel());
+        double allReduceBytes = MessageBudget.BytesOfAllReduce(parameters, _recipe.Agents) * _recipe.Steps;
         return Judge(models[0], sent.Average() / allReduceBytes);
     }
 

@@ -73,25 +73,27 @@ public sealed class ByteBudgetTests : IDisposable
     [Theory]
     [InlineData(0.2, ValuePrecision.Bits4)]
     [InlineData(1, ValuePrecision.Exact)]
+    [Trait("Speed", "Slow")]
     public void Richer_messages_do_as_well_as_one_machine(double share, ValuePrecision values)
     {
         const int Agents = 8,
-            Steps = 250;
-        using var all = Toys.Shards(1, rows: 400);
-        using var shards = Partitioner.ByLabel.Split(all[0], Agents);
+            Steps = 300;
+        using var digits = new Digits();
+        using var shards = Partitioner.ByLabel.Split(digits.Train, Agents);
         double Train(PeerGroup? peers)
         {
-            using var model = Network(width: 64);
+            using var model = Digits.Mlp();
             using var adam = torch.optim.Adam(model.parameters(), 0.01);
             var options = new AdmmOptions { Compressor = Compressor.TopK(share, values) };
             using var wrapper = peers is null ? null : CompressedAdmm.Wrap(adam, model, peers, options);
-            var batches = peers is null ? all[0].Batches(8 * Agents, Steps) : shards[peers.Rank].Batches(8, Steps);
-            ((torch.optim.Optimizer?)wrapper ?? adam).Fit(model, batches);
+            var batches = peers is null ? digits.Train.Batches(32 * Agents, Steps) : shards[peers.Rank].Batches(32, Steps);
+            var schedule = torch.optim.lr_scheduler.CosineAnnealingLR(adam, Steps);
+            ((torch.optim.Optimizer?)wrapper ?? adam).Fit(model, batches, schedule.step);
             wrapper?.Finish();
-            return model.Accuracy(all[0]);
+            return model.Accuracy(digits.Test);
         }
 
-        Assert.Equal(Train(peers: null), InProcessPeers.Run(Agents, Train)[0], 0.02);
+        Assert.InRange(InProcessPeers.Run(Agents, Train)[0], Train(peers: null) - 0.02, 1);
     }
 
     private static TorchSharp.Modules.Sequential Network(int width) =>

@@ -58,6 +58,37 @@ public sealed class TrainerTests(Xunit.Abstractions.ITestOutputHelper log)
         Assert.InRange(ours, theirs - 0.02, 1);
     }
 
+    [Fact]
+    [Trait("Speed", "Slow")]
+    public void A_local_optimizer_on_sites_with_different_labels_is_within_two_points_of_all_reduce()
+    {
+        var split = _context.Data.TrainTestSplit(Pipelines.Table(_context, Repository.Digits, 64), 0.25);
+        double Accuracy(Algorithm algorithm)
+        {
+            var options = new AdmmTrainerOptions
+            {
+                Agents = 4,
+                Partitioner = Partitioner.ByLabel,
+                HiddenLayers = [128],
+                Training = new()
+                {
+                    Algorithm = algorithm,
+                    LocalOptimizer = model => torch.optim.Adam(model.parameters(), 0.01),
+                    Rounds = 300,
+                },
+            };
+            var trainer = _context.MulticlassClassification.Trainers.CompressedAdmm(options);
+            var model = _context.Transforms.Conversion.MapValueToKey("Label", "Name").Append(trainer).Fit(split.TrainSet);
+            return _context.MulticlassClassification.Evaluate(model.Transform(split.TestSet)).MicroAccuracy;
+        }
+
+        double theirs = Accuracy(Algorithm.AllReduce);
+        double ours = Accuracy(Algorithm.Catg);
+
+        log.WriteLine($"Accuracy: all-reduce {theirs}, ours {ours}");
+        Assert.InRange(ours, theirs - 0.02, 1);
+    }
+
     [Theory]
     [InlineData(null)]
     [InlineData(nameof(Example.Weight))]

@@ -6,7 +6,8 @@ namespace TorchAdmm;
 /// <see cref="StepTracking{T, TState}"/>, suited to the run as it goes. The news of the parts that it adds travels in the same messages.
 /// <see cref="SharedDirections{T}"/> damp each gradient before the optimizer sees it. A <see cref="GradientSurvey{T}"/> measures how
 /// the agents' gradients differ, a <see cref="DelayGauge"/> whether the links keep up, and a <see cref="GainControl"/> sets γ, ρ and κ
-/// from both. A <see cref="ByteAllowance"/> holds the default compressor to its bytes.
+/// from both. A <see cref="StretchLimit{T}"/> holds κ back where steps are long for the weights, and a <see cref="ByteAllowance"/> holds
+/// the default compressor to its bytes.
 /// </summary>
 /// <typeparam name="T">The type that the rule computes in.</typeparam>
 /// <typeparam name="TState">The type that the weights' links are kept in.</typeparam>
@@ -19,6 +20,7 @@ internal sealed unsafe class AdaptiveTracking<T, TState> : Rule<T>, ILocalRule, 
     private readonly GradientSurvey<T> _survey;
     private readonly DelayGauge _delay;
     private readonly GainControl _control;
+    private readonly StretchLimit<T>? _stretchLimit;
     private readonly ByteAllowance? _allowance;
     private readonly List<ByteBuffer> _messagesOfDirections = [];
 
@@ -31,6 +33,7 @@ internal sealed unsafe class AdaptiveTracking<T, TState> : Rule<T>, ILocalRule, 
         _survey = new(setup);
         _delay = new(Interval);
         _control = new(setup);
+        _stretchLimit = setup.Options.AdaptsKappa ? new(setup) : null;
         _allowance = setup.Options.ByteLimit is { } limit ? new(setup, limit) : null;
     }
 
@@ -50,9 +53,16 @@ internal sealed unsafe class AdaptiveTracking<T, TState> : Rule<T>, ILocalRule, 
     /// <summary>Those in force until the next exchange.</summary>
     public TrackingGains Gains => _weights.Gains;
 
+    /// <summary>What each segment gets of κ until then.</summary>
+    public IReadOnlyList<double> SharesOfKappa => _weights.SharesOfKappa;
+
     public Findings Findings => new(_survey.Persistence, _survey.Agreement, _survey.Noise, _delay.Slowness, MostWeightsAreNormalised());
 
-    public override void Start() => _weights.Start();
+    public override void Start()
+    {
+        _weights.Start();
+        _stretchLimit?.Start();
+    }
 
     public double Shape(int round, int segment, void* gradient)
     {
@@ -80,7 +90,8 @@ internal sealed unsafe class AdaptiveTracking<T, TState> : Rule<T>, ILocalRule, 
         int exchange = round / Interval;
         var signature = _survey.Conclude(exchange);
         var findings = Findings;
-        _weights.Gains = _control.Next(findings);
+        _weights.Gains = _control.Next(round, findings);
+        _stretchLimit?.ShareOut(round, Gains.Kappa, findings.Slowness, Work, _weights.SharesOfKappa);
         StepDirections(exchange, findings.Overload, links: messages.Count);
         for (int link = 0; link < messages.Count; link++)
         {
@@ -167,7 +178,9 @@ internal sealed unsafe class AdaptiveTracking<T, TState> : Rule<T>, ILocalRule, 
         _survey.Persist(archive);
         _delay.Persist(archive);
         _control.Persist(archive);
+        _stretchLimit?.Persist(archive);
         _allowance?.Persist(archive);
+        archive.Values(_weights.SharesOfKappa.AsSpan());
         _weights.Gains = archive.Exchange(_weights.Gains);
     }
 
@@ -209,7 +222,7 @@ internal sealed unsafe class AdaptiveTracking<T, TState> : Rule<T>, ILocalRule, 
         long lead = 0;
         for (int segment = 0; segment < Work.Length; segment++)
         {
-            // Of a parameter that the optimizer does not hold, neither is said.
+            // It is null for a parameter that the optimizer does not hold.
             if (Work[segment].Normalises is { } normalises)
                 lead += normalises ? Setup.Segments[segment].Length : -Setup.Segments[segment].Length;
         }

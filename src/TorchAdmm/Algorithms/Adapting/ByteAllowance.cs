@@ -16,8 +16,6 @@ internal sealed class ByteAllowance(RuleSetup setup, ByteLimit limit)
     /// <summary>A debt of so many messages would leave no entries. It stops one short of that.</summary>
     private const int MessagesOfDebt = 4;
 
-    private const int FrameBytes = FrameHeader.Size + sizeof(uint);
-
     private readonly int _mostEntries = ((TopKCompressor)setup.Compressor).Budget.For(setup.Layout.Length);
     private readonly double _bytesAMessage = (double)limit.BytesAStep * setup.Options.LocalSteps!.Value;
 
@@ -25,15 +23,23 @@ internal sealed class ByteAllowance(RuleSetup setup, ByteLimit limit)
     private double _debt;
 
     /// <summary>The most that the next message may have.</summary>
-    public int Entries => (int)Math.Ceiling(_mostEntries * (1 - _debt / (MessagesOfDebt * _bytesAMessage)));
+    public int Entries
+    {
+        get
+        {
+            double shareLeftOut = _debt / (MessagesOfDebt * _bytesAMessage);
+            return (int)Math.Ceiling(_mostEntries * (1 - shareLeftOut));
+        }
+    }
 
     /// <param name="round">The round of an exchange.</param>
     /// <param name="bytes">The mean length of its messages.</param>
     public void Spend(int round, double bytes)
     {
-        bool isSaving = round < FirstSteps + FixedBytesOfEnding / (PutBy * limit.BytesAStep);
-        double allowed = isSaving ? (1 - PutBy) * _bytesAMessage : _bytesAMessage;
-        _debt = Math.Clamp(_debt + FrameBytes + bytes - allowed, 0, (MessagesOfDebt - 1) * _bytesAMessage);
+        double savedAStep = PutBy * limit.BytesAStep;
+        double stepsOfSaving = FirstSteps + FixedBytesOfEnding / savedAStep;
+        double allowed = round < stepsOfSaving ? (1 - PutBy) * _bytesAMessage : _bytesAMessage;
+        _debt = Math.Clamp(_debt + MessageBudget.FrameBytes + bytes - allowed, 0, (MessagesOfDebt - 1) * _bytesAMessage);
     }
 
     public void Persist(StateArchive archive) => archive.Value(ref _debt);

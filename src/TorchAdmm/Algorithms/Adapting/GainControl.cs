@@ -23,6 +23,13 @@ internal sealed class GainControl(RuleSetup setup)
     /// <summary>Over links that are faster than usual, ρ's rise shrinks by this power of their slowness.</summary>
     private const double RhoPowerOfSlowness = 0.4;
 
+    /// <summary>More agents than this have a κ that would spread them too far, so ρ rises by a power of what κ has gained.</summary>
+    private const int UsualAgents = 8;
+    private const double RhoPowerOfKappa = 0.8;
+
+    /// <summary>That rise sets in over about so many steps. It delays the common movement, which a short run cannot afford.</summary>
+    private const double StepsToSettle = 200;
+
     /// <summary>What κ is multiplied by under full strain, and what the residual's weight gains.</summary>
     private const double KappaFall = 0.44,
         ResidualWeightRise = 0.12;
@@ -52,10 +59,7 @@ internal sealed class GainControl(RuleSetup setup)
     private double _heard,
         _heardCount;
 
-    /// <summary>At most 1. It is less for a graph through which news spreads faster than through a ring of eight.</summary>
-    private readonly double _sparseness = Math.Sqrt(
-        Math.Min(1, AutomaticSettings.BaseMixing / new Circumstances(setup.Topology, setup.Layout).Mixing)
-    );
+    private readonly double _sparseness = SparsenessOf(new(setup.Topology, setup.Layout));
 
     /// <summary>The pooled view, as it travels.</summary>
     public byte Difference => (byte)Math.Round(byte.MaxValue * _difference);
@@ -70,7 +74,7 @@ internal sealed class GainControl(RuleSetup setup)
     }
 
     /// <summary>The gains for the exchange that is due.</summary>
-    public TrackingGains Next(Findings findings)
+    public TrackingGains Next(int round, Findings findings)
     {
         var (persistence, agreement, noise, slowness, normalises) = findings;
         var options = setup.Options;
@@ -83,10 +87,11 @@ internal sealed class GainControl(RuleSetup setup)
         // While different sites wait long for their corrections, only the residual can keep them from drifting apart.
         double holdingBack = difference * (1 - 1 / findings.Overload);
 
+        double riseOfRho = Math.Pow(RiseOfRho(slowness), difference) * RiseOfRhoForAgents(round, normalises);
         var given = TrackingGains.Of(setup);
         return new(
             Gamma: options.AdaptsGamma ? given.Gamma * Math.Pow(GammaRise, difference) : given.Gamma,
-            Rho: options.AdaptsRho ? given.Rho * Math.Pow(RiseOfRho(slowness), difference) : given.Rho,
+            Rho: options.AdaptsRho ? given.Rho * riseOfRho : given.Rho,
             Kappa: options.AdaptsKappa ? Kappa(agreement, normalises) : given.Kappa,
             ResidualWeight: given.ResidualWeight + ResidualWeightRise * _strain + holdingBack,
             // Looking ahead takes away the momentum, which is what calms gradients that swing to and fro.
@@ -107,6 +112,20 @@ internal sealed class GainControl(RuleSetup setup)
     {
         double own = Math.Max(persistence, -WeightOfSwing * persistence) - Math.Max(0, agreement);
         return Math.Pow(Math.Clamp(own / FullDifference, 0, 1), DifferencePower);
+    }
+
+    /// <summary>1 for a graph through which news spreads no faster than through a ring of eight, and less for a closer one.</summary>
+    private static double SparsenessOf(Circumstances circumstances)
+    {
+        double timeToMix = AutomaticSettings.BaseMixing / circumstances.Mixing;
+        return Math.Sqrt(Math.Min(1, timeToMix));
+    }
+
+    private double RiseOfRhoForAgents(int round, bool normalises)
+    {
+        double gainOfKappa = StartingKappa(normalises, setup.Topology.Agents) / StartingKappa(normalises, UsualAgents);
+        double settled = 1 - Math.Exp(-round / StepsToSettle);
+        return Math.Pow(Math.Max(1, gainOfKappa), RhoPowerOfKappa * settled);
     }
 
     /// <summary>The longer news takes, on a link or through the graph, the higher a ρ it takes to hold different sites together.</summary>

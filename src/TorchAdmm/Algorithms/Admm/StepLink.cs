@@ -1,4 +1,6 @@
 using System.Numerics;
+using System.Numerics.Tensors;
+using System.Runtime.CompilerServices;
 using System.Runtime.InteropServices;
 
 namespace TorchAdmm;
@@ -9,7 +11,7 @@ namespace TorchAdmm;
 /// A message is each segment's stiffness in 16 bits, then the compressed residual.
 /// <para>
 /// Where the gains adapt, f · a would jump whenever f did. There the message carries f in place of the stiffness, and the dual sums f
-/// times each change of a. Both ends use the f of the message, so their duals stay opposite.
+/// times each change of a. Both ends use the f of the message, so their duals stay opposite. Top-k then chooses by <see cref="SegmentScales{T}"/>.
 /// </para>
 /// </summary>
 /// <param name="setup">The agent.</param>
@@ -34,6 +36,10 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
         _theirStiffness = new ushort[setup.Segments.Length];
     private readonly CompressedChannel<T> _channel = new(setup, stream: neighbour);
 
+    /// <summary>Of the message that is being made, and of the current one.</summary>
+    private readonly SegmentScales<T> _ownScales = new(setup.Segments),
+        _currentScales = new(setup.Segments);
+
     public bool IsOpen { get; set; } = true;
 
     /// <summary>The exchanges since a message last came.</summary>
@@ -51,6 +57,8 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
     public TState* Dual => _dual.Pointer;
 
     private TopKCodec<T>? Streaming => typeof(TState) == typeof(T) ? _channel.Codec as TopKCodec<T> : null;
+
+    private bool IsScaled => _sumsCorrections && _channel.Codec is TopKCodec<T> && setup.Options.Noise is null;
 
     private int StiffnessBytes => _ownStiffness.Length * sizeof(ushort);
 
@@ -80,26 +88,42 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
     {
         Span<T> scratch = stackalloc T[Block];
         double square = 0;
-        for (int start = 0; start < _residual.Length; start += Block)
+        for (int segment = 0; segment < setup.Segments.Length; segment++)
         {
-            var block = ResidualFrom(start, scratch);
-            square += FourDirections.Dot(block, block);
+            int end = setup.Segments[segment].Offset + setup.Segments[segment].Length;
+            for (int start = setup.Segments[segment].Offset; start < end; start += Block)
+            {
+                var block = ScaledResidual(segment, start, scratch[..Math.Min(Block, end - start)]);
+                square += FourDirections.Dot(block, block);
+            }
         }
 
         return square;
     }
 
-    /// <summary>Starts a selection to which <see cref="Offer"/> will show the whole residual, in order.</summary>
-    public void BeginOffering() => Streaming?.Selector.Begin(parts: 1);
+    /// <summary>Sets what the next message says of a segment.</summary>
+    /// <param name="segment">The segment.</param>
+    /// <param name="stiffness">That of this agent's optimizer.</param>
+    /// <param name="rate">f for a stiffness of 1.</param>
+    public void SetStiffness(int segment, double stiffness, double rate) =>
+        _ownStiffness[segment] = Bfloat16.Round((float)Math.Min(StiffnessToSend(segment, stiffness, rate), 1e30));
 
-    /// <summary>Lets top-k see a stretch of the residual while it is in the cache.</summary>
-    public void Offer(int start, int count) => Streaming?.Selector.Offer(part: 0, start, new(_residual.Pointer + start, count));
+    /// <summary>Starts a selection to which <see cref="Offer"/> will show the whole residual, in order. The stiffness must be set.</summary>
+    public void BeginOffering()
+    {
+        if (IsScaled)
+            _ownScales.Follow(_ownStiffness);
+        Streaming?.Selector.Begin(parts: 1);
+    }
+
+    /// <summary>Lets top-k see a short stretch of one segment's residual while it is in the cache.</summary>
+    [SkipLocalsInit]
+    public void Offer(int segment, int start, int count) =>
+        Streaming?.Selector.Offer(part: 0, start, ScaledResidual(segment, start, stackalloc T[count]));
 
     /// <summary>Lines 3 and 4, with the message as it will be decoded, so that its rounding is corrected later.</summary>
-    public void Send(int round, LocalWork[] work, double rate, ByteBuffer message)
+    public void Send(int round, ByteBuffer message)
     {
-        for (int segment = 0; segment < work.Length; segment++)
-            _ownStiffness[segment] = Bfloat16.Round((float)Math.Min(StiffnessToSend(segment, work[segment].Stiffness, rate), 1e30));
         Compress(round);
         Apply(setup.Rank, _ownStiffness, -setup.Alpha, setup.Alpha / 2);
         message.Append(MemoryMarshal.AsBytes(_ownStiffness.AsSpan()));
@@ -183,14 +207,14 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
     {
         if (Streaming?.TryEncodeOffered() == true)
             return;
-        if (typeof(TState) == typeof(T))
-        {
-            _channel.Encode(MemoryMarshal.Cast<TState, T>(_residual.Span), round);
-        }
-        else if (_channel.Codec is TopKCodec<T> streaming)
+        if (_channel.Codec is TopKCodec<T> streaming)
         {
             do OfferInBlocks(streaming.Selector);
             while (!streaming.TryEncodeOffered());
+        }
+        else if (typeof(TState) == typeof(T))
+        {
+            _channel.Encode(MemoryMarshal.Cast<TState, T>(_residual.Span), round);
         }
         else
         {
@@ -203,18 +227,26 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
     {
         Span<T> scratch = stackalloc T[Block];
         selector.Begin(parts: 1);
-        for (int start = 0; start < _residual.Length; start += Block)
-            selector.Offer(part: 0, start, ResidualFrom(start, scratch));
+        for (int segment = 0; segment < setup.Segments.Length; segment++)
+        {
+            int end = setup.Segments[segment].Offset + setup.Segments[segment].Length;
+            for (int start = setup.Segments[segment].Offset; start < end; start += Block)
+                selector.Offer(part: 0, start, ScaledResidual(segment, start, scratch[..Math.Min(Block, end - start)]));
+        }
     }
 
-    /// <summary>As much of the residual as the scratch holds. It is widened into that if it is kept in 16 bits.</summary>
-    private ReadOnlySpan<T> ResidualFrom(int start, Span<T> scratch)
+    /// <summary>As much of one segment's residual as the scratch holds, which is used if that has to be widened or scaled.</summary>
+    private ReadOnlySpan<T> ScaledResidual(int segment, int start, Span<T> scratch)
     {
-        var stored = _residual.Span.Slice(start, Math.Min(scratch.Length, _residual.Length - start));
-        if (typeof(TState) == typeof(T))
-            return MemoryMarshal.Cast<TState, T>(stored);
-        Bfloat16.Widen(MemoryMarshal.Cast<TState, ushort>(stored), scratch);
-        return scratch[..stored.Length];
+        var stored = _residual.Span.Slice(start, scratch.Length);
+        bool isNarrow = typeof(TState) != typeof(T);
+        if (isNarrow)
+            Bfloat16.Widen(MemoryMarshal.Cast<TState, ushort>(stored), scratch);
+        ReadOnlySpan<T> residual = isNarrow ? scratch : MemoryMarshal.Cast<TState, T>(stored);
+        if (_ownScales[segment] == T.One)
+            return residual;
+        TensorPrimitives.Multiply(residual, _ownScales[segment], scratch);
+        return scratch;
     }
 
     /// <summary>Adds multiples of the current message to the residual and the dual, and of a received one to the pending move.</summary>
@@ -232,6 +264,12 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
 
         if (_channel.Codec is SparseCodec<T> sparse && setup.Options.Noise is null)
         {
+            if (IsScaled)
+            {
+                _currentScales.Follow(stiffness);
+                _currentScales.Undo(sparse.Indices, sparse.Values);
+            }
+
             backlog.Hold(
                 sparse,
                 new()

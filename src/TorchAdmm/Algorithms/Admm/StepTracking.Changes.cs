@@ -31,14 +31,14 @@ internal sealed partial class StepTracking<T, TState>
     }
 
     // Of the steps since the last exchange, the weights already hold more than their share.
-    public override void BeforeAveraging() => AcceptWeights(pendingShare: Share * Stretch - 1);
+    public override void BeforeAveraging() => AcceptWeights(pendingShare: segment => Share * Stretch(segment) - 1);
 
     public override void AfterAveraging()
     {
         if (_glide is not null)
             Anchor.Span.AddScaled(T.One, _glide);
         (_glide, _glideLeft) = (null, 0);
-        AcceptWeights(pendingShare: 0);
+        AcceptWeights(pendingShare: _ => 0);
     }
 
     private void HandOverEdits()
@@ -53,14 +53,15 @@ internal sealed partial class StepTracking<T, TState>
     }
 
     /// <summary>Makes the weights the anchor, and tells the links how far that moved it.</summary>
-    private void AcceptWeights(double pendingShare)
+    private void AcceptWeights(Func<int, double> pendingShare)
     {
         _backlog.AddAll();
-        foreach (ref readonly var segment in Setup.Segments.AsSpan())
+        for (int index = 0; index < Setup.Segments.Length; index++)
         {
+            ref readonly var segment = ref Setup.Segments[index];
             var change = segment.Of(Anchor.Span);
             change.Blend(-T.One, T.One, segment.WeightsAs<T>());
-            segment.Of(_pending.Span).AddScaled(Number(pendingShare), change);
+            segment.Of(_pending.Span).AddScaled(Number(pendingShare(index)), change);
             foreach (var link in _open)
                 link.Follow(segment.Offset, change);
             segment.WeightsAs<T>().CopyTo(change);

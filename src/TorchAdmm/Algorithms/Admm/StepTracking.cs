@@ -39,6 +39,7 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
         : base(setup)
     {
         Gains = TrackingGains.Of(setup);
+        SharesOfKappa = [.. setup.Segments.Select(_ => 1.0)];
         _pending = NewVector();
         _steps = new(Enumerable.Range(0, setup.Segments.Length).Max(BlockOf));
         (_whole, _backlog) = (new(NewVector), new(setup.Neighbours.Count, setup.Segments));
@@ -49,6 +50,9 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
     /// <summary>Those of the options, unless they are set before an exchange.</summary>
     public TrackingGains Gains { get; set; }
 
+    /// <summary>What each segment gets of κ. All get the whole, unless these are set before an exchange.</summary>
+    public double[] SharesOfKappa { get; }
+
     public override int Lag => Setup.Options.Lag ?? 1;
 
     public override bool CorrectsGradients => _heard.Length > 0;
@@ -57,12 +61,6 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
 
     /// <summary>1 / (1 + ρ d), for the d links that count.</summary>
     private double Share => 1 / (1 + Gains.Rho * _heard.Length);
-
-    /// <summary>κ. An agent that is cut off trains as its optimizer would alone.</summary>
-    private double Stretch => _heard.Length > 0 ? Gains.Kappa : 1;
-
-    /// <summary>Line 6's f for a stiffness of 1.</summary>
-    private double CorrectionRate => Gains.Gamma * Gains.Rho / (Stretch * Interval);
 
     public override bool Step(int round, int stage, List<ByteBuffer> messages)
     {
@@ -92,7 +90,12 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
         _hasNewWeights &= _open.Length == 0;
         HandOverEdits();
         foreach (var link in _open)
+        {
+            for (int index = 0; index < Work.Length; index++)
+                link.SetStiffness(index, Work[index].Stiffness, CorrectionRate(index));
             link.BeginOffering();
+        }
+
         bool bounded = true;
         for (int index = 0; index < Work.Length; index++)
             bounded &= MoveSegment(index);
@@ -111,7 +114,7 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
         for (int link = 0; link < _links.Length; link++)
         {
             if (_links[link].IsOpen)
-                _links[link].Send(round, Work, CorrectionRate, messages[link]);
+                _links[link].Send(round, messages[link]);
         }
     }
 
@@ -122,7 +125,7 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
             link.LimitEntries(count);
     }
 
-    /// <summary>The square of the first open link's residual, or 0 without one.</summary>
+    /// <summary>The square of the first open link's residual as its compressor sees it, or 0 without one.</summary>
     public double UnsentSquare()
     {
         _backlog.AddAll();
@@ -146,22 +149,29 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
     {
         ref readonly var stretch = ref Setup.Segments[segment];
         for (int i = 0; i < _heard.Length; i++)
-            _gaps[i].Weigh(_heard[i].Correction(segment, sign, CorrectionRate, Gains.ResidualWeight));
+            _gaps[i].Weigh(_heard[i].Correction(segment, sign, CorrectionRate(segment), Gains.ResidualWeight));
         AddGaps((T*)gradient, stretch.Offset, stretch.Length);
     }
+
+    /// <summary>A segment's κ. An agent that is cut off trains as its optimizer would alone.</summary>
+    private double Stretch(int segment) => _heard.Length > 0 ? Gains.Kappa * SharesOfKappa[segment] : 1;
+
+    /// <summary>Line 6's f for a stiffness of 1.</summary>
+    private double CorrectionRate(int segment) => Gains.Gamma * Gains.Rho / (Stretch(segment) * Interval);
 
     /// <summary>Lines 1 and 2. Returns false if the weights have diverged.</summary>
     private bool MoveSegment(int index)
     {
         ref readonly var segment = ref Setup.Segments[index];
         var work = Work[index];
+        double stretch = Stretch(index);
 
         // An optimizer's momentum delays its answer to a gradient, as the network does again. Looking ahead takes one delay out.
         // It sets in as the momentum builds up, since Adam's first steps are at full length already.
         double kept = _heard.Length > 0 ? Math.Pow(work.Momentum, Interval) : 0,
             lookAhead = Gains.LookAhead * Math.Min(MaxLookAhead, kept / (1 - kept)) * (1 - Math.Pow(kept, _exchanges));
-        T now = Number(Share * Stretch * (1 + lookAhead)),
-            later = Number(-Share * Stretch * lookAhead);
+        T now = Number(Share * stretch * (1 + lookAhead)),
+            later = Number(-Share * stretch * lookAhead);
         bool relays = work.Steps == 0;
         if (relays)
         {
@@ -175,7 +185,7 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
             var steps = _steps.Span[..Math.Min(block, segment.Length - start)];
 
             // Weight decay is the same on every agent, so averaging does not shorten it, and κ must not stretch it.
-            ReadSteps(index, start, steps, undoneDecay: (1 - 1 / Stretch) * work.Decay);
+            ReadSteps(index, start, steps, undoneDecay: (1 - 1 / stretch) * work.Decay);
             for (int from = 0; from < steps.Length; from += Run)
             {
                 int at = segment.Offset + start + from,
@@ -196,7 +206,7 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
                 };
                 bounded &= Move<Wide<T>>(move, 0, wide) & Move<Narrow<T>>(move, wide, count);
                 foreach (var link in _open)
-                    link.Offer(at, count);
+                    link.Offer(index, at, count);
             }
         }
 

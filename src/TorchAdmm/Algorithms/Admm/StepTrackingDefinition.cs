@@ -39,41 +39,8 @@ internal sealed class StepTrackingDefinition(string name, bool compresses)
         return new(modelSizes, Streams: neighbours) { KeptEntryLists = neighbours };
     }
 
-    public override AdmmOptions WithDefaults(AdmmOptions options, Circumstances circumstances)
-    {
-        var (topology, layout) = circumstances;
-        int directions = options.GivenDampedDirections ?? DefaultDirections;
-        var budget = MessageBudget.For(circumstances, directions);
-        Compressor CompressorOf(ExchangePlan plan) => options.CompressorOr(budget.Times(Headroom * plan.Thrift).ShareOfEntries(plan.Steps));
-        double withDirections = 1 / (1 - new DirectionLayout(layout, directions).ShareOfBytes);
-        double? givenBytes = options.Link is null ? null : options.Compressor?.TypicalBytes(layout);
-        int usualSteps = compresses && options.Compressor is null ? budget.DefaultSteps : 1;
-        var plan = ExchangePlan.For(options, usualSteps, topology.MaxDegree, plan =>
-            withDirections * (givenBytes ?? CompressorOf(plan).TypicalBytes(layout))
-        );
-
-        double gamma = Rounded(Math.Min(0.12, 0.024 * Math.Pow(plan.Steps, 0.7)));
-        double rho = Rounded(circumstances.Rho(2) * Math.Pow(plan.Steps, -0.4));
-        var compressor = CompressorOf(plan);
-        var tracking = options.Tracking ?? TrackingSettings.Default;
-        if (compresses && options.Compressor is null)
-            tracking = tracking with { ByteLimit = LimitOf(compressor, budget.Times(plan.Thrift), plan.Steps) };
-        return options with
-        {
-            LocalSteps = plan.Steps,
-            Lag = plan.Lag,
-            Compressor = compressor,
-            DampedDirections = directions,
-            Gamma = options.Gamma ?? gamma,
-            Rho = options.Rho ?? rho,
-            Alpha = options.Alpha ?? (compressor.Projects ? 1 : AlphaUnlessProjecting),
-            Tracking = tracking with
-            {
-                OpenGamma = options.Gamma is null ? gamma : tracking.OpenGamma,
-                OpenRho = options.Rho is null ? rho : tracking.OpenRho,
-            },
-        };
-    }
+    public override AdmmOptions WithDefaults(AdmmOptions options, Circumstances circumstances) =>
+        WithGains(WithMessages(options, circumstances), circumstances);
 
     public override AdmmOptions WithDefaultsForOptimizer(AdmmOptions resolved, bool normalises)
     {
@@ -83,8 +50,24 @@ internal sealed class StepTrackingDefinition(string name, bool compresses)
         return resolved with { OuterLearningRate = kappa, Tracking = resolved.Tracking! with { OpenKappa = kappa } };
     }
 
-    private static ByteLimit? LimitOf(Compressor compressor, MessageBudget budget, int steps) =>
-        budget.CoversHeaders(steps) ? new(compressor.Name, (int)Math.Ceiling(budget.BytesAStep)) : null;
+    /// <summary>Fills in γ and ρ, and notes that they are open to adapt. The local steps must be known.</summary>
+    private static AdmmOptions WithGains(AdmmOptions options, Circumstances circumstances)
+    {
+        int steps = options.LocalSteps!.Value;
+        if (options.Gamma is null)
+        {
+            double gamma = Rounded(Math.Min(0.12, 0.024 * Math.Pow(steps, 0.7)));
+            options = options with { Gamma = gamma, Tracking = options.Tracking! with { OpenGamma = gamma } };
+        }
+
+        if (options.Rho is null)
+        {
+            double rho = Rounded(circumstances.Rho(2) * Math.Pow(steps, -0.4));
+            options = options with { Rho = rho, Tracking = options.Tracking! with { OpenRho = rho } };
+        }
+
+        return options;
+    }
 
     // An agent that is the whole run has nothing to adapt to, and trains to the bits of its optimizer.
     private static Rule Create<T, TState>(RuleSetup setup)
@@ -93,4 +76,33 @@ internal sealed class StepTrackingDefinition(string name, bool compresses)
         setup.Options.AdaptsToTheRun && setup.Topology.Agents > 1
             ? new AdaptiveTracking<T, TState>(setup)
             : new StepTracking<T, TState>(setup);
+
+    /// <summary>Fills in what is sent, and how often.</summary>
+    private AdmmOptions WithMessages(AdmmOptions options, Circumstances circumstances)
+    {
+        var (topology, layout) = circumstances;
+        int directions = options.GivenDampedDirections ?? DefaultDirections;
+        var budget = MessageBudget.For(circumstances, directions);
+        bool choosesCompressor = compresses && options.Compressor is null;
+        Compressor CompressorOf(ExchangePlan plan) => options.CompressorOr(budget.Times(Headroom * plan.Thrift).ShareOfEntries(plan.Steps));
+
+        double withDirections = 1 / (1 - new DirectionLayout(layout, directions).ShareOfBytes);
+        double? givenBytes = options.Link is null ? null : options.Compressor?.TypicalBytes(layout);
+        double BytesOf(ExchangePlan plan) => withDirections * (givenBytes ?? CompressorOf(plan).TypicalBytes(layout));
+        var plan = ExchangePlan.For(options, usualSteps: choosesCompressor ? budget.DefaultSteps : 1, topology.MaxDegree, BytesOf);
+
+        var compressor = CompressorOf(plan);
+        var tracking = options.Tracking ?? TrackingSettings.Default;
+        if (choosesCompressor)
+            tracking = tracking with { ByteLimit = budget.Times(plan.Thrift).LimitOf(compressor, plan.Steps) };
+        return options with
+        {
+            LocalSteps = plan.Steps,
+            Lag = plan.Lag,
+            Compressor = compressor,
+            DampedDirections = directions,
+            Alpha = options.Alpha ?? (compressor.Projects ? 1 : AlphaUnlessProjecting),
+            Tracking = tracking,
+        };
+    }
 }

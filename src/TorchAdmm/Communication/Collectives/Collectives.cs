@@ -14,7 +14,7 @@ internal interface IIdleStepper
     void CatchUp();
 }
 
-/// <summary>Deadlocks the agents together for the few things that concern them all: starting, measuring and finishing.</summary>
+/// <summary>Brings the agents together for the few things that concern them all: starting, measuring and finishing.</summary>
 internal sealed class Collectives(Session session)
 {
     /// <summary>The round of a collective call that follows training, which agents may reach after different numbers of rounds.</summary>

@@ -44,15 +44,7 @@ internal static class BackOff
             return false;
         if (losses.Last > 1.25 * first || losses.Peak > UnstablePeak * Math.Max(first, losses.FirstBatch))
             return true;
-        if (
-            host.Options is not { Schedule: Schedule.Cosine, Scheduler: null, FaultTolerance: null }
-            || history is not [.., var late, _]
-            || late.Round < 0.9 * host.Options.Rounds
-        )
-            return false;
-
-        double lowest = history.Where(late.IsAsThoroughAs).Min(other => other.TrainLoss);
-        return late.TrainLoss - lowest > Math.Max(Math.Abs(lowest), 0.1 * first);
+        return EndedFarAboveItsBest(host.Options, history, first);
     }
 
     public static TRun Train<TRun>(ReplicaHost host, Func<RunResult, TRun> wrap, CancellationToken cancellationToken)
@@ -79,6 +71,20 @@ internal static class BackOff
             double rate = host.Options.LearningRate!.Value;
             host.Options.Logger?.BackingOff(host.Round, rate, Lowered(rate, times: 1));
         }
+    }
+
+    /// <summary>Only a run whose rate has fallen to nearly 0 can be expected to end near its best.</summary>
+    private static bool EndedFarAboveItsBest(TrainingOptions options, IReadOnlyList<Measurement> history, double firstLoss)
+    {
+        bool settles = options is { Schedule: Schedule.Cosine, Scheduler: null, FaultTolerance: null };
+        if (!settles || history.Count < 2)
+            return false;
+        var late = history[^2];
+        if (late.Round < 0.9 * options.Rounds)
+            return false;
+
+        double lowest = history.Where(late.IsAsThoroughAs).Min(other => other.TrainLoss);
+        return late.TrainLoss - lowest > Math.Max(Math.Abs(lowest), 0.1 * firstLoss);
     }
 }
 
