@@ -37,7 +37,9 @@ public sealed record NatsPeerOptions
     /// <summary>How long to keep trying to reach a server at the start. From 0 to one day; 30 s by default.</summary>
     public TimeSpan ConnectTimeout { get; init; } = TimeSpan.FromSeconds(30);
 
-    /// <summary>Told when the connection is lost and regained, and of processes that are turned away.</summary>
+    /// <summary>
+    /// Told when the connection is lost and regained, and of processes that are turned away. Without one, warnings go to standard error.
+    /// </summary>
     public ILogger? Logger { get; init; }
 
     /// <summary>Leaves out the addresses, in case one holds a password.</summary>

@@ -5,7 +5,6 @@ using System.Globalization;
 using System.Security.Cryptography;
 using System.Threading.Channels;
 using Microsoft.Extensions.Logging;
-using Microsoft.Extensions.Logging.Abstractions;
 using NATS.Client.Core;
 
 namespace TorchAdmm.Nats;
@@ -54,7 +53,7 @@ public sealed class NatsPeers : PeerGroup
 
     internal override bool IsOffline => _connection.ConnectionState != NatsConnectionState.Open;
 
-    private ILogger Logger => _options.Logger ?? NullLogger.Instance;
+    private ILogger Logger => _options.Logger ?? StandardErrorLogger.Instance;
 
     /// <summary>Connects to a server. It does not wait for the other agents.</summary>
     /// <exception cref="PeerException">No server answered in time, it refused the credentials, or another process is this agent.</exception>

@@ -16,7 +16,10 @@ internal sealed class GroupedHelp : SynchronousCommandLineAction
         ("Everyday", "data label model agents partition algorithm compressor local-optimizer rounds seed seeds out resume json"),
         ("Rows and columns", "ignore categorical missing test holdout scaling weighting"),
         ("Reading a table", "encoding delimiter decimal dates header"),
-        ("The loss and the descent", "loss penalty batch lr momentum weight-decay schedule warm-up damping optimizer tune skip-non-finite"),
+        (
+            "The loss and the descent",
+            "loss penalty batch lr momentum weight-decay max-grad-norm schedule warm-up damping optimizer tune skip-non-finite"
+        ),
         ("Stopping, saving and scoring", "epochs validation patience tolerance measure-every checkpoint-every alone"),
         ("What is sent, and to whom", "topology values link local-steps outer-lr outer-momentum send-values"),
         ("Several machines", "transport rank run-id mode timeout deadline silence min-agents"),

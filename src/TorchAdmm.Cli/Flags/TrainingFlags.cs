@@ -16,6 +16,7 @@ internal sealed class TrainingFlags : FlagSet
         _phi,
         _momentum,
         _weightDecay,
+        _maxGradientNorm,
         _noise;
     private readonly Option<int?> _threads,
         _measureEvery,
@@ -64,6 +65,7 @@ internal sealed class TrainingFlags : FlagSet
         _phi = Number("--phi", "How fast cgt's public estimates move. [0.1]");
         _momentum = Number("--momentum", "The weight of the past in the tracked gradient, in [0, 1). [automatic]");
         _weightDecay = Number("--weight-decay", "Adds this times the weights to the gradient. [0]");
+        _maxGradientNorm = Number("--max-grad-norm", "Scales an agent's gradient down to this norm where it is longer. [no limit]");
         _damping = Whole(
             "--damping",
             "Shorten the step along this many sharp directions of each weight matrix. "
@@ -115,6 +117,7 @@ internal sealed class TrainingFlags : FlagSet
             Phi = given.GetValue(_phi) ?? start.Phi,
             Momentum = given.GetValue(_momentum) ?? start.Momentum,
             WeightDecay = given.GetValue(_weightDecay) ?? 0,
+            MaxGradientNorm = given.GetValue(_maxGradientNorm),
             Schedule = given.GetValue(_schedule) ?? start.Schedule,
             WarmUpRounds = given.GetValue(_warmUp) ?? 0,
             BatchSize = given.GetValue(_batch) switch

@@ -1,4 +1,5 @@
 using System.Text.Json.Nodes;
+using Microsoft.Extensions.Logging.Abstractions;
 
 namespace TorchAdmm.Cli;
 
@@ -130,7 +131,7 @@ internal sealed record Gains(IReadOnlyList<Gain> Sites)
             FaultTolerance = null,
             Noise = null,
             Checkpoints = null,
-            Logger = null,
+            Logger = NullLogger.Instance,
             AtTheEnd = null,
             Topology = null,
             Link = null,

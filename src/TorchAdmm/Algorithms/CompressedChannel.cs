@@ -12,19 +12,26 @@ internal sealed class CompressedChannel<T>(RuleSetup setup, int stream)
 {
     public Codec<T> Codec { get; } = setup.Compressor.CreateCodec<T>(setup.Layout);
 
-    /// <summary>A link's message is the first stream's length, then both streams' messages.</summary>
-    public static void Join(CompressedChannel<T> first, CompressedChannel<T> second, ByteBuffer message)
+    /// <summary>A link's message is the first stream's length, with a flag in its highest bit, then both streams' messages.</summary>
+    public static void Join(CompressedChannel<T> first, CompressedChannel<T> second, ByteBuffer message, bool flag = false)
     {
-        message.AppendValue(first.Codec.Message.Length);
+        message.AppendValue(first.Codec.Message.Length | (flag ? int.MinValue : 0));
         message.Append(first.Codec.Message.Span);
         message.Append(second.Codec.Message.Span);
     }
 
-    public static bool TrySplit(ReadOnlyMemory<byte> message, CompressedChannel<T> first, CompressedChannel<T> second) =>
-        MemoryMarshal.TryRead(message.Span, out int length)
-        && (uint)length <= message.Length - sizeof(int)
-        && first.Codec.TryRead(message.Slice(sizeof(int), length))
-        && second.Codec.TryRead(message[(sizeof(int) + length)..]);
+    public static bool TrySplit(ReadOnlyMemory<byte> message, CompressedChannel<T> first, CompressedChannel<T> second)
+    {
+        if (!MemoryMarshal.TryRead(message.Span, out int header))
+            return false;
+        int length = header & int.MaxValue;
+        return length <= message.Length - sizeof(int)
+            && first.Codec.TryRead(message.Slice(sizeof(int), length))
+            && second.Codec.TryRead(message[(sizeof(int) + length)..]);
+    }
+
+    /// <summary>Of a message that could be split.</summary>
+    public static bool HasFlag(ReadOnlyMemory<byte> message) => MemoryMarshal.Read<int>(message.Span) < 0;
 
     public static long JoinedBytes(RuleSetup setup) => sizeof(int) + 2 * setup.Compressor.CreateCodec<T>(setup.Layout).MaxBytes;
 

@@ -12,6 +12,9 @@ internal readonly record struct LocalWork(int Steps, double Momentum, double Sti
 {
     /// <summary>How far a steady gradient of the usual size would move a weight in a step, at that rate. For Adam it is the rate.</summary>
     public double TypicalStep { get; init; }
+
+    /// <summary>Its learning rate now, as a share of that one.</summary>
+    public double ShareOfPeakRate { get; init; }
 }
 
 /// <summary>A rule that leaves descent to the agent's own optimizer, and sees only how far that has moved the weights.</summary>

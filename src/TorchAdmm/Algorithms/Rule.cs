@@ -33,6 +33,15 @@ internal abstract class Rule : ILinkState
     /// </summary>
     public virtual void AcceptNewWeights() { }
 
+    /// <summary>Learns, before a round, that this agent's training is over for now, and that it only keeps the others company.</summary>
+    public virtual void FollowInNextRound() { }
+
+    /// <summary>Lists the weights of a stretch that it knows training has not moved. A rule need not know of any.</summary>
+    /// <param name="start">Where in the flat vector the stretch starts.</param>
+    /// <param name="weights">What it now holds.</param>
+    /// <param name="places">Receives their places in the stretch, in ascending order.</param>
+    public virtual void FindUnmoved(int start, ReadOnlySpan<double> weights, List<int> places) { }
+
     /// <summary>Runs a stage, and returns whether it ends in sending the messages, one a link, which start out empty.</summary>
     /// <exception cref="OverflowException">The state has grown beyond any use.</exception>
     public abstract bool Step(int round, int stage, List<ByteBuffer> messages);

@@ -25,11 +25,11 @@ internal sealed class Handshake(Session session, Description description)
         return null;
     }
 
-    /// <param name="welcome">What an agent that joins later needs to know.</param>
-    public void Complete(Func<byte[]> welcome)
+    /// <inheritdoc cref="Admission.Complete"/>
+    public void Complete(Func<byte[]?> describe)
     {
         IsComplete = true;
-        session.Admission?.Complete(welcome);
+        session.Admission?.Complete(describe);
     }
 
     public void Greet(Neighbour agent)

@@ -3,7 +3,6 @@ using System.IO.Hashing;
 using System.Runtime.InteropServices;
 using System.Text;
 using Microsoft.Extensions.Logging;
-using Microsoft.Extensions.Logging.Abstractions;
 
 namespace TorchAdmm;
 
@@ -11,7 +10,7 @@ namespace TorchAdmm;
 /// <param name="Topology">The graph along which all frames travel.</param>
 /// <param name="Timeout">How long a neighbour that is needed may stay silent.</param>
 /// <param name="Tolerance">Null for synchronous training.</param>
-/// <param name="Logger">Receives events, if given.</param>
+/// <param name="Logger">Receives events. Without one, warnings go to standard error.</param>
 /// <param name="Resumes">Whether a tolerant run carries on from a checkpoint, which it does with whoever has come by the timeout.</param>
 internal sealed record SessionSettings(
     Topology Topology,
@@ -97,7 +96,7 @@ internal sealed partial class Session : IDisposable
 
     public Mailbox Mailbox => _peers.Mailbox;
 
-    public ILogger Logger => Settings.Logger ?? NullLogger.Instance;
+    public ILogger Logger => Settings.Logger ?? StandardErrorLogger.Instance;
 
     public bool IsTolerant => Settings.Tolerance is not null;
 

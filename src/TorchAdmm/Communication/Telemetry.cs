@@ -117,4 +117,55 @@ internal static partial class Telemetry
 
     [LoggerMessage(22, LogLevel.Warning, "{Fault}")]
     public static partial void OptimizerIsFaulty(this ILogger logger, string fault);
+
+    [LoggerMessage(
+        30,
+        LogLevel.Warning,
+        "Some weights of {Agents} are NaN or infinite, so agent {Agent} takes the mean of the others. Check the data and the loop there."
+    )]
+    public static partial void NotFiniteLeftOut(this ILogger logger, string agents, int agent);
+
+    [LoggerMessage(31, LogLevel.Warning, "Agent {Agent} does not give its weights to agent {Joiner}, because some are NaN or infinite.")]
+    public static partial void WelcomeWithheld(this ILogger logger, int agent, int joiner);
+
+    [LoggerMessage(
+        32,
+        LogLevel.Warning,
+        "On agent {Agent}, the wrapped optimizer is also stepped by itself, so each gradient is applied twice. "
+            + "Call step on the result of Wrap alone."
+    )]
+    public static partial void BothOptimizersStep(this ILogger logger, int agent);
+
+    [LoggerMessage(
+        33,
+        LogLevel.Warning,
+        "On agent {Agent}, {Parameter} is trained by something other than the wrapped optimizer, so the agents will agree on it poorly. "
+            + "Put all parameters in one optimizer, with a group for each kind, or wrap each optimizer with the submodule that it trains."
+    )]
+    public static partial void TrainedByAnotherOptimizer(this ILogger logger, int agent, string parameter);
+
+    [LoggerMessage(
+        34,
+        LogLevel.Warning,
+        "Agent {Agent} left without Finish, so its model is its own and not the one that the agents would agree on. "
+            + "Call Finish on every agent after the loop."
+    )]
+    public static partial void LeftWithoutFinish(this ILogger logger, int agent);
+
+    [LoggerMessage(
+        35,
+        LogLevel.Warning,
+        "Agent {Agent} took {Steps} steps while others took {Rounds}, so the model leans towards their rows. "
+            + "Give every agent the same number of steps, which AgreeOnMax can find, and let those with few rows repeat them."
+    )]
+    public static partial void RanOutOfSteps(this ILogger logger, int agent, int steps, int rounds);
+
+    [LoggerMessage(
+        36,
+        LogLevel.Warning,
+        "On agent {Agent}, the learning rate had a schedule that the checkpoint does not hold. Unless you set the rate yourself, "
+            + "your scheduler has started again from its first step. Add it to Schedulers before saving. "
+            + "For a checkpoint that was saved without, step it as far as it had come before you load."
+    )]
+    public static partial void ScheduleStartsAgain(this ILogger logger, int agent);
 }

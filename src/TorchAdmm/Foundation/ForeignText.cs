@@ -7,5 +7,7 @@ internal static class ForeignText
 {
     /// <summary>Cuts it short, and leaves out control characters.</summary>
     public static string Read(ReadOnlySpan<byte> bytes, int maxBytes) =>
-        string.Concat(Encoding.UTF8.GetString(bytes[..Math.Min(bytes.Length, maxBytes)]).Where(c => !char.IsControl(c)));
+        Printable(Encoding.UTF8.GetString(bytes[..Math.Min(bytes.Length, maxBytes)]));
+
+    public static string Printable(string text) => string.Concat(text.Where(c => !char.IsControl(c)));
 }

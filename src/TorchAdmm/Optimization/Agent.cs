@@ -68,7 +68,7 @@ internal sealed class Agent : IDisposable
         if (_welcome is not null)
             Adopt(_welcome);
         StartRule();
-        Session.Handshake.Complete(() => ModelState.ToBytes(_table.State.Changing));
+        Session.Handshake.Complete(DescribeModel);
         Session.Logger.Joined(Session.Rank, topology.Agents);
         if (_welcome is null && founders.Count < topology.Agents)
             Session.Logger.StartedWithoutAll(Ranks.InWords(founders.Others(topology.Agents)));
@@ -192,6 +192,12 @@ internal sealed class Agent : IDisposable
             : throw new ArgumentException(
                 $"A message could reach {ByteSize.Format(rule.MaxMessageBytes)}, and the limit is 1 GiB. Compress more."
             );
+    }
+
+    private byte[]? DescribeModel()
+    {
+        var state = _table.State;
+        return state.Trained.All(tensor => ValueRange.Of(tensor).IsFinite) ? ModelState.ToBytes(state.Changing) : null;
     }
 
     private Links CreateLinks() => Session.IsTolerant ? new TolerantLinks(Session, Rule) : new SynchronousLinks(Session, Rule, _team);

@@ -1,10 +1,11 @@
-using System.IO.Hashing;
 using TorchSharp.Modules;
 
 namespace TorchAdmm;
 
 public sealed partial class CompressedAdmm
 {
+    private const string PreviousSuffix = ".previous";
+
     private static readonly SealedFormat CheckpointFormat = new("TADMMAGT", 3, "agent checkpoint");
     private static readonly SealedFormat StateFormat = new("TADMMOPT", 3, "optimizer state");
 
@@ -27,18 +28,21 @@ public sealed partial class CompressedAdmm
         if (File.Exists(path) && CheckpointFormat.Damage(path) is null)
         {
             using var current = File.OpenRead(path);
-            AtomicFile.Write(path + ".previous", current.CopyTo);
+            AtomicFile.Write(path + PreviousSuffix, current.CopyTo);
         }
 
         CheckpointFormat.Write(path, archive => Persist(archive, path, withModel: true));
     }
 
-    /// <summary>Restores the model and the optimizer. Every agent must call it, each with its own file of the same round. Settings that
-    /// the options leave open become those of the checkpoint.</summary>
+    /// <summary>
+    /// Restores the model and the optimizer. Every agent must call it, each with its own file. Settings that the options leave open
+    /// become those of the checkpoint. If synchronous agents' files are of different rounds, those ahead take their previous file where
+    /// that makes the rounds equal. Otherwise all go on from the furthest weights and round, with a warning.
+    /// </summary>
     /// <exception cref="InvalidDataException">
     /// The file is damaged, or is of another agent, model or settings. Nothing has changed.
     /// </exception>
-    /// <exception cref="PeerException">The agents restored different rounds, or one is in another call.</exception>
+    /// <exception cref="PeerException">The agents restored different settings, or one is in another call.</exception>
     public void LoadCheckpoint(string path)
     {
         RequireOwnModel();
@@ -114,6 +118,13 @@ public sealed partial class CompressedAdmm
         _held?.Persist(archive, withModel);
         _stepper.Persist(archive);
         SchedulerState.Persist(Schedulers, archive);
+        if (archive.Version >= 3)
+        {
+            _schedule.Persist(archive);
+            archive.Value(ref _idleness);
+        }
+
+        _loop?.IsUnfinished = false;
         if (withModel)
             _table.State.Persist(archive);
         RememberBuffers();
@@ -122,14 +133,64 @@ public sealed partial class CompressedAdmm
     private void Load(StateArchive archive, string source, string call, bool withModel)
     {
         RequireSavable();
+        var resolved = ReadSettings(archive, source);
+        if (Agent.Session.IsTolerant)
+        {
+            Restore(archive, resolved, call, withModel);
+            return;
+        }
+
+        // It takes no steps for others, or an agent that has no file to load would be taken for one that is still training.
+        int round = archive.Peek<int>();
+        var communicator = Agent.Session.Collectives.Meet(Round, call, stepsForOthers: false);
+        var rounds = new SavedRounds(communicator, round, resolved.Describe(_held?.Optimizer));
+        string earlier = source + PreviousSuffix;
+        bool isAhead = round != rounds.Earliest;
+        bool hasEarliest = !isAhead || (withModel && RoundOf(earlier) == rounds.Earliest);
+        bool resumesExactly = rounds.Earliest == rounds.Latest || rounds.AllHaveTheEarliest(hasEarliest);
+        if (resumesExactly && isAhead)
+        {
+            Options.Log.CheckpointPassedOver($"{source} is of round {round}, but not all agents saved after round {rounds.Earliest}.");
+            CheckpointFormat.Read(earlier, older => Restore(older, ReadSettings(older, earlier), call, withModel));
+        }
+        else
+        {
+            Restore(archive, resolved, call, withModel);
+        }
+
+        // Nobody may send the next round's messages to an agent that has yet to restore its links.
+        communicator = Agent.Session.Collectives.Convene(Round, call);
+        communicator.Reduce<int>([0], Math.Max);
+        if (resumesExactly)
+            return;
+        StartOver(communicator, isSource: communicator.Rank == rounds.Furthest, rounds.Latest);
+        Options.Log.ResumedFromWeights(rounds.Furthest, rounds.Latest);
+    }
+
+    /// <summary>Null unless the file is a whole checkpoint.</summary>
+    private static int? RoundOf(string path)
+    {
+        if (!File.Exists(path) || CheckpointFormat.Damage(path) is not null)
+            return null;
+        using var stream = File.OpenRead(path);
+        var archive = CheckpointFormat.Open(stream, path);
+        archive.Block([]);
+        return archive.Peek<int>();
+    }
+
+    /// <summary>Returns the options with which the state was saved, or refuses it.</summary>
+    private AdmmOptions ReadSettings(StateArchive archive, string source)
+    {
         var saved = Description.FromBytes(archive.Block([]));
         var resolved = Resolve(_given.WithOpenSettingsFrom(saved), Options.Topology!.Agents);
         DescribeSaved(resolved).RequireSaved(saved, source);
+        return resolved;
+    }
 
-        if (!Agent.Session.IsTolerant)
-            RequireCommonState(call, archive.Peek<int>(), resolved);
+    private void Restore(StateArchive archive, AdmmOptions resolved, string call, bool withModel)
+    {
         Agent.Links.AwaitInFlight(call, Round);
-        if (resolved.Topology!.Fingerprint != Options.Topology.Fingerprint)
+        if (resolved.Topology!.Fingerprint != Options.Topology!.Fingerprint)
             MoveToGraphOf(resolved);
         else if (Describe(resolved).Difference(Describe(Options), "", "") is not null)
             Rebuild(resolved);
@@ -145,24 +206,9 @@ public sealed partial class CompressedAdmm
             {
                 LearningRate = _given.LearningRate ?? _table.Groups[^1].InitialLearningRate,
             };
-
+        if (Schedulers.Count == 0)
+            _schedule.AfterResuming();
         AfterRestoring();
-
-        // Nobody may send the next round's messages to an agent that has yet to restore its links.
-        if (!Agent.Session.IsTolerant)
-            Agent.Session.Collectives.Convene(Round, call).Reduce<int>([0], Math.Max);
-    }
-
-    // It takes no steps for others, or an agent that has no file to load would be taken for one that is still training.
-    private void RequireCommonState(string call, int round, AdmmOptions resolved)
-    {
-        long settings = XxHash32.HashToUInt32(resolved.Describe(_held?.Optimizer).ToBytes());
-        var communicator = Agent.Session.Collectives.Meet(Round, call, stepsForOthers: false);
-        long[] extremes = communicator.Reduce<long>([round, -round, settings, -settings], Math.Max);
-        if (extremes[0] != -extremes[1])
-            throw new PeerException($"The agents restored rounds from {-extremes[1]} to {extremes[0]}. Restore the same round on all.");
-        if (extremes[2] != -extremes[3])
-            throw new PeerException("The agents restored state with different settings. Restore files of the same run on all.");
     }
 
     private sealed class WholeState(CompressedAdmm owner) : OptimizerState(null)

@@ -6,6 +6,7 @@ public sealed partial class CompressedAdmm : IIdleStepper
     private const int MaxAgreedValues = 65_536;
 
     private MeanModelInUse? _meanInUse;
+    private Idleness _idleness;
 
     private enum Combination
     {
@@ -26,9 +27,12 @@ public sealed partial class CompressedAdmm : IIdleStepper
     /// <summary>
     /// Gives every agent the mean of their models. Every agent must call it, and one that has taken fewer steps than the others first
     /// steps along without a gradient. Buffers such as BatchNorm's statistics count by the steps that each agent has lately taken. The mean
-    /// of a large tensor is rounded by less than the agents differed, which saves most of the bytes. In tolerant mode, see
+    /// of a large tensor is rounded by less than the agents differed, which saves most of the bytes, unless you have changed that tensor
+    /// by hand. An agent whose weights are not finite is named in a warning, and takes the mean of the others. In tolerant mode, see
     /// <see cref="AgentsMissing"/> for who is left out.
     /// </summary>
+    /// <exception cref="InvalidOperationException">Only the wrapped optimizer has been stepped, and never this one.</exception>
+    /// <exception cref="DivergenceException">No agent's weights are finite.</exception>
     /// <exception cref="PeerException">
     /// A synchronous neighbour has failed, is missing or is in another call. Or fewer agents came than
     /// <see cref="FaultTolerance.MinAgents"/>, in which case the model holds their mean.
@@ -36,6 +40,8 @@ public sealed partial class CompressedAdmm : IIdleStepper
     public void Finish()
     {
         Finish(nearly: true, (_, _) => { });
+        _loop?.AfterFinish(Round, _idleness.Rounds);
+        _idleness = default;
         if (Options.FaultTolerance?.Shortfall(AgentsCovered, AgentsMissing) is { } shortfall)
             throw new PeerException(shortfall);
     }
@@ -47,18 +53,16 @@ public sealed partial class CompressedAdmm : IIdleStepper
     /// <exception cref="PeerException">A neighbour has failed, is missing or is in another call, in synchronous mode.</exception>
     public IDisposable UseMeanModel()
     {
-        RequireOwnModel();
-        _table.RequireSameParameters();
+        BeginAveraging();
         MeanModelInUse? inUse = null;
         try
         {
             Together(nameof(UseMeanModel), isEnding: false, communicator =>
             {
                 inUse?.Dispose();
-                inUse = new(this);
-                Average(communicator, nearly: true);
+                Average(communicator, nearly: true, beforeOverwriting: tensors => inUse = new(this, tensors));
             });
-            return _meanInUse = inUse ?? new(this);
+            return _meanInUse = inUse ?? new(this, []);
         }
         catch
         {
@@ -94,6 +98,8 @@ public sealed partial class CompressedAdmm : IIdleStepper
         RequireOwnModel();
         _stepper.BeforeChanges();
         _stepper.BeginIdle(skipping: false);
+        _idleness.Rounds++;
+        _idleness.OnlyFollowed = true;
         for (int stage = 0, stages = Agent.Stages; stage < stages; stage++)
             ContinueRound(stage);
     }
@@ -104,8 +110,7 @@ public sealed partial class CompressedAdmm : IIdleStepper
     /// <param name="then">Is given the same agents, and the square of how far this one's parameters moved.</param>
     internal void Finish(bool nearly, Action<Communicator, double> then)
     {
-        RequireOwnModel();
-        _table.RequireSameParameters();
+        BeginAveraging();
         double moved = 0;
         Together(nameof(Finish), isEnding: true, communicator =>
         {
@@ -116,8 +121,31 @@ public sealed partial class CompressedAdmm : IIdleStepper
             Agent.Session.Logger.EndedWithoutAll(Agent.Session.Rank, Ranks.InWords(AgentsCovered), Ranks.InWords(AgentsMissing));
     }
 
-    private double Average(Communicator communicator, bool nearly) =>
-        new ModelMean(_table.State, communicator).Take(Agent.RecentSteps, nearly);
+    private void BeginAveraging()
+    {
+        RequireOwnModel();
+        _table.RequireSameParameters();
+        _loop?.IsUnfinished = false;
+        if (_loop?.ObjectionToAveraging(Round) is not { } objection)
+            return;
+        Agent.Fail(objection);
+        throw new InvalidOperationException(objection);
+    }
+
+    /// <summary>Returns the square of how far this agent's parameters moved.</summary>
+    private double Average(Communicator communicator, bool nearly, Action<Tensor[]>? beforeOverwriting = null)
+    {
+        var state = _table.State;
+        var own = new Contribution(Agent.RecentSteps, _idleness.OnlyFollowed, new(_table, Agent.Rule));
+        var survey = new ModelSurvey(state, communicator, own);
+        if (survey.Counted.Count == 0)
+            throw Agent.Diverged("Some weights of every agent are NaN or infinite");
+        if (survey.NotFinite.Count > 0)
+            Options.Log.NotFiniteLeftOut(Ranks.InWords(survey.NotFinite), communicator.Rank);
+
+        beforeOverwriting?.Invoke([.. state.Changing, .. survey.Drifted]);
+        return new ModelMean(state, communicator).Take(survey, own, nearly);
+    }
 
     private double[] Agree(Combination combination, double[] values)
     {
@@ -136,11 +164,15 @@ public sealed partial class CompressedAdmm : IIdleStepper
     private void Together(string call, bool isEnding, Action<Communicator> task)
     {
         // Weights that were just loaded would mingle with those of agents that are still training, and have yet to load theirs.
-        Tensor[] loaded = _meanInUse is null && _table.WouldBeReplaced() ? _table.State.CopyChanging() : [];
+        Tensor[] loaded = _meanInUse is null && _table.WouldBeReplaced() ? ModelState.CopiesOf(_table.State.Changing) : [];
         int before = Round;
+        bool wasUnfinished = _loop?.IsUnfinished == true;
+        _loop?.IsUnfinished = false;
         void PutBack()
         {
             ModelState.Copy(loaded, Round == before ? [] : _table.State.Changing);
+            if (loaded.Length > 0)
+                _idleness.OnlyFollowed = false;
             Array.ForEach(loaded, tensor => tensor.Dispose());
             loaded = [];
         }
@@ -155,6 +187,7 @@ public sealed partial class CompressedAdmm : IIdleStepper
         try
         {
             Agent.Session.Collectives.Run(isEnding ? Collectives.AfterTraining : Round, call, Work, mayBeUneven: true);
+            _loop?.IsUnfinished = wasUnfinished;
         }
         finally
         {
@@ -171,16 +204,26 @@ public sealed partial class CompressedAdmm : IIdleStepper
             );
     }
 
-    private sealed class MeanModelInUse(CompressedAdmm owner) : IDisposable
+    /// <summary>It is saved as it stands.</summary>
+    private struct Idleness
     {
-        private Tensor[]? _own = owner._table.State.CopyChanging();
+        /// <summary>The rounds since the last ending in which this agent only kept the others company.</summary>
+        public int Rounds;
+
+        /// <summary>Whether it has had such a round since its user last stepped or replaced its weights.</summary>
+        public bool OnlyFollowed;
+    }
+
+    private sealed class MeanModelInUse(CompressedAdmm owner, Tensor[] overwritten) : IDisposable
+    {
+        private Tensor[]? _own = ModelState.CopiesOf(overwritten);
 
         public void Dispose()
         {
             if (_own is null)
                 return;
             if (!owner._disposed)
-                ModelState.Copy(_own, owner._table.State.Changing);
+                ModelState.Copy(_own, overwritten);
             Array.ForEach(_own, tensor => tensor.Dispose());
             (_own, owner._meanInUse) = (null, null);
         }

@@ -24,6 +24,10 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
 
     /// <summary>The user's local or inner optimizer, or else plain descent if anything needs that.</summary>
     private readonly HeldOptimizer? _held;
+
+    /// <summary>Null under the built-in loop, which makes no slips.</summary>
+    private readonly LoopWatch? _loop;
+    private readonly ScheduleWatch _schedule = new();
     private Stepper _stepper;
     private Tensor[] _lastGoodBuffers = [];
     private (int Round, int Turn) _lastSeeded;
@@ -70,9 +74,11 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
 
             MemoryEstimate.RequireFit(MemoryEstimate.OfAgent(Options, _table, Options.Topology!.Degree(peers.Rank)), "This agent's state");
             if (_held?.Fault is { } fault)
-                options.Logger?.OptimizerIsFaulty(fault);
+                options.Log.OptimizerIsFaulty(fault);
             Join();
             RememberBuffers();
+            if (alsoCompared is null && peers.Agents > 1)
+                _loop = new(peers.Rank, _table, options.LocalOptimizer is null ? null : _held, options.Log);
         }
         catch
         {
@@ -106,11 +112,13 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
     }
 
     /// <summary>What schedulers adjust: our groups, or the local or inner optimizer's if there is one.</summary>
-    public override IEnumerable<torch.optim.ILearningRateController> ParamGroups => _held?.Groups ?? _table.Groups;
+    public override IEnumerable<torch.optim.ILearningRateController> ParamGroups => Groups;
 
     internal Agent Agent { get; private set; }
 
     internal ParameterTable Table => _table;
+
+    private IReadOnlyList<torch.optim.ILearningRateController> Groups => _held?.Groups ?? _table.Groups;
 
     /// <summary>
     /// Makes an optimizer that you already have this agent's <see cref="AdmmOptions.LocalOptimizer"/>. From then on, call
@@ -144,8 +152,13 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
             loss = closure();
         }
 
+        ObjectDisposedException.ThrowIf(_disposed, this);
+        _loop?.BeforeStep();
+        if (_schedule.SeemsRestarted(Groups[0]))
+            Options.Log.ScheduleStartsAgain(Agent.Session.Rank);
         for (int stage = 0, stages = Agent.Stages; stage < stages; stage++)
             RunStage(stage);
+        _loop?.AfterStep();
         return loss!;
     }
 
@@ -202,6 +215,7 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
         {
             _meanInUse?.Dispose();
             _disposed = true;
+            _loop?.BeforeLeaving();
             Agent?.Dispose();
             _stepper?.Dispose();
             _held?.Dispose();
@@ -234,13 +248,20 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
     private Description DescribeForPeers() =>
         Describe(Options)
             .Add(_table.State.DescribeFrozenValues())
-            .Add("the learning rate", Description.List(ParamGroups.Select(group => group.LearningRate)))
+            .Add("the learning rate", Description.List(ParamGroups.Select(BaseRateOf)))
             .Add("the momentum", Description.List(_table.Groups.Select(group => group.Momentum)))
-            .Add("the weight decay", Description.List(_table.Groups.Select(group => group.WeightDecay)));
+            .Add("the weight decay", Description.List(_table.Groups.Select(group => group.WeightDecay)))
+            .Add("the optimizer's weight decay", Options.HasOptimizer ? _held!.DescribeWeightDecay() : null)
+            .Add("maximizing", Options.HasOptimizer ? _held!.DescribeMaximizing() : null);
+
+    // A warm-up has changed the rate before the first step, and by more on a site whose schedule is shorter.
+    private static double BaseRateOf(torch.optim.ILearningRateController group) =>
+        group is ParamGroup { Options.InitialLearningRate: 0 } ? group.LearningRate : group.InitialLearningRate;
 
     private void BeginRound()
     {
         RequireOwnModel();
+        _idleness.OnlyFollowed = false;
         _stepper.BeforeChanges();
         if (_stepper.TryBegin() is not { } name)
         {

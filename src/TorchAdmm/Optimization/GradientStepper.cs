@@ -8,22 +8,24 @@ internal sealed class GradientStepper(Agent agent, ParameterTable table, HeldOpt
 {
     private readonly bool _handsOver = agent.Options.HasOptimizer;
     private bool _sitsOut;
+    private bool _follows;
 
     public override string? TryBegin()
     {
         _sitsOut = false;
-        Table.BindWeights();
-        if (_handsOver)
-            Table.RequireSeparateGradients();
-        return Table.BindGradients(writable: _handsOver);
+        _follows = false;
+        return Bind();
     }
 
     public override void BeginIdle(bool skipping)
     {
         Table.ZeroGradients();
         Optimizer?.ZeroOtherGradients();
-        TryBegin();
         _sitsOut = skipping && Agent.Rule.SurvivesAbsence;
+        _follows = !skipping && Agent.Rule.SurvivesAbsence;
+        Bind();
+        if (_follows)
+            Agent.Rule.FollowInNextRound();
     }
 
     public override void RunStage(int stage)
@@ -38,12 +40,22 @@ internal sealed class GradientStepper(Agent agent, ParameterTable table, HeldOpt
         if (stage < Agent.Stages - 1)
             return;
         Table.WriteBack(gradientsToo: _handsOver);
-        Optimizer?.Step();
+        if (!_follows)
+            Optimizer?.Step();
     }
 
     public override void SitOut()
     {
         Table.BindWeights();
         Agent.SitOut(silently: true);
+    }
+
+    /// <summary>Returns the name of a parameter whose gradient is not finite, if there is one.</summary>
+    private string? Bind()
+    {
+        Table.BindWeights();
+        if (_handsOver)
+            Table.RequireSeparateGradients();
+        return Table.BindGradients(writable: _handsOver || _follows);
     }
 }

@@ -184,6 +184,7 @@ internal sealed unsafe class LocalParameter(BoundParameter bound, int segment, I
         return new(_sums.Steps, momentum, stiffness, _sums.Decay, normalises)
         {
             TypicalStep = stiffness > 0 ? typicalGradient / stiffness : 0,
+            ShareOfPeakRate = _sums.PeakRate > 0 ? Math.Clamp(Group.LearningRate / _sums.PeakRate, 0, 1) : 0,
         };
     }
 

@@ -14,36 +14,57 @@ internal sealed class ModelMean(ModelState state, Communicator communicator)
         : recentSteps / mostRecentSteps;
 
     /// <summary>Returns the square of how far the parameters moved.</summary>
-    /// <param name="recentSteps">This agent's steps, with older ones counting less.</param>
-    /// <param name="nearly">Whether the parameters' mean is a <see cref="NearMean"/>.</param>
-    public double Take(double recentSteps, bool nearly)
+    /// <param name="survey">Of the same agents, of which some count.</param>
+    /// <param name="own">What this agent brings.</param>
+    /// <param name="nearly">Whether the parameters' mean is a <see cref="RoundedMean"/>.</param>
+    public double Take(ModelSurvey survey, Contribution own, bool nearly)
     {
+        double weight = survey.Counted.Contains(communicator.Rank) ? 1 : 0;
+        bool isFinite = !survey.NotFinite.Contains(communicator.Rank);
+
+        // An agent works out a rounded mean from its own numbers. It cannot if those are NaN, or lag far behind one that trained alone.
+        bool rounds = nearly && survey.NotFinite.Count == 0 && survey.Counted.Count > 1;
+        var rounded = rounds ? new RoundedMean(state, communicator, survey, own.History) : null;
         double moved = 0;
-        state.Rewrite(0, state.TrainedLength, nearly ? NearMean.Piece : Communicator.Piece, (start, values) =>
+        state.Rewrite(0, state.TrainedLength, rounded is null ? Communicator.Piece : NearMean.Piece, (start, values) =>
         {
             double[] before = values.ToArray();
-            if (nearly)
-                new NearMean(communicator, state.IsNarrow).Replace(values, [.. state.Stretches(start, values.Length)]);
+            if (rounded is null)
+                communicator.Mean(values, weight, state.IsNarrow);
             else
-                communicator.Mean(values, weight: 1, state.IsNarrow);
-            moved += Math.Pow(TensorPrimitives.Distance<double>(before, values), 2);
+                rounded.Replace(start, values);
+            moved += isFinite ? Math.Pow(TensorPrimitives.Distance<double>(before, values), 2) : 0;
         });
+
+        foreach (var frozen in survey.Drifted)
+            TakeExactly(frozen, weight);
         if (state.Buffers.Any())
-            TakeBuffers(WeightOfBuffers(recentSteps, communicator.Reduce<double>([recentSteps], Math.Max)[0]));
+            TakeBuffers(isFinite ? WeightOfBuffers(own.RecentSteps, survey.MostRecentSteps) : 0);
         return moved;
     }
 
     /// <summary>Gives every agent one agent's model instead. Nothing large is sent if they have it already.</summary>
     public void Align(bool isSource)
     {
-        ulong hash = ModelState.Hash([.. state.Trained, .. state.Buffers]);
-        ulong[] extremes = communicator.Reduce<ulong>([hash, ~hash], Math.Max);
-        if (extremes[0] == ~extremes[1])
+        if (!communicator.Differ([ModelState.Hash([.. state.Trained, .. state.Buffers])])[0])
             return;
         state.Rewrite(0, state.TrainedLength, Communicator.Piece, (_, values) =>
             communicator.Mean(values, isSource ? 1 : 0, state.IsNarrow)
         );
         TakeBuffers(isSource ? 1 : 0);
+    }
+
+    private void TakeExactly(Tensor tensor, double weight)
+    {
+        long length = tensor.numel();
+        double[] piece = new double[Math.Min(length, Communicator.Piece)];
+        for (long start = 0; start < length; start += piece.Length)
+        {
+            var values = piece.AsSpan(0, (int)Math.Min(piece.Length, length - start));
+            tensor.Read(start, values);
+            communicator.Mean(values, weight, narrow: tensor.dtype != ScalarType.Float64, finiteOnly: true);
+            tensor.Write(start, values);
+        }
     }
 
     /// <summary>Integer buffers are those of an agent that counts in full.</summary>

@@ -5,6 +5,13 @@ namespace TorchAdmm;
 /// <summary>Fills in the piece of a long vector that begins at a given place.</summary>
 internal delegate void PieceReader(int start, Span<double> piece);
 
+/// <summary>As much of one tensor as lies in a piece of the flat vector.</summary>
+/// <param name="Tensor">The tensor.</param>
+/// <param name="Index">Its place among those of the flat vector.</param>
+/// <param name="First">Where in it the part begins.</param>
+/// <param name="Range">Where the part lies in the piece.</param>
+internal readonly record struct TensorPart(Tensor Tensor, int Index, int First, Range Range);
+
 /// <summary>
 /// A model's tensors by their part in training. Agents share the trainable parameters and the buffers, such as BatchNorm's statistics.
 /// Frozen parameters and personal tensors stay where they are.
@@ -51,12 +58,14 @@ internal sealed class ModelState
     /// <summary>The buffers that hold integers.</summary>
     public IReadOnlyList<Tensor> Counters { get; }
 
+    public IEnumerable<Tensor> Frozen => _frozen.Select(entry => entry.Tensor);
+
     public IEnumerable<Tensor> Personal => _personal.Select(entry => entry.Tensor);
 
     /// <summary>What an averaging overwrites.</summary>
     public IReadOnlyList<Tensor> Changing => [.. _trained, .. Buffers];
 
-    private IEnumerable<Tensor> Everything => [.. Changing, .. _frozen.Select(entry => entry.Tensor), .. Personal];
+    private IEnumerable<Tensor> Everything => [.. Changing, .. Frozen, .. Personal];
 
     public static string Shape(Tensor tensor) => $"[{string.Join(',', tensor.shape)}] {tensor.dtype}";
 
@@ -73,6 +82,13 @@ internal sealed class ModelState
         using var scope = torch.NewDisposeScope();
         foreach (var (source, target) in from.Zip(to))
             target.detach().copy_(source.detach());
+    }
+
+    /// <summary>Copies in the host's memory, which the caller disposes.</summary>
+    public static Tensor[] CopiesOf(IEnumerable<Tensor> tensors)
+    {
+        using var scope = torch.NewDisposeScope();
+        return [.. tensors.Select(tensor => tensor.detach().to(torch.CPU, copy: true).DetachFromDisposeScope())];
     }
 
     public static byte[] ToBytes(IReadOnlyList<Tensor> tensors)
@@ -120,13 +136,13 @@ internal sealed class ModelState
 
     public void Read(int start, Span<double> values)
     {
-        foreach (var (tensor, first, range) in Overlaps(start, values.Length))
+        foreach (var (tensor, _, first, range) in Overlaps(start, values.Length))
             tensor.Read(first, values[range]);
     }
 
     public void Write(int start, ReadOnlySpan<double> values)
     {
-        foreach (var (tensor, first, range) in Overlaps(start, values.Length))
+        foreach (var (tensor, _, first, range) in Overlaps(start, values.Length))
             tensor.Write(first, values[range]);
     }
 
@@ -148,7 +164,7 @@ internal sealed class ModelState
     {
         using var scope = torch.NewDisposeScope();
         values.Clear();
-        foreach (var (tensor, first, range) in Overlaps(start, values.Length))
+        foreach (var (tensor, _, first, range) in Overlaps(start, values.Length))
         {
             if (tensor.grad is { } gradient)
                 (gradient.is_sparse ? gradient.to_dense() : gradient).Read(first, values[range]);
@@ -157,31 +173,22 @@ internal sealed class ModelState
 
     public void CopyFrom(ModelState source) => Copy(source.Everything, Everything);
 
-    public Tensor[] CopyChanging()
-    {
-        using var scope = torch.NewDisposeScope();
-        return [.. Changing.Select(tensor => tensor.detach().to(torch.CPU, copy: true).DetachFromDisposeScope())];
-    }
-
-    /// <summary>Where each tensor lies within a piece of the flat vector.</summary>
-    public IEnumerable<Range> Stretches(int start, int count) => Overlaps(start, count).Select(part => part.Range);
-
     public void Persist(StateArchive archive)
     {
         foreach (var tensor in Everything)
             tensor.Persist(archive);
     }
 
-    private IEnumerable<(Tensor Tensor, long First, Range Range)> Overlaps(int start, int count)
+    public IEnumerable<TensorPart> Overlaps(int start, int count)
     {
         int offset = 0;
-        foreach (var tensor in _averaged)
+        foreach (var (index, tensor) in _averaged.Index())
         {
             int length = (int)tensor.numel(),
                 from = Math.Max(start, offset),
                 to = Math.Min(start + count, offset + length);
             if (from < to)
-                yield return (tensor, from - offset, (from - start)..(to - start));
+                yield return new(tensor, index, from - offset, (from - start)..(to - start));
             offset += length;
         }
     }

@@ -11,7 +11,8 @@ internal sealed unsafe class TensorGradient(BoundParameter bound, int segment) :
     private Tensor? _squares,
         _correction,
         _directions,
-        _takenBack;
+        _takenBack,
+        _maskable;
     private bool _hasAskedForDamping;
 
     /// <summary>The sum of the squares that <see cref="MeasureSquares"/> has left on the device. Reading it waits for the device.</summary>
@@ -61,13 +62,17 @@ internal sealed unsafe class TensorGradient(BoundParameter bound, int segment) :
             Tensor OnDevice(double[] values) => torch.tensor(values, device: torch.CPU).to(bound.WorkingType, bound.Parameter.device);
             _directions = OnDevice(directions).view(takenBack.Length, -1).DetachFromDisposeScope();
             _takenBack = OnDevice(takenBack).DetachFromDisposeScope();
+            if (shaper.MaskableOf(segment) is [_, ..] maskable)
+                _maskable = torch.tensor(maskable, bound.Parameter.shape, device: bound.Parameter.device).DetachFromDisposeScope();
         }
 
         _hasAskedForDamping = true;
         if (_directions is null)
             return;
-        var along = WithDecay(decay).reshape(-1, _directions.size(1)).mm(_directions.t());
-        Add((along * _takenBack!).mm(_directions).view(bound.Parameter.shape));
+        var gradient = WithDecay(decay);
+        var along = gradient.reshape(-1, _directions.size(1)).mm(_directions.t());
+        var change = (along * _takenBack!).mm(_directions).view(bound.Parameter.shape);
+        Add(_maskable is null ? change : change.masked_fill(_maskable & gradient.logical_not(), 0));
     }
 
     public void Correct(ILocalRule rule, double sign)
@@ -90,7 +95,8 @@ internal sealed unsafe class TensorGradient(BoundParameter bound, int segment) :
         _correction?.Dispose();
         _directions?.Dispose();
         _takenBack?.Dispose();
-        _correction = _directions = _takenBack = null;
+        _maskable?.Dispose();
+        _correction = _directions = _takenBack = _maskable = null;
         _hasAskedForDamping = false;
     }
 

@@ -25,6 +25,16 @@ internal sealed class WeightWatch(BoundParameter bound) : IDisposable
     /// <summary>Whether it has ever been changed between rounds without being replaced. A device's answer comes late.</summary>
     public bool WasEdited => _history.WasEdited;
 
+    /// <summary>Whether it has ever been edited, or has been replaced since the last exchange.</summary>
+    public bool WasTouched
+    {
+        get
+        {
+            ReadDevice();
+            return _history.WasEdited || _history.WasReplaced;
+        }
+    }
+
     public void BeforeRound() => Look(isBefore: true);
 
     public void AfterRound() => Look(isBefore: false);

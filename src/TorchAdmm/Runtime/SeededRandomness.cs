@@ -1,8 +1,10 @@
 namespace TorchAdmm;
 
-/// <summary>A turn at torch's global generator, from a known seed. TorchSharp's dropout can draw from no other.</summary>
+/// <summary>A turn at torch's global generators, those of any GPUs included, from a known seed. TorchSharp's dropout can draw from no other.</summary>
 internal sealed class SeededRandomness : IDisposable
 {
+    private static readonly bool HasCuda = torch.cuda.is_available();
+
     private bool _disposed;
 
     public SeededRandomness(long seed)
@@ -10,6 +12,8 @@ internal sealed class SeededRandomness : IDisposable
         Gate.Enter();
         using var generator = torch.Generator.Default;
         generator.manual_seed(seed);
+        if (HasCuda)
+            torch.cuda.manual_seed_all(seed);
     }
 
     /// <summary>Held by whoever uses the generator in a way that should repeat.</summary>

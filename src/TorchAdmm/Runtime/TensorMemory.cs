@@ -7,12 +7,20 @@ namespace TorchAdmm;
 /// <summary>Direct access to the memory of tensors.</summary>
 internal static unsafe class TensorMemory
 {
-    private const string NativeMethods = "TorchSharp.PInvoke.NativeMethods, TorchSharp";
+    private const string NativeMethods = $"{TorchSharpInternals.NativeMethods}, TorchSharp";
 
     /// <summary>Whether the tensor is a plain array of this type in host memory.</summary>
-    public static bool IsArrayOf(this Tensor tensor, ScalarType type) => IsArrayOf(tensor.Handle, type);
+    public static bool IsArrayOf(this Tensor tensor, ScalarType type)
+    {
+        TorchSharpInternals.Require();
+        return IsArrayOf(tensor.Handle, type);
+    }
 
-    public static void* Address(this Tensor tensor) => (void*)Data(null, tensor.Handle);
+    public static void* Address(this Tensor tensor)
+    {
+        TorchSharpInternals.Require();
+        return (void*)Data(null, tensor.Handle);
+    }
 
     /// <summary>
     /// Whether a parameter has a gradient, and its address if it is a plain array of this type. TorchSharp's own

@@ -9,6 +9,8 @@ namespace TorchAdmm;
 /// <summary>Loads TorchSharp's native code, also on Linux systems whose libstdc++ is too old for it as shipped.</summary>
 public static class TorchRuntime
 {
+    internal const string VersionOfLibtorch = "libtorchPackageVersion";
+
     private const string Shim = "libLibTorchSharp.so",
         NativeSubfolder = "runtimes/linux-x64/native";
     private static readonly Lock Gate = new();
@@ -22,7 +24,12 @@ public static class TorchRuntime
     /// Set the environment variable <c>TORCHADMM_PATCH_NATIVE</c> to 0 to load the files only as they are.
     /// </summary>
     /// <exception cref="DllNotFoundException">The native code cannot be loaded. The message has the loader's reason, and what the system must have.</exception>
-    public static void Load() => Load(onlyIfPatchIsNeeded: false);
+    /// <exception cref="NotSupportedException">This version of TorchSharp lacks something that TorchAdmm needs.</exception>
+    public static void Load()
+    {
+        TorchSharpInternals.Require();
+        Load(onlyIfPatchIsNeeded: false);
+    }
 
     [ModuleInitializer]
     [SuppressMessage("Usage", "CA2255", Justification = "The shim must be in place before the caller's first use of torch.")]
@@ -96,9 +103,7 @@ public static class TorchRuntime
     // Read as a constant, because touching any member of torch starts its own attempt to load.
     private static string CpuPackageFolder()
     {
-        object? version = typeof(torch)
-            .GetField("libtorchPackageVersion", BindingFlags.NonPublic | BindingFlags.Static)
-            ?.GetRawConstantValue();
+        object? version = typeof(torch).GetField(VersionOfLibtorch, BindingFlags.NonPublic | BindingFlags.Static)?.GetRawConstantValue();
         string name = Version.TryParse(version as string, out var parsed) ? parsed.ToString(parsed.Revision > 0 ? 4 : 3) : "";
         return Path.GetFullPath($"../../../../libtorch-cpu-linux-x64/{name}/{NativeSubfolder}", TorchSharpFolder);
     }

@@ -47,6 +47,11 @@ public sealed record TrainingOptions : AdmmOptions
     public int WarmUpRounds { get; init; }
 
     /// <summary>
+    /// If set, above 0: an agent's gradient is scaled down to this norm where it is longer, as by <c>clip_grad_norm_</c>. None by default.
+    /// </summary>
+    public double? MaxGradientNorm { get; init; }
+
+    /// <summary>
     /// Makes a TorchSharp scheduler for each agent's optimizer, in place of <see cref="Schedule"/>. It is stepped after every round, or if
     /// it is a <c>ReduceLROnPlateau</c>, at every measurement with the training loss. Checkpoints hold its state.
     /// </summary>
@@ -113,6 +118,7 @@ public sealed record TrainingOptions : AdmmOptions
         Require.AtLeast(Tolerance, 0);
         Require.Defined(Schedule);
         Require.AtLeast(WarmUpRounds, 0);
+        Require.Positive(MaxGradientNorm);
         Require.AtLeast(MeasureEvery, 1);
         Require.AtLeast(Checkpoints?.Every, 1, "CheckpointEvery");
         if (Scheduler is not null && WarmUpRounds > 0)

@@ -21,6 +21,43 @@ public class NearMeanTests
     }
 
     [Fact]
+    public void Agents_that_do_not_count_get_the_mean_of_the_others()
+    {
+        double[][] values = Around(5, (random, _) => 1e-3 * random.NextGaussian());
+        values[0] = [.. values[0].Select(value => value + 1e-3)];
+
+        var (mean, bytes) = Run(values, [0..Length], leftOut: 2);
+
+        Assert.Equal(0, mean.Zip(Exact(values[2..]), (near, exact) => near - exact).Average(), 2e-5);
+        Assert.InRange(bytes / (Length * sizeof(float)), 0, 0.4);
+    }
+
+    [Fact]
+    public void The_common_places_are_those_in_every_list()
+    {
+        const int Agents = 3,
+            Places = 300;
+        static int[] ListOf(int rank, int trial)
+        {
+            var random = new Random(Agents * trial + rank);
+            double share = trial / 19.0;
+            return [.. Enumerable.Range(0, Places).Where(_ => random.NextDouble() < share)];
+        }
+
+        InProcessPeers.Run(Agents, peers =>
+        {
+            using var session = new Session(peers, new(Topology.Ring(Agents), TimeSpan.FromMinutes(1), null, null), new());
+            session.Handshake.Start("a test", _ => { });
+            var common = new CommonPlaces(session.Collectives.Convene(0, "a test"), Places);
+            for (int trial = 0; trial < 20; trial++)
+                Assert.Equal(
+                    ListOf(0, trial).Intersect(ListOf(1, trial)).Intersect(ListOf(2, trial)),
+                    common.Of(ListOf(peers.Rank, trial))
+                );
+        });
+    }
+
+    [Fact]
     public void Outliers_of_any_size_are_still_averaged()
     {
         for (int seed = 0; seed < 8; seed++)
@@ -64,14 +101,15 @@ public class NearMeanTests
 
     private static double[] Exact(double[][] values) => [.. Enumerable.Range(0, Length).Select(i => values.Average(own => own[i]))];
 
-    private static (double[] Mean, double BytesAnAgent) Run(double[][] values, Range[] stretches)
+    private static (double[] Mean, double BytesAnAgent) Run(double[][] values, Range[] stretches, int leftOut = 0)
     {
         var results = InProcessPeers.Run(values.Length, peers =>
         {
             using var session = new Session(peers, new(Topology.Ring(peers.Agents), TimeSpan.FromMinutes(1), null, null), new());
             session.Handshake.Start("a test", _ => { });
             double[] own = [.. values[peers.Rank]];
-            new NearMean(session.Collectives.Convene(0, "a test"), narrow: true).Replace(own, stretches);
+            var communicator = session.Collectives.Convene(0, "a test");
+            new NearMean(communicator, narrow: true, new(communicator.Ranks.Skip(leftOut))).Replace(own, stretches, exactly: []);
             return (Mean: own, session.Mailbox.BytesSent);
         });
 

@@ -168,6 +168,26 @@ public sealed class ChangedWeightsTests : IDisposable
     }
 
     [Fact]
+    public void A_decay_by_hand_of_weights_that_the_optimizer_does_not_hold_is_not_stretched()
+    {
+        using var start = Toys.Mlp();
+        var weights = InProcessPeers.Run(4, peers =>
+        {
+            using var model = Toys.Mlp();
+            var unheld = model.parameters().First();
+            using var adam = torch.optim.Adam(model.parameters().Skip(1), 0.01);
+            using var optimizer = CompressedAdmm.Wrap(adam, model, peers, new() { Algorithm = Algorithm.Atg, Logger = new Heard() });
+            optimizer.Fit(model, _shards[peers.Rank].Batches(8, 400), afterStep: () =>
+                unheld.detach().mul_(optimizer.Round <= 200 ? 0.999 : 1)
+            );
+            optimizer.Finish();
+            return unheld.Values();
+        });
+
+        Toys.Near([.. start.parameters().First().Values().Select(weight => weight * Math.Pow(0.999, 200))], weights[0], 0.01);
+    }
+
+    [Fact]
     public void A_rule_that_would_pull_them_back_says_so() =>
         Toys.Says<InvalidOperationException>("Make a new optimizer", () => InProcessPeers.Run(2, peers =>
             {

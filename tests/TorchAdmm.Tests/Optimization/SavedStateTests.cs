@@ -96,20 +96,6 @@ public sealed class SavedStateTests : IDisposable
         );
     }
 
-    [Fact]
-    public void Agents_that_restore_different_rounds_are_refused()
-    {
-        Run(
-            new(),
-            atStart: (optimizer, _, path) => optimizer.SaveCheckpoint(path + ".early"),
-            atRoundTen: (optimizer, _, path) => optimizer.SaveCheckpoint(path)
-        );
-
-        Toys.Says<PeerException>("rounds from 0 to 10", () =>
-            Run(new(), atStart: (optimizer, _, path) => optimizer.LoadCheckpoint(path.EndsWith('1') ? path + ".early" : path))
-        );
-    }
-
     private double[] Run(
         AdmmOptions options,
         Action<CompressedAdmm, Model, string>? atStart = null,

@@ -42,7 +42,10 @@ public sealed partial class LayerTests : IDisposable
     /// <summary>Each list is all that the package may use beyond the public API: a whole type, or one member of a public one.</summary>
     [Theory]
     [InlineData("TorchAdmm.Mpi", "ForeignText PeerGroup.TurnAwayGreetings")]
-    [InlineData("TorchAdmm.Nats", "ByteBuffer ForeignText PeerGroup.CountRejected PeerGroup.IsInHurry PeerGroup.IsOffline Require")]
+    [InlineData(
+        "TorchAdmm.Nats",
+        "ByteBuffer ForeignText PeerGroup.CountRejected PeerGroup.IsInHurry PeerGroup.IsOffline Require StandardErrorLogger"
+    )]
     [InlineData(
         "TorchAdmm.Plotting",
         "AtomicFile ByteSize Html IDisplayed LabelCounts NotebookFormatter Require RunFacts TypeFormatterSourceAttribute"

@@ -20,6 +20,8 @@ internal sealed unsafe class AdaptiveTracking<T, TState> : Rule<T>, ILocalRule, 
     private readonly GradientSurvey<T> _survey;
     private readonly DelayGauge _delay;
     private readonly GainControl _control;
+    private readonly CommonPace _pace = new();
+    private readonly MaskedEntries<T, TState> _masked;
     private readonly StretchLimit<T>? _stretchLimit;
     private readonly ByteAllowance? _allowance;
     private readonly List<ByteBuffer> _messagesOfDirections = [];
@@ -30,6 +32,7 @@ internal sealed unsafe class AdaptiveTracking<T, TState> : Rule<T>, ILocalRule, 
         var layout = new DirectionLayout(setup.Layout, setup.Options.DampedDirections);
         _weights = new(setup with { Options = setup.Options with { DampedDirections = 0 } });
         _directions = layout.Length > 0 ? new(setup, layout) : null;
+        _masked = new(setup, _weights);
         _survey = new(setup);
         _delay = new(Interval);
         _control = new(setup);
@@ -69,9 +72,14 @@ internal sealed unsafe class AdaptiveTracking<T, TState> : Rule<T>, ILocalRule, 
         var entries = new Span<T>(gradient, Setup.Segments[segment].Length);
         bool isObserved = ExchangesIn(round);
         int exchange = round / Interval;
-        bool teachesDirections = isObserved && SharedDirections<T>.TakePartIn(exchange);
-        var damper = _directions?.DamperOf(segment);
-        double left = damper is null ? 1 : damper.Damp(entries, teachesDirections);
+        double left = 1;
+        if (_directions?.DamperOf(segment) is { } damper)
+        {
+            _masked.Find(segment, entries, concludes: isObserved);
+            left = damper.Damp(entries, observes: isObserved && SharedDirections<T>.TakePartIn(exchange));
+            _masked.Restore(entries);
+        }
+
         if (isObserved)
             _survey.Observe(exchange, segment, entries);
         return left;
@@ -83,6 +91,11 @@ internal sealed unsafe class AdaptiveTracking<T, TState> : Rule<T>, ILocalRule, 
         return _directions?.DamperOf(segment) is { } damper ? (Widened(damper.Directions), Widened(damper.TakenBack)) : ([], []);
     }
 
+    public bool[] MaskableOf(int segment) => _masked.CandidatesOf(segment);
+
+    public override void FindUnmoved(int start, ReadOnlySpan<double> weights, List<int> places) =>
+        _weights.FindUnmoved(start, weights, places);
+
     public void CorrectGradient(int segment, void* gradient, double sign) => _weights.CorrectGradient(segment, gradient, sign);
 
     public override bool Step(int round, int stage, List<ByteBuffer> messages)
@@ -90,13 +103,14 @@ internal sealed unsafe class AdaptiveTracking<T, TState> : Rule<T>, ILocalRule, 
         int exchange = round / Interval;
         var signature = _survey.Conclude(exchange);
         var findings = Findings;
-        _weights.Gains = _control.Next(round, findings);
+        _pace.Update(Work);
+        _weights.Gains = _control.Next(round, findings, _pace);
         _stretchLimit?.ShareOut(round, Gains.Kappa, findings.Slowness, Work, _weights.SharesOfKappa);
         StepDirections(exchange, findings.Overload, links: messages.Count);
         for (int link = 0; link < messages.Count; link++)
         {
             if (_weights.IsOpen(link))
-                AdaptiveMessage.Begin(messages[link], signature, _control.Difference, _messagesOfDirections[link].Span);
+                AdaptiveMessage.Begin(messages[link], signature, _control.Difference, _pace.Coded, _messagesOfDirections[link].Span);
         }
 
         if (_allowance is not null)
@@ -126,6 +140,7 @@ internal sealed unsafe class AdaptiveTracking<T, TState> : Rule<T>, ILocalRule, 
             _directions!.Tracking.TryReceive(link, parts.Directions);
         _survey.Hear(parts.Signature);
         _control.Hear(parts.Difference);
+        _pace.Hear(parts.Pace);
         return true;
     }
 
@@ -178,6 +193,8 @@ internal sealed unsafe class AdaptiveTracking<T, TState> : Rule<T>, ILocalRule, 
         _survey.Persist(archive);
         _delay.Persist(archive);
         _control.Persist(archive);
+        _pace.Persist(archive);
+        _masked.Persist(archive);
         _stretchLimit?.Persist(archive);
         _allowance?.Persist(archive);
         archive.Values(_weights.SharesOfKappa.AsSpan());

@@ -13,9 +13,6 @@ internal sealed class GainControl(RuleSetup setup)
     /// <summary>The difference grows by this power of that part, so that a small one counts for more.</summary>
     private const double DifferencePower = 0.8;
 
-    /// <summary>What a gradient that swings to and fro counts for as a difference. A higher ρ calms it too.</summary>
-    private const double WeightOfSwing = 0.5;
-
     /// <summary>What γ and ρ are multiplied by where sites are wholly different.</summary>
     private const double GammaRise = 2.5,
         RhoRise = 6;
@@ -74,7 +71,10 @@ internal sealed class GainControl(RuleSetup setup)
     }
 
     /// <summary>The gains for the exchange that is due.</summary>
-    public TrackingGains Next(int round, Findings findings)
+    /// <param name="round">Its round.</param>
+    /// <param name="findings">What has been measured.</param>
+    /// <param name="pace">How fast the agents are training.</param>
+    public TrackingGains Next(int round, Findings findings, CommonPace pace)
     {
         var (persistence, agreement, noise, slowness, normalises) = findings;
         var options = setup.Options;
@@ -89,14 +89,21 @@ internal sealed class GainControl(RuleSetup setup)
 
         double riseOfRho = Math.Pow(RiseOfRho(slowness), difference) * RiseOfRhoForAgents(round, normalises);
         var given = TrackingGains.Of(setup);
+        double gamma = options.AdaptsGamma ? given.Gamma * Math.Pow(GammaRise, difference) : given.Gamma;
         return new(
-            Gamma: options.AdaptsGamma ? given.Gamma * Math.Pow(GammaRise, difference) : given.Gamma,
+            gamma,
             Rho: options.AdaptsRho ? given.Rho * riseOfRho : given.Rho,
             Kappa: options.AdaptsKappa ? Kappa(agreement, normalises) : given.Kappa,
             ResidualWeight: given.ResidualWeight + ResidualWeightRise * _strain + holdingBack,
             // Looking ahead takes away the momentum, which is what calms gradients that swing to and fro.
             LookAhead: Math.Clamp(1 + 2 * persistence, 0, 1)
-        );
+        )
+        {
+            // This is what the others' optimizers do with their side of the correction, so the two sides still cancel.
+            Relay = gamma * pace.Value,
+            // With this, the few that still train keep about the pace of one machine on their batches.
+            IdleWeight = pace.OnlyFollows ? 1 / (1 + Math.Sqrt(setup.Topology.Agents)) : 1,
+        };
     }
 
     public void Persist(StateArchive archive)
@@ -110,7 +117,7 @@ internal sealed class GainControl(RuleSetup setup)
     /// <summary>From 0 for sites that are alike to 1.</summary>
     private static double OwnDifference(double persistence, double agreement)
     {
-        double own = Math.Max(persistence, -WeightOfSwing * persistence) - Math.Max(0, agreement);
+        double own = persistence - Math.Max(0, agreement);
         return Math.Pow(Math.Clamp(own / FullDifference, 0, 1), DifferencePower);
     }
 

@@ -14,4 +14,7 @@ internal interface IGradientShaper
     /// It holds until the next exchange. Both are empty for a segment that is not damped.
     /// </summary>
     (double[] Directions, double[] TakenBack) DampingOf(int segment);
+
+    /// <summary>The entries that this damping must leave at zero where G is, until the next exchange. It is empty if there are none.</summary>
+    bool[] MaskableOf(int segment);
 }

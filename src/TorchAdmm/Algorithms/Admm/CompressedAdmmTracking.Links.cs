@@ -12,6 +12,9 @@ internal partial class CompressedAdmmTracking<T, TState>
 
     /// <summary>1 / (1 + ρ d), for the d links now open.</summary>
     private T _share;
+    private readonly IdleSides _idleSides;
+    private bool _onlyFollows;
+    private bool _trainsAlone;
 
     /// <summary>z = m = h = ρ [x; 0] is at rest. Zeros would pull pretrained weights to zero.</summary>
     public override void Start()
@@ -21,6 +24,21 @@ internal partial class CompressedAdmmTracking<T, TState>
         {
             StartSending(link, _y);
             StartReceiving(link, _y);
+        }
+    }
+
+    // With x = y and u = s, line 1 is a mean of the neighbours alone, so an idle agent neither dilutes their gradients nor holds them back.
+    public override void FollowInNextRound() => _onlyFollows = true;
+
+    // No gradient has ever come here, from this agent or from another.
+    public override void FindUnmoved(int start, ReadOnlySpan<double> weights, List<int> places)
+    {
+        var tracked = new T[weights.Length];
+        ReadTrackedGradient(start, tracked);
+        for (int place = 0; place < weights.Length; place++)
+        {
+            if (T.IsZero(tracked[place]) && T.IsZero(Momentum.Span[start + place]))
+                places.Add(place);
         }
     }
 
@@ -38,6 +56,7 @@ internal partial class CompressedAdmmTracking<T, TState>
     public override void Close(int link)
     {
         _links[link].IsOpen = false;
+        _idleSides.Hear(link, isIdleBeyond: false);
         ListOpenLinks();
     }
 
@@ -70,6 +89,7 @@ internal partial class CompressedAdmmTracking<T, TState>
             link.IsOpen = archive.Version < 2 || archive.Exchange(link.IsOpen);
         }
 
+        _idleSides.Persist(archive);
         ListOpenLinks();
     }
 
@@ -78,6 +98,25 @@ internal partial class CompressedAdmmTracking<T, TState>
         SetAtRest(link.Y.M, link.S.M, ownWeights);
         link.Y.ConfirmAll();
         link.S.ConfirmAll();
+    }
+
+    private void TakeTrackedGradientForOwn()
+    {
+        foreach (ref readonly var segment in Setup.Segments.AsSpan())
+        {
+            var gradient = segment.GradientAs<T>();
+            ReadTrackedGradient(segment.Offset, gradient);
+            gradient.CopyTo(segment.Of(Momentum.Span));
+
+            // The tracked gradient holds the weight decay already, and the sweep will add it.
+            gradient.AddScaled(Number(-segment.WeightDecay), segment.WeightsAs<T>());
+        }
+    }
+
+    private void TakeEstimateForWeights()
+    {
+        foreach (ref readonly var segment in Setup.Segments.AsSpan())
+            segment.Of(_y.Span).CopyTo(segment.WeightsAs<T>());
     }
 
     private void StartReceiving(AdmmLink<T, TState> link, ReadOnlySpan<T> theirWeights)

@@ -28,15 +28,28 @@ internal unsafe partial class CompressedAdmmTracking<T, TState> : GradientRule<T
 
     public override bool Step(int round, int stage, List<ByteBuffer> messages)
     {
+        if (_onlyFollows)
+            TakeTrackedGradientForOwn();
+
+        // The last agent that trains has nothing to learn from the others, who would only hold it back. It still tells them its weights.
+        _trainsAlone = !_onlyFollows && _idleSides.HaveLongBeenIdle(round);
         SweepAllParameters();
-        Damping.Correct(_readTrackedGradient, round);
+        if (_trainsAlone)
+            Descend(Momentum, round);
+        else
+            Damping.Correct(_readTrackedGradient, round);
+        if (_onlyFollows)
+            TakeEstimateForWeights();
+
         CompressAllHalves(round);
         for (int link = 0; link < _links.Length; link++)
         {
+            bool isIdleBehind = _onlyFollows && _idleSides.IsIdleBehind(link);
             if (_links[link].IsOpen)
-                CompressedChannel<T>.Join(_links[link].Y.Channel, _links[link].S.Channel, messages[link]);
+                CompressedChannel<T>.Join(_links[link].Y.Channel, _links[link].S.Channel, messages[link], isIdleBehind);
         }
 
+        _onlyFollows = false;
         return true;
     }
 
@@ -46,6 +59,7 @@ internal unsafe partial class CompressedAdmmTracking<T, TState> : GradientRule<T
             return true;
         if (!_links[link].TryRead(message))
             return false;
+        _idleSides.Hear(link, CompressedChannel<T>.HasFlag(message));
         Absorb(_links[link].Y, _links[link].Neighbour);
         Absorb(_links[link].S, _links[link].Neighbour);
         return true;
@@ -78,11 +92,11 @@ internal unsafe partial class CompressedAdmmTracking<T, TState> : GradientRule<T
     private bool Sweep<TLanes>(in Segment segment, int from, int to, T* residuals)
         where TLanes : struct, ILanes<TLanes, T>
     {
-        TLanes gamma = TLanes.All(_gamma),
+        TLanes gamma = TLanes.All(_trainsAlone ? T.Zero : _gamma),
             rho = TLanes.All(_rho),
             alpha = TLanes.All(_alpha),
             share = TLanes.All(_share);
-        TLanes lr = TLanes.All(Number(segment.LearningRate)),
+        TLanes lr = TLanes.All(_trainsAlone ? T.Zero : Number(segment.LearningRate)),
             decay = TLanes.All(Number(segment.WeightDecay)),
             limit = TLanes.All(Limit);
         var average = new RunningAverage<TLanes, T>(segment.Momentum);

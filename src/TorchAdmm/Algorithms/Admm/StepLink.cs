@@ -24,21 +24,18 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
 {
     private const int Block = 1024;
 
-    /// <summary>The weight of the neighbour's f in the one that is sent. The nearer the two are, the less a common movement stirs the dual.</summary>
-    private const double WeightOfTheirRate = 0.85;
-
     private readonly bool _sumsCorrections = setup.Options.Tracking!.Adapts;
     private readonly T[] _ofDual = new T[setup.Segments.Length];
 
     private readonly AlignedVector<TState> _residual = new(setup.Layout.Length),
         _dual = new(setup.Layout.Length);
-    private readonly ushort[] _ownStiffness = new ushort[setup.Segments.Length],
-        _theirStiffness = new ushort[setup.Segments.Length];
     private readonly CompressedChannel<T> _channel = new(setup, stream: neighbour);
 
     /// <summary>Of the message that is being made, and of the current one.</summary>
     private readonly SegmentScales<T> _ownScales = new(setup.Segments),
         _currentScales = new(setup.Segments);
+
+    public LinkStiffness Stiffness { get; } = new(setup.Segments.Length, setup.Options.Tracking!.Adapts);
 
     public bool IsOpen { get; set; } = true;
 
@@ -50,7 +47,7 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
     /// <summary>Empty unless this end awaits the other's offer.</summary>
     public T[] OfferedWeights { get; set; } = [];
 
-    public long MaxMessageBytes => StiffnessBytes + _channel.Codec.MaxBytes;
+    public long MaxMessageBytes => Stiffness.Bytes + _channel.Codec.MaxBytes;
 
     public TState* Residual => _residual.Pointer;
 
@@ -60,20 +57,18 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
 
     private bool IsScaled => _sumsCorrections && _channel.Codec is TopKCodec<T> && setup.Options.Noise is null;
 
-    private int StiffnessBytes => _ownStiffness.Length * sizeof(ushort);
-
     /// <summary>This link's part of line 6, times a sign.</summary>
     /// <param name="segment">The segment.</param>
     /// <param name="sign">−1 for an optimizer that maximises.</param>
     /// <param name="rate">f for a stiffness of 1.</param>
     /// <param name="residualWeight">w.</param>
     public LinkTerm Correction(int segment, double sign, double rate, double residualWeight) =>
-        _sumsCorrections ? new(sign, residualWeight * Stiffness(segment)) : new(sign * rate * Stiffness(segment), residualWeight);
+        _sumsCorrections ? new(sign, residualWeight * Stiffness[segment]) : new(sign * rate * Stiffness[segment], residualWeight);
 
     /// <summary>scale · (x − z / ρ), which is scale · (a + r / 2).</summary>
     public LinkTerm Gap(int segment, double scale)
     {
-        double dualPerA = _sumsCorrections && Stiffness(segment) > 1e-30 ? Stiffness(segment) : 1;
+        double dualPerA = _sumsCorrections && Stiffness[segment] > 1e-30 ? Stiffness[segment] : 1;
         return new(scale / dualPerA, dualPerA / 2);
     }
 
@@ -101,18 +96,11 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
         return square;
     }
 
-    /// <summary>Sets what the next message says of a segment.</summary>
-    /// <param name="segment">The segment.</param>
-    /// <param name="stiffness">That of this agent's optimizer.</param>
-    /// <param name="rate">f for a stiffness of 1.</param>
-    public void SetStiffness(int segment, double stiffness, double rate) =>
-        _ownStiffness[segment] = Bfloat16.Round((float)Math.Min(StiffnessToSend(segment, stiffness, rate), 1e30));
-
     /// <summary>Starts a selection to which <see cref="Offer"/> will show the whole residual, in order. The stiffness must be set.</summary>
     public void BeginOffering()
     {
         if (IsScaled)
-            _ownScales.Follow(_ownStiffness);
+            _ownScales.Follow(Stiffness.Own);
         Streaming?.Selector.Begin(parts: 1);
     }
 
@@ -125,8 +113,9 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
     public void Send(int round, ByteBuffer message)
     {
         Compress(round);
-        Apply(setup.Rank, _ownStiffness, -setup.Alpha, setup.Alpha / 2);
-        message.Append(MemoryMarshal.AsBytes(_ownStiffness.AsSpan()));
+        Unscale(Stiffness.Own);
+        Apply(setup.Rank, Stiffness.Own, -setup.Alpha, setup.Alpha / 2);
+        message.Append(MemoryMarshal.AsBytes(Stiffness.Own));
         message.Append(_channel.Codec.Message.Span);
     }
 
@@ -135,15 +124,18 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
     {
         if (!TryRead(message))
             return false;
-        message.Span[..StiffnessBytes].CopyTo(MemoryMarshal.AsBytes(_theirStiffness.AsSpan()));
-        Apply(neighbour, _theirStiffness, -setup.Alpha, -setup.Alpha / 2, pending, scale * setup.Alpha);
+        Stiffness.Hear(Stiffness.In(message));
+        Unscale(Stiffness.In(message));
+        Apply(neighbour, Stiffness.Theirs, -setup.Alpha, -setup.Alpha / 2, pending, scale * setup.Alpha);
         return true;
     }
 
     public void Retract(ReadOnlyMemory<byte> message)
     {
-        if (TryRead(message))
-            Apply(setup.Rank, StiffnessIn(message), setup.Alpha, -setup.Alpha / 2);
+        if (!TryRead(message))
+            return;
+        Unscale(Stiffness.In(message));
+        Apply(setup.Rank, Stiffness.In(message), setup.Alpha, -setup.Alpha / 2);
     }
 
     /// <summary>Sets z and m to ρ times a point between the two offers, which both ends work out alike.</summary>
@@ -163,8 +155,7 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
     {
         archive.Values(_residual.Span);
         archive.Values(_dual.Span);
-        archive.Values(_ownStiffness.AsSpan());
-        archive.Values(_theirStiffness.AsSpan());
+        Stiffness.Persist(archive);
         _channel.Codec.Persist(archive);
         (IsOpen, Offered) = (archive.Exchange(IsOpen), archive.Exchange(Offered));
         bool hasOffered = archive.Exchange(OfferedWeights.Length > 0);
@@ -175,33 +166,18 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
     /// <summary>Makes a message the current one, unless it is malformed.</summary>
     public bool TryRead(ReadOnlyMemory<byte> message)
     {
-        if (message.Length < StiffnessBytes)
+        if (message.Length < Stiffness.Bytes)
             return false;
-        foreach (ushort stiffness in StiffnessIn(message))
+        foreach (ushort stiffness in Stiffness.In(message))
         {
             if (Bfloat16.Widen(stiffness) is not (>= 0 and < float.PositiveInfinity))
                 return false;
         }
 
-        return _channel.Codec.TryRead(message[StiffnessBytes..]);
+        return _channel.Codec.TryRead(message[Stiffness.Bytes..]);
     }
 
     private static T Number(double value) => T.CreateTruncating(value);
-
-    private ReadOnlySpan<ushort> StiffnessIn(ReadOnlyMemory<byte> message) =>
-        MemoryMarshal.Cast<byte, ushort>(message.Span[..StiffnessBytes]);
-
-    /// <summary>The same at both ends, so that their corrections cancel and the sum of the gradients is left alone.</summary>
-    private double Stiffness(int segment) =>
-        (Bfloat16.Widen(_ownStiffness[segment]) + (double)Bfloat16.Widen(_theirStiffness[segment])) / 2;
-
-    private double StiffnessToSend(int segment, double stiffness, double rate)
-    {
-        if (!_sumsCorrections)
-            return stiffness;
-        double theirs = Bfloat16.Widen(_theirStiffness[segment]);
-        return theirs == 0 ? rate * stiffness : double.Lerp(rate * stiffness, theirs, WeightOfTheirRate);
-    }
 
     private void Compress(int round)
     {
@@ -249,6 +225,16 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
         return scratch;
     }
 
+    /// <summary>Turns the current message's entries back into the residual's, by the stiffness that it was sent with.</summary>
+    private void Unscale(ReadOnlySpan<ushort> stiffness)
+    {
+        if (!IsScaled)
+            return;
+        var codec = (TopKCodec<T>)_channel.Codec;
+        _currentScales.Follow(stiffness);
+        _currentScales.Undo(codec.Indices, codec.Values);
+    }
+
     /// <summary>Adds multiples of the current message to the residual and the dual, and of a received one to the pending move.</summary>
     private void Apply(
         int sender,
@@ -264,12 +250,6 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
 
         if (_channel.Codec is SparseCodec<T> sparse && setup.Options.Noise is null)
         {
-            if (IsScaled)
-            {
-                _currentScales.Follow(stiffness);
-                _currentScales.Undo(sparse.Indices, sparse.Values);
-            }
-
             backlog.Hold(
                 sparse,
                 new()

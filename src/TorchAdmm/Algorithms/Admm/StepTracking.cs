@@ -24,9 +24,8 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
     where T : unmanaged, IFloatingPointIeee754<T>
     where TState : unmanaged
 {
-    /// <summary>The largest λ, and how far v follows x in an exchange when an agent has taken no step of its own.</summary>
-    private const double MaxLookAhead = 20,
-        Relay = 0.1;
+    /// <summary>The largest λ.</summary>
+    private const double MaxLookAhead = 20;
 
     private readonly Lazy<AlignedVector<T>> _whole;
     private readonly AlignedVector<T> _steps;
@@ -92,7 +91,7 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
         foreach (var link in _open)
         {
             for (int index = 0; index < Work.Length; index++)
-                link.SetStiffness(index, Work[index].Stiffness, CorrectionRate(index));
+                link.Stiffness.SetOwn(index, Work[index].Stiffness, CorrectionRate(index));
             link.BeginOffering();
         }
 
@@ -132,6 +131,31 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
         return _open is [var link, ..] ? link.ResidualSquare() : 0;
     }
 
+    public override void FindUnmoved(int start, ReadOnlySpan<double> weights, List<int> places)
+    {
+        _backlog.AddAll();
+        for (int place = 0; place < weights.Length; place++)
+        {
+            if (WasNeverSent(start + place) && HasNothingToSend(start + place))
+                places.Add(place);
+        }
+    }
+
+    /// <summary>Makes <see cref="WasNeverSent"/> know of all messages, for the entries before an index.</summary>
+    public void CatchUpTo(int end) => _backlog.AddUpTo(end);
+
+    /// <summary>Whether no message has carried an entry, in either direction.</summary>
+    public bool WasNeverSent(int entry)
+    {
+        foreach (var link in _open)
+        {
+            if (!T.IsZero(Stored.Load<T, TState>(link.Dual[entry])))
+                return false;
+        }
+
+        return true;
+    }
+
     public override bool TryReceive(int link, ReadOnlyMemory<byte> message)
     {
         bool wasSilent = _links[link].Silence >= MaxSilence;
@@ -153,11 +177,32 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
         AddGaps((T*)gradient, stretch.Offset, stretch.Length);
     }
 
+    private bool HasNothingToSend(int entry)
+    {
+        foreach (var link in _open)
+        {
+            if (!T.IsZero(Stored.Load<T, TState>(link.Residual[entry])))
+                return false;
+        }
+
+        return true;
+    }
+
     /// <summary>A segment's κ. An agent that is cut off trains as its optimizer would alone.</summary>
     private double Stretch(int segment) => _heard.Length > 0 ? Gains.Kappa * SharesOfKappa[segment] : 1;
 
     /// <summary>Line 6's f for a stiffness of 1.</summary>
     private double CorrectionRate(int segment) => Gains.Gamma * Gains.Rho / (Stretch(segment) * Interval);
+
+    /// <summary>Stands in for the steps of weights that have had none: it lets go of their correction, and has them yield to the news.</summary>
+    private void Relay(int at, int count)
+    {
+        AddGaps(_pending.Pointer + at, at, count);
+        double ofLinks = Gains.Rho * _heard.Length;
+        double yielding = ofLinks > 0 ? (1 + ofLinks) / (Gains.IdleWeight + ofLinks) : 1;
+        var pending = _pending.Span.Slice(at, count);
+        pending.Blend(Number(yielding), T.Zero, pending);
+    }
 
     /// <summary>Lines 1 and 2. Returns false if the weights have diverged.</summary>
     private bool MoveSegment(int index)
@@ -176,7 +221,7 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
         if (relays)
         {
             for (int i = 0; i < _heard.Length; i++)
-                _gaps[i].Weigh(_heard[i].Gap(index, -Relay * Share * Gains.Rho));
+                _gaps[i].Weigh(_heard[i].Gap(index, -Gains.Relay * Share * Gains.Rho));
         }
 
         bool bounded = true;
@@ -193,7 +238,7 @@ internal sealed unsafe partial class StepTracking<T, TState> : LocalRule<T>
                     wide = Simd.Leading(count, Wide<T>.Count);
                 _backlog.AddUpTo(at + count);
                 if (relays)
-                    AddGaps(_pending.Pointer + at, at, count);
+                    Relay(at, count);
 
                 var move = new Movement
                 {

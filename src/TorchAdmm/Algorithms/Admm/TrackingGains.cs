@@ -8,6 +8,12 @@ namespace TorchAdmm;
 /// <param name="LookAhead">The share of λ that is used, from 0 to 1.</param>
 internal readonly record struct TrackingGains(double Gamma, double Rho, double Kappa, double ResidualWeight, double LookAhead)
 {
+    /// <summary>For weights that have had no step of their own, the share of the way from v to x that v goes in an exchange.</summary>
+    public double Relay { get; init; } = 0.1;
+
+    /// <summary>What v then counts for in line 2, in place of 1.</summary>
+    public double IdleWeight { get; init; } = 1;
+
     /// <summary>As the options state them.</summary>
     public static TrackingGains Of(RuleSetup setup) =>
         new(setup.Gamma, setup.Rho, setup.OuterLearningRate, setup.Options.Tracking!.ResidualWeight, LookAhead: 1);

@@ -50,6 +50,16 @@ internal abstract class PeriodicRule<T>(RuleSetup setup) : LocalRule<T>(setup)
         return _exactMean?.TryReceive(link, message.Span[..^1]) ?? TryReceive(message[..^1]);
     }
 
+    // All agents left the last exchange with the anchor.
+    public sealed override void FindUnmoved(int start, ReadOnlySpan<double> weights, List<int> places)
+    {
+        for (int place = 0; place < weights.Length; place++)
+        {
+            if (Number(weights[place]) == Anchor.Span[start + place])
+                places.Add(place);
+        }
+    }
+
     public override void Persist(StateArchive archive)
     {
         base.Persist(archive);

@@ -137,8 +137,13 @@ public record AdmmOptions
     /// <summary>The seed of all TorchAdmm's randomness. It is 0 by default.</summary>
     public int Seed { get; init; }
 
-    /// <summary>Receives events such as a dropped link or a skipped round.</summary>
+    /// <summary>
+    /// Receives events such as a dropped link or a skipped round. Without one, warnings go to standard error. To silence them, give
+    /// <c>NullLogger.Instance</c>.
+    /// </summary>
     public ILogger? Logger { get; init; }
+
+    internal ILogger Log => Logger ?? StandardErrorLogger.Instance;
 
     /// <summary>Under ADMM with a local optimizer, how many exchanges later a message is first needed. Null stands for 1.</summary>
     internal int? Lag { get; init; }

@@ -31,6 +31,8 @@ internal sealed class Communicator(
 
     public Ranks Ranks => ranks;
 
+    public int Rank => session.Rank;
+
     /// <summary>How many of those present have a lower rank.</summary>
     public int Place => ranks.Count == session.Settings.Topology.Agents ? session.Rank : ranks.IndexOf(session.Rank);
 
@@ -110,6 +112,13 @@ internal sealed class Communicator(
 
     /// <summary>Adds arrays of equal length, element by element.</summary>
     public double[] Sum(double[] own) => Reduce(own, (double left, double right) => left + right);
+
+    /// <summary>For each of several hashes, whether any two agents have different ones.</summary>
+    public bool[] Differ(ulong[] hashes)
+    {
+        ulong[] maxima = Reduce<ulong>([.. hashes, .. hashes.Select(hash => ~hash)], Math.Max);
+        return [.. hashes.Select((_, i) => maxima[i] != ~maxima[hashes.Length + i])];
+    }
 
     /// <summary>Gives everyone the bytes of the first agent that has any.</summary>
     public byte[] Broadcast(byte[] own) => Reduce(own, (byte[] left, byte[] right) => left.Length > 0 ? left : right);

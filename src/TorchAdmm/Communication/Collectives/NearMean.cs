@@ -14,7 +14,8 @@ namespace TorchAdmm;
 /// </summary>
 /// <param name="communicator">The agents.</param>
 /// <param name="narrow">Whether exact numbers travel as floats.</param>
-internal sealed class NearMean(Communicator communicator, bool narrow)
+/// <param name="counted">Those whose numbers go into the mean. The others only learn it.</param>
+internal sealed class NearMean(Communicator communicator, bool narrow, Ranks counted)
 {
     /// <summary>How many numbers to hand over at once. Each call takes several round trips.</summary>
     public const int Piece = 1 << 21;
@@ -29,7 +30,10 @@ internal sealed class NearMean(Communicator communicator, bool narrow)
         MostPieces = 32;
 
     /// <summary>Each agent's share is rounded by itself, so more agents need a finer grid and more bits. Doubles get 12 more.</summary>
-    private readonly double _gridInSigmas = (narrow ? 0.5 : 0.5 / 4096) / Math.Sqrt(communicator.Agents / 12.0);
+    private readonly double _gridInSigmas = (narrow ? 0.5 : 0.5 / 4096) / Math.Sqrt(counted.Count / 12.0);
+
+    /// <summary>Among those that count, or −1.</summary>
+    private readonly int _place = counted.IndexOf(communicator.Rank);
 
     /// <summary>The most steps of the grid to the largest number. More would be lost on a float, or overflow a block's check.</summary>
     private double MaxSteps => narrow ? 1 << 24 : 1L << 38;
@@ -37,11 +41,14 @@ internal sealed class NearMean(Communicator communicator, bool narrow)
     /// <summary>Enough to reach about 5 σ to either side.</summary>
     private int Width => (int)Math.Round(Math.Log2(10 / _gridInSigmas));
 
+    public static bool MayRound(Range stretch) => Length(stretch) >= MinRounded;
+
     /// <param name="values">This agent's numbers.</param>
-    /// <param name="stretches">Runs of numbers of one kind, such as a tensor's, which cover them.</param>
-    public void Replace(Span<double> values, IReadOnlyList<Range> stretches)
+    /// <param name="stretches">Runs of numbers of one kind, such as a tensor's.</param>
+    /// <param name="exactly">The other such runs, which must not be rounded.</param>
+    public void Replace(Span<double> values, IReadOnlyList<Range> stretches, IReadOnlyList<Range> exactly)
     {
-        var differing = Differing(values, stretches).ToLookup(stretch => Length(stretch) >= MinRounded);
+        var differing = Differing(values, [.. stretches, .. exactly]).ToLookup(stretch => MayRound(stretch) && !exactly.Contains(stretch));
         List<Range> exact = [.. differing[false]];
         var rounded = differing[true].ToList();
         List<GridBlock> all = [];
@@ -86,11 +93,11 @@ internal sealed class NearMean(Communicator communicator, bool narrow)
 
     private List<Range> Differing(ReadOnlySpan<double> values, IReadOnlyList<Range> stretches)
     {
-        ulong[] hashes = new ulong[2 * stretches.Count];
+        ulong[] hashes = new ulong[stretches.Count];
         for (int i = 0; i < stretches.Count; i++)
-            hashes[2 * i + 1] = ~(hashes[2 * i] = XxHash3.HashToUInt64(MemoryMarshal.AsBytes(values[stretches[i]])));
-        ulong[] extremes = communicator.Reduce(hashes, Math.Max);
-        return [.. stretches.Where((_, i) => extremes[2 * i] != ~extremes[2 * i + 1])];
+            hashes[i] = XxHash3.HashToUInt64(MemoryMarshal.AsBytes(values[stretches[i]]));
+        bool[] differs = communicator.Differ(hashes);
+        return [.. stretches.Where((_, i) => differs[i])];
     }
 
     // The variance of the agents' signed sums estimates the sum of the variances of their numbers.
@@ -136,8 +143,8 @@ internal sealed class NearMean(Communicator communicator, bool narrow)
     {
         byte[] own = new byte[(blocks.Sum(block => block.Bits(width)) + 7) / 8 + BitWriter.Slack];
         var writer = new BitWriter(own);
-        foreach (var block in blocks)
-            block.WriteShare(values, communicator.Place, communicator.Agents, width, ref writer);
+        foreach (var block in _place < 0 ? [] : blocks)
+            block.WriteShare(values, _place, counted.Count, width, ref writer);
         return own[..^BitWriter.Slack];
     }
 
@@ -158,7 +165,7 @@ internal sealed class NearMean(Communicator communicator, bool narrow)
         foreach (var range in ranges)
             packed.AddRange(values[range]);
         var mean = CollectionsMarshal.AsSpan(packed);
-        communicator.Mean(mean, weight: 1, narrow);
+        communicator.Mean(mean, weight: _place < 0 ? 0 : 1, narrow);
         foreach (var range in ranges)
         {
             mean[..Length(range)].CopyTo(result[range]);

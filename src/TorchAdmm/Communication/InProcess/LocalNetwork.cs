@@ -68,7 +68,7 @@ internal sealed class LocalNetwork
         private void Accept(int sender, ReadOnlySpan<byte> message)
         {
             // Agents that share a process start collections during each other's calls to libtorch.
-            FinalizerGate.Keep();
+            ScalarGuard.Keep();
             ThrowIfStopped();
             lock (_arrived)
             {

@@ -17,7 +17,7 @@ internal sealed class Admission(Session session, PulsedPresence presence)
     /// <summary>A transport may take so long to let a restarted process in. Founding sooner would start a second run beside the first.</summary>
     private static readonly TimeSpan ShortestListening = TimeSpan.FromSeconds(3);
 
-    private Func<byte[]>? _describe;
+    private Func<byte[]?>? _describe;
     private (Neighbour Agent, uint Life, TimeSpan Since)? _asked;
     private Welcome? _welcome;
 
@@ -63,8 +63,8 @@ internal sealed class Admission(Session session, PulsedPresence presence)
         }
     }
 
-    /// <param name="describe">What an agent that joins later needs to know.</param>
-    public void Complete(Func<byte[]> describe)
+    /// <param name="describe">What an agent that joins later needs to know, or null while the weights are not finite.</param>
+    public void Complete(Func<byte[]?> describe)
     {
         _describe = describe;
         session.Mailbox.HasJoinedBefore = true;
@@ -91,9 +91,18 @@ internal sealed class Admission(Session session, PulsedPresence presence)
     public void Accept(Frame frame, Neighbour from)
     {
         if (frame.Kind == FrameKind.Join && _describe is not null)
-            session.Send(from.Rank, FrameKind.Welcome, presence.Own.Progress, _describe());
+            Answer(from, _describe());
         else if (frame.Kind == FrameKind.Welcome && from == _asked?.Agent && frame.Holds<Progress>() && frame.Prefix<Progress>().Round >= 0)
             (_welcome, _asked) = (new(frame.Prefix<Progress>(), frame.After<Progress>().ToArray()), null);
+    }
+
+    // Without an answer, the joiner asks another agent once this one has left, which it does at its next exchange.
+    private void Answer(Neighbour joiner, byte[]? state)
+    {
+        if (state is null)
+            session.Logger.WelcomeWithheld(session.Rank, joiner.Rank);
+        else
+            session.Send(joiner.Rank, FrameKind.Welcome, presence.Own.Progress, state);
     }
 
     private int Quorum()

@@ -22,7 +22,7 @@ internal sealed class HeldOptimizer : IDisposable
     public OptimizerHelper Optimizer { get; }
 
     /// <summary>What schedulers adjust.</summary>
-    public IEnumerable<torch.optim.ILearningRateController> Groups
+    public IReadOnlyList<torch.optim.ILearningRateController> Groups
     {
         get
         {
@@ -65,9 +65,18 @@ internal sealed class HeldOptimizer : IDisposable
     public void Step()
     {
         Refresh();
-        using var section = FinalizerGate.Enter();
+        ScalarGuard.Keep();
         Optimizer.step();
     }
+
+    /// <summary>How often it has stepped by its own count, which not every optimizer keeps.</summary>
+    public long? CountSteps() =>
+        CanBeSaved() ? Optimizer.state_dict().State.Max(state => state.GetType().GetField("step")?.GetValue(state) as long?) : null;
+
+    public string DescribeWeightDecay() =>
+        Description.List(OptimizerGroup.Of(Optimizer).Select(group => group.Traits.WeightDecay + group.Traits.DecoupledWeightDecay));
+
+    public string DescribeMaximizing() => string.Join(", ", OptimizerGroup.Of(Optimizer).Select(group => group.Traits.Maximizes == true));
 
     /// <summary>A checkpoint without the optimizer's state would look whole, and resume to another model.</summary>
     public void RequireSavable()

@@ -48,14 +48,16 @@ internal sealed class OptimizerGroup
             heavy.Momentum = momentum;
     }
 
+    public static IEnumerable<OptimizerGroup> Of(OptimizerHelper optimizer) =>
+        optimizer.ParamGroups.OfType<ParamGroup>().Select(group => new OptimizerGroup(optimizer, group));
+
     public static Dictionary<Parameter, OptimizerGroup> ByParameter(OptimizerHelper optimizer)
     {
         var groups = new Dictionary<Parameter, OptimizerGroup>(ReferenceEqualityComparer.Instance);
-        foreach (var group in optimizer.ParamGroups.OfType<ParamGroup>())
+        foreach (var group in Of(optimizer))
         {
-            var described = new OptimizerGroup(optimizer, group);
-            foreach (var parameter in group.Parameters)
-                groups[parameter] = described;
+            foreach (var parameter in group._group.Parameters)
+                groups[parameter] = group;
         }
 
         return groups;

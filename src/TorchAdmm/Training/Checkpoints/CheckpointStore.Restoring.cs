@@ -21,10 +21,10 @@ internal sealed partial class CheckpointStore
             && !(host.NeedsOthersToSave && host.Together(host.Round, "a checkpoint", others => TryTakeWeights(others!, whole)))
         )
             throw NothingToResume(damage);
-        damage.ForEach(problem => host.Options.Logger?.CheckpointPassedOver(problem));
+        damage.ForEach(problem => host.Options.Log.CheckpointPassedOver(problem));
         host.Replicas.ForEach(replica => replica.Optimizer.AfterRestoring());
         if (common.Length > 0)
-            host.Options.Logger?.Resumed(host.Round);
+            host.Options.Log.Resumed(host.Round);
 
         // Nobody may send the next round's messages to an agent that has yet to restore its links.
         if (host.NeedsOthersToSave)
@@ -57,7 +57,7 @@ internal sealed partial class CheckpointStore
             Read(whole[0]);
         var (round, source) = ((int)(best >> 16), (ushort)~best);
         host.Replicas[0].Optimizer.StartOver(others, isSource: own == best, round);
-        host.Options.Logger?.ResumedFromWeights(source, round);
+        host.Options.Log.ResumedFromWeights(source, round);
         (_savedRound, _snapshotRound) = (null, whole.FirstOrDefault()?.Round);
         return true;
     }

@@ -54,14 +54,14 @@ internal sealed partial class CheckpointStore(ReplicaHost host, Action<StateArch
             return;
         if (_savedRound != host.Round && _snapshotRound != host.Round)
             throw new IOException($"Training stopped after round {host.Round}. {failure}");
-        host.Options.Logger?.CheckpointFailed(failure);
+        host.Options.Log.CheckpointFailed(failure);
     }
 
     /// <summary>Saves what an agent can without the others, and marks the exception if the run can be resumed.</summary>
     public void SaveAlone(Exception cause)
     {
         if (host.Rank is not null && _savedRound != host.Round && TryWrite(isSnapshot: host.NeedsOthersToSave) is { } failure)
-            host.Options.Logger?.CheckpointFailed(failure);
+            host.Options.Log.CheckpointFailed(failure);
         if (HasSaved)
             cause.Data[ResumableFrom] = _folder!.Directory;
     }

@@ -43,7 +43,7 @@ internal sealed record SavingPlan(bool IsWhole, bool Resumes, bool HasHelp)
             );
         bool isWhole = keeping.Length == rendezvous.Entries.Count;
         if (!isWhole && keeping.Length > 0)
-            options.Logger?.NotResumable(Ranks.InWords(rendezvous.Entries.Keys.Except(keeping)));
+            options.Log.NotResumable(Ranks.InWords(rendezvous.Entries.Keys.Except(keeping)));
         return new(isWhole, resuming.Length > 0, HasHelp: false);
     }
 

@@ -69,7 +69,7 @@ internal static class BackOff
             }
 
             double rate = host.Options.LearningRate!.Value;
-            host.Options.Logger?.BackingOff(host.Round, rate, Lowered(rate, times: 1));
+            host.Options.Log.BackingOff(host.Round, rate, Lowered(rate, times: 1));
         }
     }
 

@@ -57,7 +57,7 @@ internal sealed class BestModel(ReplicaHost host)
     {
         var change = Compare(host.Evaluator.Validate(host.Living, areAveraged ? null : others), others);
         if (change.Rows == 0)
-            host.Options.Logger?.NothingToValidate();
+            host.Options.Log.NothingToValidate();
         if (!change.IsWorse)
         {
             // A tolerant ending may run again, after the best model has been put in place.

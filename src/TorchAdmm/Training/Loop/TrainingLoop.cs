@@ -50,7 +50,7 @@ internal sealed class TrainingLoop(ReplicaHost host)
         double? worst = TrainToTheEnd(checkpoints, cancellationToken);
         string? shortfall = _options.FaultTolerance?.Shortfall(_history[^1].AgentsCovered, _history[^1].AgentsMissing);
         if (shortfall is not null && checkpoints.Save() is { } failure)
-            _options.Logger?.CheckpointFailed(failure);
+            _options.Log.CheckpointFailed(failure);
 
         int parameters = host.Replicas[0].Optimizer.Table.Layout.Length;
         var (model, ofAgents) = host.ReleaseModels();

@@ -59,7 +59,25 @@ internal sealed class Replica : IDisposable
         if (!value.requires_grad)
             throw new InvalidOperationException($"The loss of agent {Rank} does not depend on the model's parameters. Do not detach it.");
         (Weight == 1 ? value : value * Weight).backward();
+        ClipGradient();
         return readsLoss ? Weight * value.ToDouble() : null;
+    }
+
+    /// <summary>The limit is on the gradient of the agent's own loss, so its weight in the objective still counts.</summary>
+    public void ClipGradient()
+    {
+        if (_options.MaxGradientNorm is not { } longest)
+            return;
+        using var scope = torch.NewDisposeScope();
+        var gradients = Optimizer.parameters().Select(parameter => parameter.grad).OfType<Tensor>().ToList();
+        double square = gradients.Sum(gradient =>
+            (gradient.is_sparse ? gradient.to_dense() : gradient).@double().square().sum().ToDouble()
+        );
+        double factor = Weight * longest / Math.Sqrt(square);
+
+        // A gradient that is not finite stays so, for the step to report.
+        if (factor is > 0 and < 1)
+            gradients.ForEach(gradient => gradient.mul_(factor));
     }
 
     public void Measure(torch.nn.Module model, MetricSums sums, int? batches)

@@ -14,9 +14,14 @@ internal sealed record ReplicaBatch(Replica[] Replicas, StackedModels? Stack) : 
     public void ComputeGradients(int round)
     {
         if (Stack is null)
+        {
             Replicas[0].ComputeGradient(round);
-        else
-            Stack.ComputeGradients(round);
+            return;
+        }
+
+        Stack.ComputeGradients(round);
+        foreach (var replica in Replicas)
+            replica.ClipGradient();
     }
 
     public void Dispose() => Stack?.Dispose();

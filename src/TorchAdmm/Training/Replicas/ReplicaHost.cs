@@ -125,6 +125,7 @@ internal abstract class ReplicaHost : IDisposable
             .Add("the schedule", Options.Scheduler is null ? Options.Schedule : "a scheduler")
             .Add("weighting by rows", Options.WeightByRows)
             .Add(Options.WarmUpRounds > 0 ? new Description().Add("the warm-up", Options.WarmUpRounds) : null)
+            .Add(Options.MaxGradientNorm is { } norm ? new Description().Add("the longest gradient", norm) : null)
             .Add(Options.EarlyStopping?.Describe())
             .Add(Options.WaitsOutFaults ? new Description().Add("waiting out faults", true) : null);
 

@@ -107,7 +107,7 @@ internal sealed class Simulator : ReplicaHost
             .CountBy(Options.Topology!.Degree)
             .Sum(degree => degree.Value * (2 * modelBytes + MemoryEstimate.OfAgent(Options, table, degree.Key)));
         MemoryEstimate.RequireFit(estimatedBytes, $"A simulation of {agents} agents");
-        Options.Logger?.MemoryEstimated(agents, estimatedBytes / 1e6);
+        Options.Log.MemoryEstimated(agents, estimatedBytes / 1e6);
         LabelSkew.Warn(Options, tasks.Select(task => task.LabelCounts(Models.First)));
         Populate();
     }

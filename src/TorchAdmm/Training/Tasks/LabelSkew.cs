@@ -28,13 +28,13 @@ internal static class LabelSkew
     public static void Warn(AdmmOptions options, IEnumerable<double[]> countsOfAgent)
     {
         var agents = countsOfAgent.Where(counts => counts.Length == Buckets && counts.Sum() > 0).ToList();
-        if (options is not { Logger: { } logger, IsPersonal: null } || agents.Count < 2)
+        if (options.IsPersonal is not null || agents.Count < 2)
             return;
 
         double[] overall = [.. Enumerable.Range(0, Buckets).Select(label => agents.Average(counts => counts[label] / counts.Sum()))];
         double Distance(double[] counts) =>
             counts.Zip(overall, (count, share) => Math.Abs(count / counts.Sum() - share) - Math.Sqrt(share / counts.Sum())).Sum() / 2;
         if (agents.Average(Distance) > Limit)
-            logger.BatchNormMeetsSkew();
+            options.Log.BatchNormMeetsSkew();
     }
 }

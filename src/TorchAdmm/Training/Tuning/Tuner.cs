@@ -1,3 +1,5 @@
+using Microsoft.Extensions.Logging.Abstractions;
+
 namespace TorchAdmm;
 
 /// <summary>
@@ -53,7 +55,16 @@ internal sealed class Tuner(Func<TrainingOptions, Simulator> setUp, TrainingOpti
 
     private TrainingOptions Begin()
     {
-        using var host = setUp(given with { TestData = null, Checkpoints = null, Progress = null, Logger = null, EarlyStopping = null });
+        using var host = setUp(
+            given with
+            {
+                TestData = null,
+                Checkpoints = null,
+                Progress = null,
+                Logger = NullLogger.Instance,
+                EarlyStopping = null,
+            }
+        );
         int rounds = host.Options.Rounds!.Value;
         _horizon = Math.Min(rounds, Races ? Math.Clamp(rounds / 10, 200, 2000) : Math.Max(100, rounds / 5));
         _target = Math.Sqrt(given.Tolerance * host.Evaluator.Measure(host.Living, others: null).GradientNorm);

@@ -1,0 +1,53 @@
+using System.Diagnostics;
+using Microsoft.Extensions.Logging;
+
+namespace TorchAdmm;
+
+/// <summary>Where warnings go if the user has set no logger. One that comes in every round must not bury the others.</summary>
+internal sealed class StandardErrorLogger : ILogger
+{
+    private const int MostOfAKind = 10;
+
+    private static readonly TimeSpan Period = TimeSpan.FromMinutes(1);
+
+    private readonly Lock _gate = new();
+
+    /// <summary>For each kind of warning, when its current period began and how many have come since.</summary>
+    private readonly Dictionary<int, (long Since, int Count)> _recent = [];
+
+    public static StandardErrorLogger Instance { get; } = new();
+
+    public IDisposable? BeginScope<TState>(TState state)
+        where TState : notnull => null;
+
+    public bool IsEnabled(LogLevel logLevel) => logLevel >= LogLevel.Warning;
+
+    public void Log<TState>(
+        LogLevel logLevel,
+        EventId eventId,
+        TState state,
+        Exception? exception,
+        Func<TState, Exception?, string> formatter
+    )
+    {
+        if (!IsEnabled(logLevel))
+            return;
+        int count = Count(eventId.Id);
+        if (count > MostOfAKind)
+            return;
+        string note = count == MostOfAKind ? " More of this kind are left out for up to a minute. Set a Logger to see all." : "";
+        Console.Error.WriteLine($"TorchAdmm warning: {ForeignText.Printable(formatter(state, exception))}{note}");
+    }
+
+    private int Count(int kind)
+    {
+        lock (_gate)
+        {
+            if (!_recent.TryGetValue(kind, out var recent) || Stopwatch.GetElapsedTime(recent.Since) > Period)
+                recent = (Stopwatch.GetTimestamp(), 0);
+            recent.Count++;
+            _recent[kind] = recent;
+            return recent.Count;
+        }
+    }
+}
