@@ -29,7 +29,6 @@ ROWS = {
     "catg-damped-inner-adam-by-label": f"--optimizer adam --damping 8 {BY_LABEL}",
     "cnn-catg": "--model cnn",
     "cnn-allreduce": "--model cnn --algorithm allreduce",
-    "cnn:group-catg-iid": "--model cnn:group",
     "cnn:group-catg-by-label": f"--model cnn:group {BY_LABEL}",
     "cnn:group-allreduce": f"--model cnn:group --algorithm allreduce {BY_LABEL}",
     "cnn:group-catg-by-label-short": f"--model cnn:group --epochs 4 {BY_LABEL}",
