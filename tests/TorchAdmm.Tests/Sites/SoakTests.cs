@@ -14,8 +14,9 @@ public sealed partial class SoakTests(ITestOutputHelper log)
     private const int Sites = 6,
         Rounds = 9000;
 
+    /// <summary>Convex, so that one optimum is right. A small network ends in another basin after any disturbance.</summary>
     private const string Problem =
-        "--data synthetic --rows 30000 --features 20 --informative 12 --classes 6 --partition dirichlet:0.5 --model mlp:32 --compressor top:10%";
+        "--data synthetic --rows 30000 --features 20 --informative 12 --classes 6 --partition dirichlet:0.5 --model logistic --compressor top:10%";
 
     private static readonly Lazy<double> Undisturbed = new(() =>
         Tool.Run($"train {Problem} --agents {Sites} --rounds {Rounds} --json")["test_accuracy"]
@@ -71,7 +72,6 @@ public sealed partial class SoakTests(ITestOutputHelper log)
         Array.ForEach(results, result => log.WriteLine(result.Error + result.Output));
         Assert.All(killed, rank => Assert.True(sites.Saved(rank).Length > 0 || File.Exists(Path.Combine(sites.Out(rank), "model.json"))));
         Assert.All(order.Except(killed), rank => RequireTrueReport(sites, results, rank, killed));
-        log.WriteLine($"Undisturbed: {Undisturbed.Value}");
         if (killed.Length == 0)
             Assert.All(results, result => Assert.InRange(result["test_accuracy"], Undisturbed.Value - 0.01, 1));
     }

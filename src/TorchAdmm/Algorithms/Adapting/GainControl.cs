@@ -43,6 +43,12 @@ internal sealed class GainControl(RuleSetup setup)
     /// <summary>How far κ follows the agents' agreement, as a power. At 1 it would undo the whole of the noise's effect on the optimizer.</summary>
     private const double AgreementPower = 0.35;
 
+    /// <summary>
+    /// How fast an idle agent lets go of its side of the correction, against the others' using up theirs. Faster would push them off
+    /// course, and at less than their pace the model keeps the idle site's classes for longer.
+    /// </summary>
+    private const double ShareOfRelay = 0.5;
+
     /// <summary>What an agent's own measurement counts for against the pooled views of the last exchange.</summary>
     private const double WeightOfOwnView = 0.2;
 
@@ -99,8 +105,7 @@ internal sealed class GainControl(RuleSetup setup)
             LookAhead: Math.Clamp(1 + 2 * persistence, 0, 1)
         )
         {
-            // This is what the others' optimizers do with their side of the correction, so the two sides still cancel.
-            Relay = gamma * pace.Value,
+            Relay = ShareOfRelay * gamma * pace.Value,
             // With this, the few that still train keep about the pace of one machine on their batches.
             IdleWeight = pace.OnlyFollows ? 1 / (1 + Math.Sqrt(setup.Topology.Agents)) : 1,
         };

@@ -106,7 +106,6 @@ internal partial class CompressedAdmmTracking<T, TState>
         {
             var gradient = segment.GradientAs<T>();
             ReadTrackedGradient(segment.Offset, gradient);
-            gradient.CopyTo(segment.Of(Momentum.Span));
 
             // The tracked gradient holds the weight decay already, and the sweep will add it.
             gradient.AddScaled(Number(-segment.WeightDecay), segment.WeightsAs<T>());

@@ -10,7 +10,7 @@ internal sealed class IdleSides
     /// The others must have been idle for this share of the run. An agent that trains alone soon forgets what only they have, which is
     /// not worth it for the last few steps.
     /// </summary>
-    private const double LongIdleShare = 0.2;
+    private const double LongIdleShare = 0.1;
 
     /// <summary>For each link. One that is not in the tree is always true.</summary>
     private readonly bool[] _isIdleBeyond;
