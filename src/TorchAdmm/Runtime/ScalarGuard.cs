@@ -27,6 +27,8 @@ internal static unsafe class ScalarGuard
     private static readonly nint* Finalizer =
         IsKnownRuntime && HasOwnFinalizer ? *(nint**)(typeof(Scalar).TypeHandle.Value + OffsetOfVirtualMethods) : null;
 
+    private static readonly nint Replacement = new Action<Scalar>(FreeLater).Method.MethodHandle.GetFunctionPointer();
+
     private static bool IsKnownRuntime =>
         Environment.Version.Major == 10
         && Environment.Is64BitProcess
@@ -40,9 +42,8 @@ internal static unsafe class ScalarGuard
     /// <summary>Call it often. It costs next to nothing, and the runtime puts TorchSharp's finalizer back if it recompiles that.</summary>
     public static void Keep()
     {
-        nint ours = (nint)(delegate* <Scalar, void>)&FreeLater;
-        if (Finalizer is not null && *Finalizer != ours)
-            *Finalizer = ours;
+        if (Finalizer is not null && *Finalizer != Replacement)
+            *Finalizer = Replacement;
     }
 
     private static void FreeLater(Scalar scalar)
