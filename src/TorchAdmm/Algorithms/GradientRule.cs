@@ -16,6 +16,16 @@ internal abstract class GradientRule<T>(RuleSetup setup) : Rule<T>(setup)
 
     private DirectionReader<T> ReadDescent => field ??= (start, part) => _descent!.Span.Slice(start, part.Length).CopyTo(part);
 
+    // This agent has had no gradient here, so only another can have moved the weight.
+    public override void FindUnmoved(int start, ReadOnlySpan<double> weights, List<int> places)
+    {
+        for (int place = 0; place < weights.Length; place++)
+        {
+            if (T.IsZero(Momentum.Span[start + place]))
+                places.Add(place);
+        }
+    }
+
     public override void Persist(StateArchive archive)
     {
         archive.Values(Momentum.Span);

@@ -13,7 +13,7 @@ public sealed class FinishTests : IDisposable
     private readonly Partition _shards = Toys.Shards(Agents);
     private readonly Heard _heard = new();
 
-    public static TheoryData<string> Kinds => ["adam", "adam 3", "descent", "diloco"];
+    public static TheoryData<string> Kinds => ["adam", "adam 3", "descent", "diloco", "choco", "beer"];
 
     public void Dispose() => _shards.Dispose();
 
@@ -186,8 +186,8 @@ public sealed class FinishTests : IDisposable
     private AdmmOptions Options(string kind) =>
         new()
         {
-            Algorithm = kind == "diloco" ? Algorithm.DiLoCo : Algorithm.Catg,
-            LocalOptimizer = kind == "descent" ? null : model => torch.optim.Adam(model.parameters(), 0.01),
+            Algorithm = Enum.TryParse(kind, ignoreCase: true, out Algorithm named) ? named : Algorithm.Catg,
+            LocalOptimizer = kind is "descent" or "choco" or "beer" ? null : model => torch.optim.Adam(model.parameters(), 0.01),
             LocalSteps = kind switch
             {
                 "adam 3" => 3,

@@ -3,7 +3,7 @@ using static TorchSharp.torch.nn;
 
 namespace TorchAdmm.Tests;
 
-/// <summary>A user's loop over the digits, with AdamW or SGD and a cosine, and with the habits that real loops have.</summary>
+/// <summary>A user's loop, with AdamW or SGD and a cosine, and with the habits that real loops have.</summary>
 /// <param name="Shards">Each site's rows.</param>
 internal sealed record Loop(IReadOnlyList<Dataset> Shards)
 {
@@ -28,6 +28,9 @@ internal sealed record Loop(IReadOnlyList<Dataset> Shards)
     public AdmmOptions Options { get; init; } = new();
 
     public int Seed { get; init; }
+
+    /// <summary>Makes the model from a seed.</summary>
+    public Func<ulong, Model> Network { get; init; } = seed => Digits.Mlp(seed: seed);
 
     private IEnumerable<int> Sites => Enumerable.Range(0, Shards.Count);
 
@@ -60,7 +63,7 @@ internal sealed record Loop(IReadOnlyList<Dataset> Shards)
 
     public Model OnTheLargestSite() => Alone([Sites.MaxBy(site => Shards[site].Rows)]);
 
-    private Model NewModel() => Digits.Mlp(seed: (ulong)Seed + 1);
+    private Model NewModel() => Network((ulong)Seed + 1);
 
     private OptimizerHelper NewOptimizer(Model model) =>
         UsesAdamW ? torch.optim.AdamW(model.parameters(), 0.01) : torch.optim.SGD(model.parameters(), 0.03, momentum: 0.9);

@@ -14,7 +14,7 @@ public sealed partial class SoakTests(ITestOutputHelper log)
     private const int Sites = 6,
         Rounds = 9000;
 
-    /// <summary>Convex, so that one optimum is right. A small network ends in another basin after any disturbance.</summary>
+    /// <summary>Convex, so that a single run can be judged. <see cref="AbsenceTests"/> has a small network, which takes several.</summary>
     private const string Problem =
         "--data synthetic --rows 30000 --features 20 --informative 12 --classes 6 --partition dirichlet:0.5 --model logistic --compressor top:10%";
 
