@@ -12,12 +12,14 @@ internal sealed class CompressedChannel<T>(RuleSetup setup, int stream)
 {
     public Codec<T> Codec { get; } = setup.Compressor.CreateCodec<T>(setup.Layout);
 
-    /// <summary>A link's message is the first stream's length, with a flag in its highest bit, then both streams' messages.</summary>
-    public static void Join(CompressedChannel<T> first, CompressedChannel<T> second, ByteBuffer message, bool flag = false)
+    /// <summary>A link's message is the first stream's length, then both streams' messages. If the length's highest bit is set, a pace follows.</summary>
+    public static void Join(CompressedChannel<T> first, CompressedChannel<T> second, ByteBuffer message, Pace? pace = null)
     {
-        message.AppendValue(first.Codec.Message.Length | (flag ? int.MinValue : 0));
+        message.AppendValue(first.Codec.Message.Length | (pace is null ? 0 : int.MinValue));
         message.Append(first.Codec.Message.Span);
         message.Append(second.Codec.Message.Span);
+        if (pace is { } given)
+            message.AppendValue(given);
     }
 
     public static bool TrySplit(ReadOnlyMemory<byte> message, CompressedChannel<T> first, CompressedChannel<T> second)
@@ -25,15 +27,17 @@ internal sealed class CompressedChannel<T>(RuleSetup setup, int stream)
         if (!MemoryMarshal.TryRead(message.Span, out int header))
             return false;
         int length = header & int.MaxValue;
-        return length <= message.Length - sizeof(int)
+        int end = header < 0 ? message.Length - 1 : message.Length;
+        return length <= end - sizeof(int)
             && first.Codec.TryRead(message.Slice(sizeof(int), length))
-            && second.Codec.TryRead(message[(sizeof(int) + length)..]);
+            && second.Codec.TryRead(message[(sizeof(int) + length)..end]);
     }
 
     /// <summary>Of a message that could be split.</summary>
-    public static bool HasFlag(ReadOnlyMemory<byte> message) => MemoryMarshal.Read<int>(message.Span) < 0;
+    public static Pace? PaceIn(ReadOnlyMemory<byte> message) => MemoryMarshal.Read<int>(message.Span) < 0 ? new(message.Span[^1]) : null;
 
-    public static long JoinedBytes(RuleSetup setup) => sizeof(int) + 2 * setup.Compressor.CreateCodec<T>(setup.Layout).MaxBytes;
+    public static long JoinedBytes(RuleSetup setup) =>
+        sizeof(int) + 2 * setup.Compressor.CreateCodec<T>(setup.Layout).MaxBytes + sizeof(byte);
 
     public ulong SeedOf(int round) => RandomStream.For(setup.Options.Seed, Purpose.Compression, setup.Rank, stream, round).NextBits();
 

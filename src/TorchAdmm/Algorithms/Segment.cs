@@ -14,6 +14,9 @@ internal unsafe struct Segment
         Momentum,
         WeightDecay;
 
+    /// <summary>The learning rate before any schedule.</summary>
+    public double BaseLearningRate;
+
     public readonly Span<T> WeightsAs<T>() => new(Weights, Length);
 
     public readonly Span<T> GradientAs<T>() => new(Gradient, Gradient is null ? 0 : Length);

@@ -161,11 +161,10 @@ internal sealed unsafe class ParameterTable : IDisposable
         {
             ref var segment = ref Segments[i];
             _trained[i].BindWeights(ref segment, _takesLocalSteps);
-            (segment.LearningRate, segment.Momentum, segment.WeightDecay) = (
-                _groupOf[i].LearningRate,
-                _groupOf[i].Momentum,
-                _groupOf[i].WeightDecay
-            );
+            segment.LearningRate = _groupOf[i].LearningRate;
+            segment.BaseLearningRate = _groupOf[i].InitialLearningRate;
+            segment.Momentum = _groupOf[i].Momentum;
+            segment.WeightDecay = _groupOf[i].WeightDecay;
         }
     }
 

@@ -55,7 +55,35 @@ public sealed class UnevenStepsTests(ITestOutputHelper log) : IDisposable
             $"{shards}: ours {ours:F3}, all-reduce {allReduce:F3}, ours with even loops {even:F3}, the largest site alone {alone:F3}"
         );
         Assert.InRange(ours, Math.Min(even, allReduce) - TwoPoints, 1);
-        Assert.InRange(ours, alone - TwoPoints / 2, 1);
+        Assert.InRange(ours, alone, 1);
+    }
+
+    [Theory]
+    [InlineData(true)]
+    [InlineData(false)]
+    public void The_last_of_eight_different_sites_to_train_does_not_forget_the_others(bool usesAdamW)
+    {
+        const int Features = 40;
+        var shape = new ClassificationOptions
+        {
+            Informative = 16,
+            Classes = 10,
+            ClustersPerClass = 1,
+            Separation = 1.2,
+            Scale = 0.4,
+        };
+        using var all = SyntheticData.MakeClassification(6000, Features, shape);
+        var (train, test) = all.Holdout(0.5, seed: 0);
+        using var shards = Partitioner.Dirichlet(0.2).Split(train, agents: 8, seed: 3);
+        var loop = new Loop(shards) { UsesAdamW = usesAdamW, Network = seed => Digits.Mlp(seed: seed, features: Features) }.ByEpochs(10);
+
+        using Model ours = loop.OnAgents(),
+            allReduce = loop.OnOneMachine(),
+            alone = loop.OnTheLargestSite();
+
+        using (train)
+        using (test)
+            Assert.InRange(ours.Accuracy(test), Math.Max(alone.Accuracy(test), allReduce.Accuracy(test) - TwoPoints), 1);
     }
 
     [Theory]
@@ -72,22 +100,26 @@ public sealed class UnevenStepsTests(ITestOutputHelper log) : IDisposable
             using var adamW = torch.optim.AdamW(model.parameters(), 0.01);
             var schedule = torch.optim.lr_scheduler.CosineAnnealingLR(adamW, Loop.UsualSteps);
             using var optimizer = CompressedAdmm.Wrap(adamW, model, peers);
-            double best = 0;
+            double lowestLoss = double.PositiveInfinity;
             int steps = Loop.UsualSteps - (peers.Rank == 3 ? 10 : 0);
             optimizer.Fit(model, shards[peers.Rank].Batches(Loop.BatchSize, steps), afterStep: () =>
             {
                 schedule.step();
-                if (optimizer.Round % 20 != 0 || optimizer.Round == Loop.UsualSteps)
+
+                // A site that judges its own model may find its last one best, so that loading it changes nothing.
+                if (keepsTheMean ? optimizer.Round % 20 != 0 || optimizer.Round == Loop.UsualSteps : optimizer.Round % 10 != 0)
                     return;
                 using var mean = keepsTheMean ? optimizer.UseMeanModel() : null;
-                double accuracy = model.Accuracy(_digits.Test);
-                if (accuracy > best)
-                    model.save(folder[$"{peers.Rank}"]);
-                best = Math.Max(best, accuracy);
+                double loss = Losses.CrossEntropy(model, new(_digits.Train.Features, _digits.Train.Labels)).ToDouble();
+                if (loss >= lowestLoss)
+                    return;
+                lowestLoss = loss;
+                model.save(folder[$"{peers.Rank}"]);
             });
             model.load(folder[$"{peers.Rank}"]);
+            double kept = model.Accuracy(_digits.Test);
             optimizer.Finish();
-            return (Kept: best, Handed: model.Accuracy(_digits.Test));
+            return (Kept: kept, Handed: model.Accuracy(_digits.Test));
         });
 
         log.WriteLine(string.Join(", ", results));

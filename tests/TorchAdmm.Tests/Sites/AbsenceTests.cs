@@ -12,7 +12,7 @@ public sealed class AbsenceTests(ITestOutputHelper log)
     private const int Problems = 4;
 
     private const string Run =
-        "train --data synthetic --rows 30000 --features 20 --informative 12 --classes 6 --partition by-label --model mlp:32 "
+        "--data synthetic --rows 30000 --features 20 --informative 12 --classes 6 --partition by-label --model mlp:32 "
         + "--compressor top:10% --agents 6 --rounds 9000 --measure-every 9000 --mode tolerant --json";
 
     /// <summary>As bad as a soak gets: one site comes a third of the way in, and two others are away for a while.</summary>
@@ -21,7 +21,7 @@ public sealed class AbsenceTests(ITestOutputHelper log)
     [Fact]
     public void Sites_that_were_away_for_a_while_cost_a_small_network_less_than_a_point()
     {
-        double Accuracy(int seed, string trouble) => Tool.Run($"{Run} --seed {seed} {trouble}")["test_accuracy"];
+        double Accuracy(int seed, string trouble) => Tool.Run($"train {Run} --seed {seed} {trouble}")["test_accuracy"];
 
         double[] costs = [.. Enumerable.Range(0, Problems).Select(seed => Accuracy(seed, trouble: "") - Accuracy(seed, Absences))];
 

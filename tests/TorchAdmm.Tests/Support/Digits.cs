@@ -24,7 +24,7 @@ internal sealed class Digits : IDisposable
     public Dataset Test { get; }
 
     /// <summary>With weights as large as TorchSharp's own, but from a generator of its own, so that threads can make equal ones.</summary>
-    public static Model Mlp(int hidden = 64, ulong seed = 1)
+    public static Model Mlp(int hidden = 64, ulong seed = 1, int features = Pixels)
     {
         using var generator = new torch.Generator(seed);
         TorchSharp.Modules.Linear Layer(int inputs, int outputs)
@@ -40,7 +40,7 @@ internal sealed class Digits : IDisposable
             return layer;
         }
 
-        return Sequential(Layer(Pixels, hidden), ReLU(), Layer(hidden, 10));
+        return Sequential(Layer(features, hidden), ReLU(), Layer(hidden, 10));
     }
 
     public void Dispose()

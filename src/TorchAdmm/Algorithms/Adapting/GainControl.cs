@@ -47,7 +47,7 @@ internal sealed class GainControl(RuleSetup setup)
     /// How fast an idle agent lets go of its side of the correction, against the others' using up theirs. Faster would push them off
     /// course, and at less than their pace the model keeps the idle site's classes for longer.
     /// </summary>
-    private const double ShareOfRelay = 0.5;
+    private const double ShareOfRelay = 0.15;
 
     /// <summary>What an agent's own measurement counts for against the pooled views of the last exchange.</summary>
     private const double WeightOfOwnView = 0.2;
@@ -106,8 +106,7 @@ internal sealed class GainControl(RuleSetup setup)
         )
         {
             Relay = ShareOfRelay * gamma * pace.Value,
-            // With this, the few that still train keep about the pace of one machine on their batches.
-            IdleWeight = pace.OnlyFollows ? 1 / (1 + Math.Sqrt(setup.Topology.Agents)) : 1,
+            IdleWeight = pace.OnlyFollows ? IdleWeight(difference) : 1,
         };
     }
 
@@ -132,6 +131,12 @@ internal sealed class GainControl(RuleSetup setup)
         double timeToMix = AutomaticSettings.BaseMixing / circumstances.Mixing;
         return Math.Sqrt(Math.Min(1, timeToMix));
     }
+
+    /// <summary>
+    /// Where sites are alike, an idle agent yields, so that the few that still train keep about the pace of one machine. Where they differ,
+    /// that pace would make the model forget the idle ones' rows.
+    /// </summary>
+    private double IdleWeight(double difference) => double.Lerp(1 / (1 + Math.Sqrt(setup.Topology.Agents)), 1, difference);
 
     private double RiseOfRhoForAgents(int round, bool normalises)
     {

@@ -37,7 +37,7 @@ internal unsafe partial class CompressedAdmmTracking<T, TState>
         (_gamma, _rho, _alpha) = (Number(setup.Gamma), Number(setup.Rho), Number(setup.Alpha));
         (_y, _whole) = (NewVector(), new(NewVector));
         _links = [.. setup.Neighbours.Select(neighbour => new AdmmLink<T, TState>(setup, neighbour, _whole))];
-        _idleSides = new(setup);
+        _uneven = new(setup, Momentum, ReadTrackedGradient);
         bool streams = setup.Compressor is TopKCompressor;
         _takesTurns = (streams && _links.Length > MostLinksAtOnce) || AdmmDefinition.WidensMessages(setup.Options);
         foreach (var link in _takesTurns && streams ? _links.Skip(1) : [])

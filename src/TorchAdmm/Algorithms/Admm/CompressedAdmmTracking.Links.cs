@@ -12,7 +12,7 @@ internal partial class CompressedAdmmTracking<T, TState>
 
     /// <summary>1 / (1 + ρ d), for the d links now open.</summary>
     private T _share;
-    private readonly IdleSides _idleSides;
+    private readonly UnevenLoops<T> _uneven;
     private bool _onlyFollows;
     private bool _trainsAlone;
 
@@ -27,7 +27,6 @@ internal partial class CompressedAdmmTracking<T, TState>
         }
     }
 
-    // With x = y and u = s, line 1 is a mean of the neighbours alone, so an idle agent neither dilutes their gradients nor holds them back.
     public override void FollowInNextRound() => _onlyFollows = true;
 
     // No gradient has ever come here, from this agent or from another.
@@ -56,7 +55,7 @@ internal partial class CompressedAdmmTracking<T, TState>
     public override void Close(int link)
     {
         _links[link].IsOpen = false;
-        _idleSides.Hear(link, isIdleBeyond: false);
+        _uneven.Close(link);
         ListOpenLinks();
     }
 
@@ -89,7 +88,7 @@ internal partial class CompressedAdmmTracking<T, TState>
             link.IsOpen = archive.Version < 2 || archive.Exchange(link.IsOpen);
         }
 
-        _idleSides.Persist(archive);
+        _uneven.Persist(archive);
         ListOpenLinks();
     }
 
@@ -98,18 +97,6 @@ internal partial class CompressedAdmmTracking<T, TState>
         SetAtRest(link.Y.M, link.S.M, ownWeights);
         link.Y.ConfirmAll();
         link.S.ConfirmAll();
-    }
-
-    private void TakeTrackedGradientForOwn()
-    {
-        foreach (ref readonly var segment in Setup.Segments.AsSpan())
-        {
-            var gradient = segment.GradientAs<T>();
-            ReadTrackedGradient(segment.Offset, gradient);
-
-            // The tracked gradient holds the weight decay already, and the sweep will add it.
-            gradient.AddScaled(Number(-segment.WeightDecay), segment.WeightsAs<T>());
-        }
     }
 
     private void TakeEstimateForWeights()

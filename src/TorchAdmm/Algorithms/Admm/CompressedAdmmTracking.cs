@@ -28,25 +28,21 @@ internal unsafe partial class CompressedAdmmTracking<T, TState> : GradientRule<T
 
     public override bool Step(int round, int stage, List<ByteBuffer> messages)
     {
-        if (_onlyFollows)
-            TakeTrackedGradientForOwn();
-
-        // The last agent that trains has nothing to learn from the others, who would only hold it back. It still tells them its weights.
-        _trainsAlone = !_onlyFollows && _idleSides.HaveLongBeenIdle(round);
+        var role = _uneven.BeginRound(round, _onlyFollows);
+        _trainsAlone = role == Role.TrainsAlone;
         SweepAllParameters();
         if (_trainsAlone)
             Descend(Momentum, round);
         else
             Damping.Correct(_readTrackedGradient, round);
-        if (_onlyFollows)
+        if (role == Role.Follows)
             TakeEstimateForWeights();
 
         CompressAllHalves(round);
         for (int link = 0; link < _links.Length; link++)
         {
-            bool isIdleBehind = _onlyFollows && _idleSides.IsIdleBehind(link);
             if (_links[link].IsOpen)
-                CompressedChannel<T>.Join(_links[link].Y.Channel, _links[link].S.Channel, messages[link], isIdleBehind);
+                CompressedChannel<T>.Join(_links[link].Y.Channel, _links[link].S.Channel, messages[link], _uneven.Report(link));
         }
 
         _onlyFollows = false;
@@ -59,7 +55,7 @@ internal unsafe partial class CompressedAdmmTracking<T, TState> : GradientRule<T
             return true;
         if (!_links[link].TryRead(message))
             return false;
-        _idleSides.Hear(link, CompressedChannel<T>.HasFlag(message));
+        _uneven.Hear(link, CompressedChannel<T>.PaceIn(message));
         Absorb(_links[link].Y, _links[link].Neighbour);
         Absorb(_links[link].S, _links[link].Neighbour);
         return true;
