@@ -17,6 +17,9 @@ switch (args)
     case ["paced-agent", var job]:
         PacedAgent.Run(job);
         break;
+    case ["fingerprints"]:
+        Fingerprint.PrintAll();
+        break;
     case ["write-fixtures", var folder]:
         foreach (string name in (string[])["plain", "inner", "local", "open", "sparseloco"])
             SavedTraining.Write(name, Path.Combine(folder, name));
