@@ -44,7 +44,7 @@ internal sealed class LengthFlags : FlagSet
     {
         bool isOpenEnded = options is { Rounds: null, Epochs: null, Tolerance: 0 };
         var usual =
-            saved is not null ? EarlyStoppingOptions.From(saved.Settings)
+            saved is not null ? LoopSettings.EarlyStoppingOf(saved.Settings)
             : isOpenEnded && problem.IsFile ? new()
             : null;
         return options with { EarlyStopping = EarlyStopping(given, usual) };

@@ -176,12 +176,12 @@ internal sealed class ProblemFlags : FlagSet
     // Agents that read their tables differently would train without complaint, towards a model that means nothing.
     private static Description Describe(Problem problem, int seed, string partition) =>
         new Description()
-            .Add("the seed", seed)
-            .Add("the model", problem.Recipe.Architecture)
-            .Add("the loss", Objective.Of(problem.Loss).Name)
-            .Add("the partition", partition)
+            .Add(RuleSettings.Seed, seed)
+            .Add(new("model", "the model"), problem.Recipe.Architecture)
+            .Add(LoopSettings.Loss, Objective.Of(problem.Loss).Name)
+            .Add(new("partition", "the partition"), partition)
             .Add(
-                "the hash of the columns and their scaling",
+                new("columns_hash", "the hash of the columns and their scaling"),
                 $"{XxHash32.HashToUInt32(JsonSerializer.SerializeToUtf8Bytes(Common(problem.Recipe.Schema))):x8}"
             );
 

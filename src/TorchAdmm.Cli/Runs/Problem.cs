@@ -48,9 +48,10 @@ internal sealed record Problem(PreparedData Data, ModelRecipe Recipe, LocalLoss 
         using var obedience = peers.Mailbox.Obey(cancellationToken);
         using var models = new ModelSource(Recipe.Build, options.Seed);
         using var task = DatasetTask.Of(Loss, Data.Shards[0], peers.Rank, options with { EarlyStopping = null });
-        task.Suit(models.First);
+        using var replica = new Replica(peers.Rank, models.First, task, options);
+        var gradient = new BatchGradient(options);
         int round = 0;
-        return LinkProfile.Measure(peers, () => task.LossOf(models.First, round++).backward(), options with { Topology = GivenTopology });
+        return LinkProfile.Measure(peers, () => gradient.Compute(replica, round++), options with { Topology = GivenTopology });
     }
 
     public TuningResult Tune(TrainingOptions options, CancellationToken cancellationToken) =>

@@ -27,7 +27,7 @@ internal sealed class Sites(PeerGroup peers, string? runId) : IDisposable
     public void Prepare(TrainingOptions options, SavedHeader? saved) => (_options, _remembered) = (options, saved?.Agreements ?? []);
 
     public IReadOnlyDictionary<int, byte[]> Share(byte[] entry, Topology topology) =>
-        Meet(new Description().Add("the source of rows", "a table for each agent"), entry, topology);
+        Meet(new Description().Add(new("source", "the source of rows"), "a table for each agent"), entry, topology);
 
     /// <summary>Fails on every agent unless all describe their problem alike.</summary>
     public void Agree(Description problem, Topology topology) => Meet(problem, [], topology);

@@ -70,7 +70,7 @@ internal abstract class Rule<T>(RuleSetup setup) : Rule
     public sealed override bool SurvivesAbsence => setup.Options.Rule.Has(Features.FaultTolerance);
 
     /// <summary>Beyond this a run has diverged. Sums and squares of such numbers still fit a float.</summary>
-    protected static T Limit => Number(1e15);
+    public static T Limit => Number(1e15);
 
     protected RuleSetup Setup => setup;
 
@@ -84,16 +84,7 @@ internal abstract class Rule<T>(RuleSetup setup) : Rule
 
     protected AlignedVector<T> NewVector() => new(setup.Layout.Length);
 
-    protected void ReadWeights(Span<T> flat)
-    {
-        foreach (ref readonly var segment in setup.Segments.AsSpan())
-            segment.WeightsAs<T>().CopyTo(segment.Of(flat));
-    }
+    protected void ReadWeights(Span<T> flat) => setup.Segments.ReadWeights(flat);
 
-    /// <summary>x += scale · change</summary>
-    protected void MoveWeights(double scale, Span<T> change)
-    {
-        foreach (ref readonly var segment in setup.Segments.AsSpan())
-            segment.WeightsAs<T>().AddScaled(Number(scale), segment.Of(change));
-    }
+    protected void MoveWeights(double scale, Span<T> change) => setup.Segments.MoveWeights(scale, change);
 }

@@ -24,3 +24,27 @@ internal unsafe struct Segment
     /// <summary>This parameter's stretch of a flat vector.</summary>
     public readonly Span<T> Of<T>(Span<T> flat) => flat.Slice(Offset, Length);
 }
+
+/// <summary>A model's weights as one flat vector.</summary>
+internal static class SegmentExtensions
+{
+    public static void ReadWeights<T>(this Segment[] segments, Span<T> flat)
+    {
+        foreach (ref readonly var segment in segments.AsSpan())
+            segment.WeightsAs<T>().CopyTo(segment.Of(flat));
+    }
+
+    public static void WriteWeights<T>(this Segment[] segments, Span<T> flat)
+    {
+        foreach (ref readonly var segment in segments.AsSpan())
+            segment.Of(flat).CopyTo(segment.WeightsAs<T>());
+    }
+
+    /// <summary>x += scale · change</summary>
+    public static void MoveWeights<T>(this Segment[] segments, double scale, Span<T> change)
+        where T : unmanaged, System.Numerics.IFloatingPointIeee754<T>
+    {
+        foreach (ref readonly var segment in segments.AsSpan())
+            segment.WeightsAs<T>().AddScaled(T.CreateTruncating(scale), segment.Of(change));
+    }
+}

@@ -19,8 +19,6 @@ public sealed record FaultTolerance
     /// </summary>
     public int? MinAgents { get; init; }
 
-    internal TimeSpan PulseInterval => TimeSpan.FromMilliseconds(Math.Clamp(Silence.TotalMilliseconds / 5, 1, 1000));
-
     /// <summary>What to say of an ending that covers too few agents, or null if it has enough.</summary>
     internal string? Shortfall(IReadOnlyList<int> covered, IReadOnlyList<int> missing) =>
         covered.Count < MinAgents

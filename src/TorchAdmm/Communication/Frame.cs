@@ -34,7 +34,7 @@ internal enum FrameKind : byte
 [StructLayout(LayoutKind.Sequential, Pack = 1)]
 internal readonly record struct FrameHeader(byte Version, FrameKind Kind, ushort Sender, ushort Session, uint Run, int Length = 0)
 {
-    public const byte CurrentVersion = 2;
+    public const byte CurrentVersion = 3;
     public const int Size = 14,
         MaxFrameBytes = 1 << 30;
 }
@@ -52,6 +52,9 @@ internal sealed class Frame(Stack<Frame> pool)
     public FrameKind Kind => Header.Kind;
 
     public ReadOnlyMemory<byte> Payload => Bytes.Memory[FrameHeader.Size..];
+
+    /// <summary>The payload of an Abort frame.</summary>
+    public string Text => ForeignText.Read(Payload.Span, Farewell.MaxTextBytes);
 
     public bool Holds<TPrefix>()
         where TPrefix : unmanaged => Payload.Length >= Unsafe.SizeOf<TPrefix>();

@@ -15,21 +15,23 @@ internal sealed class Handshake(Session session, Description description)
     {
         Array.ForEach(session.Neighbours, Greet);
         session.DeliverEarlyFrames();
-        if (session.Admission is { } admission)
-            return admission.Enter(call, found);
-
-        long since = Stopwatch.GetTimestamp();
-        while (Array.Find(session.Neighbours, neighbour => !neighbour.HasGreeted) is { } awaited)
-            session.WaitFor(awaited, since);
-        found(session.Collectives.Convene(0, call));
-        return null;
+        return session.Mode.Enter(call, found);
     }
 
-    /// <inheritdoc cref="Admission.Complete"/>
+    /// <summary>Waits for every neighbour's greeting, and then does a task with all the agents.</summary>
+    public void MeetEveryone(string call, Action<Communicator> task)
+    {
+        long since = Stopwatch.GetTimestamp();
+        while (Array.Find(session.Neighbours, neighbour => !neighbour.HasGreeted) is { } awaited)
+            session.Waiter.WaitFor(awaited, since);
+        task(session.Collectives.Convene(0, call));
+    }
+
+    /// <inheritdoc cref="Mode.Admit"/>
     public void Complete(Func<byte[]?> describe)
     {
         IsComplete = true;
-        session.Admission?.Complete(describe);
+        session.Mode.Admit(describe);
     }
 
     public void Greet(Neighbour agent)
@@ -42,26 +44,19 @@ internal sealed class Handshake(Session session, Description description)
     public void AcceptHello(Frame frame, Neighbour? from)
     {
         int sender = frame.Header.Sender;
-        if (
-            description.Difference(Description.FromBytes(frame.Payload.Span), $"on agent {session.Rank}", $"on agent {sender}") is
-            { } difference
-        )
+        var theirs = Description.FromBytes(frame.Payload.Span);
+        if (description.Difference(theirs, $"on agent {session.Rank}", $"on agent {sender}") is { } difference)
         {
             string reason = $"The agents differ: {difference}. Start them all with the same settings.";
             session.Send(sender, FrameKind.Abort, Encoding.UTF8.GetBytes(reason));
             if (!IsComplete)
                 session.Fail(reason);
+            return;
         }
-        else if (IsComplete && session.Settings.Tolerance is null)
-        {
-            session.Mailbox.FailAll(
-                $"Agent {sender} restarted during a synchronous run. Resume all agents from a checkpoint, or train in tolerant mode."
-            );
-        }
-        else if (from is not null)
-        {
-            from.Heard();
-            from.HasGreeted = true;
-        }
+
+        if (IsComplete)
+            session.Mode.HearLateGreeting(sender);
+        from?.Heard();
+        from?.HasGreeted = true;
     }
 }

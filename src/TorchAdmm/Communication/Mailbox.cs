@@ -45,7 +45,7 @@ internal sealed class Mailbox(PeerGroup peers)
     }
 
     /// <summary>It lasts as long as the peer group, so that an agent between two sessions is known to be coming.</summary>
-    public Heartbeat StartHeartbeat(SessionSettings settings) => _heartbeat ??= new(peers, settings);
+    public Heartbeat StartHeartbeat(Patience patience) => _heartbeat ??= new(peers, patience);
 
     /// <summary>Sets <see cref="Cancellation"/> until the result is disposed.</summary>
     public IDisposable Obey(CancellationToken cancellationToken)

@@ -7,6 +7,8 @@ namespace TorchAdmm;
 /// <param name="link">Its place among this agent's neighbours in the graph, or −1.</param>
 internal sealed class Neighbour(int rank, int link)
 {
+    private const int MaxCollectiveFrames = 1 << 17;
+
     private long _lastHeard = Stopwatch.GetTimestamp();
 
     public int Rank => rank;
@@ -14,7 +16,7 @@ internal sealed class Neighbour(int rank, int link)
     public int Link => link;
 
     /// <summary>Why it said goodbye, or null while it has not.</summary>
-    public string? Farewell { get; set; }
+    public Farewell? Farewell { get; set; }
 
     public bool HasGreeted { get; set; }
 
@@ -43,6 +45,15 @@ internal sealed class Neighbour(int rank, int link)
 
     /// <summary>Whether it started with this agent, and so is running even if its last pulse did not say so yet.</summary>
     public bool IsFounder { get; set; }
+
+    /// <summary>Returns false if the frame is malformed, or too many are waiting.</summary>
+    public bool TryKeepCollectiveFrame(Frame frame)
+    {
+        if (!frame.Holds<CollectiveTag>() || CollectiveFrames.Count >= MaxCollectiveFrames)
+            return false;
+        CollectiveFrames.Add(frame);
+        return true;
+    }
 
     public void Heard() => _lastHeard = Stopwatch.GetTimestamp();
 }

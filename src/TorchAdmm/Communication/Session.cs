@@ -6,26 +6,9 @@ using Microsoft.Extensions.Logging;
 
 namespace TorchAdmm;
 
-/// <summary>How patient a session is.</summary>
-/// <param name="Topology">The graph along which all frames travel.</param>
-/// <param name="Timeout">How long a neighbour that is needed may stay silent.</param>
-/// <param name="Tolerance">Null for synchronous training.</param>
-/// <param name="Logger">Receives events. Without one, warnings go to standard error.</param>
-/// <param name="Resumes">Whether a tolerant run carries on from a checkpoint, which it does with whoever has come by the timeout.</param>
-internal sealed record SessionSettings(
-    Topology Topology,
-    TimeSpan Timeout,
-    FaultTolerance? Tolerance,
-    ILogger? Logger,
-    bool Resumes = false
-);
-
 /// <summary>One agent's conversation with its neighbours about one task: sending, and routing what arrives.</summary>
-internal sealed partial class Session : IDisposable
+internal sealed class Session : IDisposable
 {
-    private const int MaxReasonBytes = 4096,
-        MaxCollectiveFrames = 1 << 17;
-
     private readonly PeerGroup _peers;
     private readonly Dictionary<int, Neighbour> _byRank;
     private readonly ushort _number;
@@ -34,27 +17,17 @@ internal sealed partial class Session : IDisposable
 
     public Session(PeerGroup peers, SessionSettings settings, Description description)
     {
-        (_peers, Settings) = (peers, settings);
+        _peers = peers;
+        Settings = settings;
         Neighbours = [.. settings.Topology.Neighbours(peers.Rank).Select((rank, link) => new Neighbour(rank, link))];
         _byRank = Neighbours.ToDictionary(neighbour => neighbour.Rank);
-        description = new Description()
-            .Add("the wire format", FrameHeader.CurrentVersion)
-            .Add("the number of agents", peers.Agents)
-            .Add("the topology", settings.Topology.Fingerprint)
-            .Add("the mode", settings.Tolerance is null ? "synchronous" : "tolerant")
-            .Add(description);
-        _run = XxHash32.HashToUInt32(description.ToBytes());
+        var shared = settings.Describe().Add(description);
+        _run = XxHash32.HashToUInt32(shared.ToBytes());
         _number = peers.Mailbox.Register(this);
-        (Handshake, Collectives, AgreedRounds, Waits) = (new(this, description), new(this), new(this), new(this));
-        if (peers is FaultyPeers simulated)
-        {
-            Presence = new SimulatedPresence(this, simulated);
-        }
-        else if (settings.Tolerance is not null)
-        {
-            Presence = Pulses = new(this, Mailbox.StartHeartbeat(settings));
-            Admission = new(this, Pulses);
-        }
+        Handshake = new(this, shared);
+        Collectives = new(this);
+        Waiter = new(this);
+        Mode = Mode.Of(this, peers);
     }
 
     public SessionSettings Settings { get; }
@@ -69,18 +42,11 @@ internal sealed partial class Session : IDisposable
 
     public Collectives Collectives { get; }
 
-    public AgreedRounds AgreedRounds { get; }
+    public Waiter Waiter { get; }
 
-    public WaitWatch Waits { get; }
+    public Mode Mode { get; }
 
-    /// <summary>Null in synchronous mode.</summary>
-    public Presence? Presence { get; }
-
-    /// <summary>The <see cref="Presence"/>, unless it is simulated.</summary>
-    public PulsedPresence? Pulses { get; }
-
-    /// <summary>Null in synchronous mode, and in a simulation, whose agents all start together.</summary>
-    public Admission? Admission { get; }
+    public Patience Patience => Settings.Patience;
 
     public Links? Links { get; set; }
 
@@ -98,20 +64,25 @@ internal sealed partial class Session : IDisposable
 
     public ILogger Logger => Settings.Logger ?? StandardErrorLogger.Instance;
 
-    public bool IsTolerant => Settings.Tolerance is not null;
-
     /// <summary>Null if this agent can never have to do with that one.</summary>
-    public Neighbour? Find(int rank) =>
-        _byRank.GetValueOrDefault(rank)
-        ?? (
-            IsTolerant && Settings.Topology.ClosesGaps && rank != Rank && (uint)rank < _peers.Agents
-                ? _byRank[rank] = new(rank, link: -1)
-                : null
-        );
+    public Neighbour? Find(int rank)
+    {
+        if (_byRank.TryGetValue(rank, out var known))
+            return known;
+
+        // Where agents can be missing, any other may come to stand in for a neighbour.
+        bool isOtherAgent = rank != Rank && (uint)rank < _peers.Agents;
+        if (Mode.IsLockstep || !Settings.Topology.ClosesGaps || !isOtherAgent)
+            return null;
+        var standIn = new Neighbour(rank, link: -1);
+        _byRank[rank] = standIn;
+        return standIn;
+    }
 
     public FrameHeader HeaderOf(FrameKind kind) => new(FrameHeader.CurrentVersion, kind, (ushort)Rank, _number, _run);
 
-    public void Send(int receiver, FrameKind kind, ReadOnlySpan<byte> payload) => Send(receiver, kind, [], payload, reliable: true);
+    public void Send(int receiver, FrameKind kind, ReadOnlySpan<byte> payload, bool reliable = true) =>
+        Send(receiver, kind, [], payload, reliable);
 
     public void Send<TPrefix>(int receiver, FrameKind kind, TPrefix prefix, ReadOnlySpan<byte> body, bool reliable = true)
         where TPrefix : unmanaged => Send(receiver, kind, MemoryMarshal.AsBytes(new ReadOnlySpan<TPrefix>(in prefix)), body, reliable);
@@ -131,90 +102,77 @@ internal sealed partial class Session : IDisposable
         if (_failure is not null)
             return;
         _failure = reason;
-        TellEveryone(FrameKind.Abort, reason);
+        TellEveryone(FrameKind.Abort, Encoding.UTF8.GetBytes(reason));
+    }
+
+    public void ThrowIfFailed()
+    {
+        if (_failure is not null)
+            throw new PeerException(_failure);
+    }
+
+    /// <summary>A tolerant agent would otherwise carry on without the one that left.</summary>
+    public void ThrowIfAnyBeginsAgain()
+    {
+        foreach (var agent in _byRank.Values)
+        {
+            if (agent.Farewell is { Cause: Leaving.BeginsAgain } farewell)
+                throw new PeerException($"Agent {agent.Rank} {farewell.Text}") { AsksToBeginAgain = true };
+        }
     }
 
     public void Accept(Frame frame)
     {
-        var header = frame.Header;
-        var from = Find(header.Sender);
-        if (header.Kind == FrameKind.Hello)
+        var from = Find(frame.Header.Sender);
+        if (frame.Kind == FrameKind.Hello)
         {
             Handshake.AcceptHello(frame, from);
+            frame.Release();
         }
-        else if (header.Kind == FrameKind.Abort && !Handshake.IsComplete)
+        else if (frame.Kind == FrameKind.Abort && !Handshake.IsComplete)
         {
-            Fail(Reason(frame));
+            Fail(frame.Text);
+            frame.Release();
         }
-        else if (from is null || header.Run != _run)
+        else if (from is null || frame.Header.Run != _run || !TryRoute(frame, from))
         {
             Mailbox.Reject(frame);
-            return;
         }
-        else if (!Route(frame, from))
-        {
-            return;
-        }
-
-        frame.Release();
     }
 
-    public void Close(string farewell)
+    public void Close(Farewell farewell)
     {
         if (IsClosed)
             return;
         IsClosed = true;
         if (_failure is null)
-            TellEveryone(FrameKind.Goodbye, farewell);
+            TellEveryone(FrameKind.Goodbye, farewell.ToBytes());
         Mailbox.Unregister(_number);
     }
 
-    public void Dispose() => Close("has left.");
+    public void Dispose() => Close(new(Leaving.Left, "has left."));
 
-    private static string Reason(Frame frame) => ForeignText.Read(frame.Payload.Span, MaxReasonBytes);
-
-    /// <summary>Returns false if the frame now has another holder.</summary>
-    private bool Route(Frame frame, Neighbour from)
+    /// <summary>Hands the frame to whoever needs it, or releases it. Returns false if it is malformed.</summary>
+    private bool TryRoute(Frame frame, Neighbour from)
     {
         from.Heard();
-        Pulses?.Hear(frame, from);
+        Mode.Hear(frame, from);
         switch (frame.Kind)
         {
-            case FrameKind.Abort when !IsTolerant:
-                Fail(Reason(frame));
-                return true;
-            case FrameKind.Abort or FrameKind.Goodbye:
-                from.Farewell = Reason(frame);
-                return true;
-            case FrameKind.Join or FrameKind.Welcome:
-                Admission?.Accept(frame, from);
-                return true;
-            case FrameKind.Pause when frame.Holds<int>():
-                AgreedRounds.RequestPause(frame.Prefix<int>());
-                return true;
-            case FrameKind.Save when frame.Holds<int>():
-                AgreedRounds.RequestCheckpoint(frame.Prefix<int>());
-                return true;
-            case FrameKind.Call when frame.Holds<CallHeader>():
-                if (!IsTolerant)
-                    Mailbox.Deadlocks.Accept(this, frame, from);
-                return true;
+            case FrameKind.Step or FrameKind.AcknowledgedStep or FrameKind.Probe or FrameKind.Restart:
+                return Links?.TryAccept(frame, from) == true;
+            case FrameKind.Present or FrameKind.Part or FrameKind.Total:
+                return from.TryKeepCollectiveFrame(frame);
+            case FrameKind.Goodbye:
+                from.Farewell = Farewell.Read(frame.Payload.Span);
+                break;
             case FrameKind.Waiting:
                 from.LastSaidWaiting = Stopwatch.GetTimestamp();
-                return true;
-            case FrameKind.Pulse:
-                return true;
-            case FrameKind.Present or FrameKind.Part or FrameKind.Total:
-                if (frame.Holds<CollectiveTag>() && from.CollectiveFrames.Count < MaxCollectiveFrames)
-                    from.CollectiveFrames.Add(frame);
-                else
-                    Mailbox.Reject(frame);
-                return false;
-            default:
-                if (Links?.TryAccept(frame, from) != true)
-                    Mailbox.Reject(frame);
-                return false;
+                break;
         }
+
+        frame.Release();
+        return true;
     }
 
     private void Send(int receiver, FrameKind kind, ReadOnlySpan<byte> prefix, ReadOnlySpan<byte> body, bool reliable)
@@ -223,22 +181,16 @@ internal sealed partial class Session : IDisposable
         Mailbox.Send(receiver, HeaderOf(kind), prefix, body, reliable);
     }
 
-    private void TellEveryone(FrameKind kind, string text)
+    private void TellEveryone(FrameKind kind, byte[] payload)
     {
         try
         {
             foreach (var neighbour in Contacts.Where(agent => agent.Farewell is null && (agent.Link >= 0 || agent.Pulse.Life != 0)))
-                Send(neighbour.Rank, kind, Encoding.UTF8.GetBytes(text));
+                Send(neighbour.Rank, kind, payload);
         }
         catch (Exception e) when (e is OperationCanceledException or ObjectDisposedException or PeerException)
         {
             // The group is gone, and the error that ended it is the one to report.
         }
-    }
-
-    public void ThrowIfFailed()
-    {
-        if (_failure is not null)
-            throw new PeerException(_failure);
     }
 }

@@ -3,58 +3,74 @@ using System.Text;
 
 namespace TorchAdmm;
 
-/// <summary>Named settings that two agents, or a run and its checkpoint, must share.</summary>
+/// <summary>The values of some <see cref="Setting"/>s, as text. A setting without a value is neither stored nor sent.</summary>
 internal sealed class Description
 {
     private const int DifferencesShown = 3;
-    private readonly OrderedDictionary<string, string> _settings = [];
 
-    /// <summary>The value of a setting, or null if it is absent or none.</summary>
-    public string? this[string name] => _settings.GetValueOrDefault(name) is { } value and not "none" ? value : null;
+    /// <summary>How older files, and the name of one compressor, say that there is no value.</summary>
+    private const string None = "none";
+
+    private readonly OrderedDictionary<string, (Setting Setting, string? Value)> _entries = [];
+
+    /// <summary>The value of a setting, or null if it has none.</summary>
+    public string? this[Setting setting] => ValueAt(setting.Key) ?? ValueAt(setting.FormerKey);
 
     public static Description FromBytes(ReadOnlySpan<byte> bytes)
     {
         var description = new Description();
-        foreach (string[] pair in Encoding.UTF8.GetString(bytes).Split('\n').Select(line => line.Split('=', 2)))
-            description._settings[pair[0]] = pair[^1];
+        foreach (string line in Encoding.UTF8.GetString(bytes).Split('\n', StringSplitOptions.RemoveEmptyEntries))
+        {
+            string[] pair = line.Split('=', 2);
+            description.Add(new(Key: pair[0], Phrase: pair[0]), pair[^1]);
+        }
+
         return description;
     }
 
     public static string List(IEnumerable<double> values) =>
         string.Join(", ", values.Select(value => value.ToString(CultureInfo.InvariantCulture)));
 
-    public Description Add(string name, object? value)
+    public Description Add(Setting setting, object? value)
     {
-        _settings[name] = Convert.ToString(value ?? "none", CultureInfo.InvariantCulture)!.ReplaceLineEndings(" ");
+        string text = Convert.ToString(value ?? None, CultureInfo.InvariantCulture)!.ReplaceLineEndings(" ");
+        _entries[setting.Key] = (setting, text == None ? null : text);
         return this;
     }
 
     public Description Add(Description? other)
     {
-        foreach (var (name, value) in other?._settings ?? [])
-            _settings[name] = value;
+        foreach (var (key, entry) in other?._entries ?? [])
+            _entries[key] = entry;
         return this;
     }
 
     /// <summary>The value of a setting, or null unless it is one number.</summary>
-    public double? Number(string name) =>
-        double.TryParse(this[name], NumberStyles.Float, CultureInfo.InvariantCulture, out double value) ? value : null;
+    public double? Number(Setting setting) =>
+        double.TryParse(this[setting], NumberStyles.Float, CultureInfo.InvariantCulture, out double value) ? value : null;
 
-    public byte[] ToBytes() => Encoding.UTF8.GetBytes(string.Join('\n', _settings.Select(pair => $"{pair.Key}={pair.Value}")));
+    public byte[] ToBytes()
+    {
+        var lines = from entry in _entries.Values where entry.Value is not null select $"{entry.Setting.Key}={entry.Value}";
+        return Encoding.UTF8.GetBytes(string.Join('\n', lines));
+    }
 
     /// <summary>Says how the two differ, or returns null if they do not.</summary>
     public string? Difference(Description other, string here, string there)
     {
+        var own = _entries.Values.Select(entry => entry.Setting).ToList();
+        var ownKeys = own.SelectMany(setting => new[] { setting.Key, setting.FormerKey }).ToHashSet();
+        var onlyThere = other._entries.Values.Select(entry => entry.Setting).Where(setting => !ownKeys.Contains(setting.Key));
         string[] differences =
         [
-            .. from name in _settings.Keys.Union(other._settings.Keys)
-            let mine = _settings.GetValueOrDefault(name, "absent")
-            let theirs = other._settings.GetValueOrDefault(name, "absent")
-            where mine != theirs
-            select $"{name} is {mine} {here} but {theirs} {there}",
+            .. from setting in own.Concat(onlyThere)
+            where this[setting] != other[setting]
+            select $"{setting.Phrase} is {this[setting] ?? None} {here} but {other[setting] ?? None} {there}",
         ];
+        if (differences.Length == 0)
+            return null;
         string more = differences.Length > DifferencesShown ? $"; and {differences.Length - DifferencesShown} more" : "";
-        return differences.Length == 0 ? null : string.Join("; ", differences.Take(DifferencesShown)) + more;
+        return string.Join("; ", differences.Take(DifferencesShown)) + more;
     }
 
     /// <summary>Saves these settings, or refuses saved state that was made with others.</summary>
@@ -65,4 +81,6 @@ internal sealed class Description
         if (Difference(saved, "now", "in the saved state") is { } difference)
             throw new InvalidDataException($"{source} belongs to another run: {difference}. Use the settings it was saved with.");
     }
+
+    private string? ValueAt(string key) => _entries.GetValueOrDefault(key).Value;
 }

@@ -37,6 +37,14 @@ internal sealed class StateArchive(Stream stream, bool restoring, int version = 
         return value;
     }
 
+    /// <summary>Saves whether there is a part, or returns one if there was. The caller then persists the part itself.</summary>
+    public T? Optional<T>(T? part, Func<T> create)
+        where T : class
+    {
+        bool exists = Exchange(part is not null);
+        return exists ? part ?? create() : null;
+    }
+
     /// <summary>Returns the next saved value without passing it.</summary>
     public T Peek<T>()
         where T : unmanaged

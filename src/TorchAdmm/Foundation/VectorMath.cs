@@ -11,6 +11,10 @@ internal static unsafe class VectorMath
     public static void AddScaled<T>(this Span<T> target, T scale, ReadOnlySpan<T> source)
         where T : unmanaged, IFloatingPointIeee754<T> => target.Blend(T.One, scale, source);
 
+    /// <summary>target *= factor</summary>
+    public static void Scale<T>(this Span<T> target, T factor)
+        where T : unmanaged, IFloatingPointIeee754<T> => target.Blend(factor, T.Zero, target);
+
     /// <summary>target = keep · target + scale · source</summary>
     [MethodImpl(Kernel.Hot)]
     public static void Blend<T>(this Span<T> target, T keep, T scale, ReadOnlySpan<T> source)

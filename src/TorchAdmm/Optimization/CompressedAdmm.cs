@@ -1,4 +1,3 @@
-using System.Diagnostics.CodeAnalysis;
 using TorchSharp.Modules;
 
 namespace TorchAdmm;
@@ -13,26 +12,18 @@ namespace TorchAdmm;
 /// </code>
 /// To keep an optimizer of your own, such as AdamW, set <see cref="AdmmOptions.LocalOptimizer"/> or call <see cref="Wrap"/>.
 /// </summary>
-public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomentum
+public sealed class CompressedAdmm : OptimizerHelper, torch.optim.IMomentum
 {
-    private readonly torch.nn.Module _model;
-    private readonly ParameterTable _table;
-    private readonly AdmmOptions _given;
-    private readonly ParameterClaim _claim;
-    private readonly PeerGroup _peers;
-    private readonly Description? _alsoCompared;
+    /// <summary>Looking through the whole model for a swapped parameter is slow, so under a local optimizer it is done every so many rounds.</summary>
+    private const int RoundsBetweenSearches = 16;
 
-    /// <summary>The user's local or inner optimizer, or else plain descent if anything needs that.</summary>
-    private readonly HeldOptimizer? _held;
-
-    /// <summary>Null under the built-in loop, which makes no slips.</summary>
+    /// <summary>Null for a lone agent, and under the built-in loop, which makes no slips.</summary>
     private readonly LoopWatch? _loop;
-    private readonly ScheduleWatch _schedule = new();
-    private Stepper _stepper;
-    private Tensor[] _lastGoodBuffers = [];
-    private (int Round, int Turn) _lastSeeded;
-    private bool _hasGradient,
-        _disposed;
+    private readonly Gatherings _gatherings;
+    private readonly AgentArchive _archive;
+    private (int Restorations, int Round) _lastSeeded;
+    private int _seedings;
+    private bool _disposed;
 
     /// <summary>Joins the other agents, and waits until all have joined, or in tolerant mode enough. Agents whose weights differ take the lowest rank's.</summary>
     /// <param name="model">This agent's model, already on its final device and type. Frozen parameters must be equal on all agents.</param>
@@ -42,53 +33,34 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
     /// <exception cref="ArgumentException">A setting is out of range or conflicts with another.</exception>
     /// <exception cref="PeerException">An agent did not join in time, or differs in model or settings.</exception>
     public CompressedAdmm(torch.nn.Module model, PeerGroup peers, AdmmOptions? options = null, IEnumerable<ParameterGroup>? groups = null)
-        : this(model, peers, options ?? new(), groups ?? [], alsoCompared: null) { }
+        : this(Prepare(model, peers, options ?? new(), groups ?? [], ownsOptimizer: true), loopSettings: null) { }
 
-    internal CompressedAdmm(
-        torch.nn.Module model,
-        PeerGroup peers,
-        AdmmOptions options,
-        IEnumerable<ParameterGroup> groups,
-        Description? alsoCompared,
-        bool ownsOptimizer = true
-    )
+    /// <summary>For the built-in loop, whose settings all agents must share too.</summary>
+    internal CompressedAdmm(Description loopSettings, torch.nn.Module model, PeerGroup peers, AdmmOptions options)
+        : this(Prepare(model, peers, options, groups: [], ownsOptimizer: true), loopSettings) { }
+
+    private CompressedAdmm(Trainee trainee, Description? loopSettings)
     {
-        ArgumentNullException.ThrowIfNull(model);
-        ArgumentNullException.ThrowIfNull(peers);
-        options.Validate(peers.Agents);
         _parameter_groups = [];
-        (_model, _given, _table) = (model, options, new(model, options.IsPersonal));
-        _peers = peers;
-        _alsoCompared = alsoCompared;
+        Trainee = trainee;
         try
         {
-            _claim = new(peers, _table);
-            var optimizer = Scopes.Outside(() => (options.LocalOptimizer ?? options.InnerOptimizer)?.Invoke(model));
-            _held = optimizer is null ? null : new(optimizer, _table, ownsOptimizer);
-            if (options.LocalOptimizer is not null)
-                _table.RequireSteppedBy(optimizer);
-            Options = Resolve(options, peers.Agents);
-            _table.AssignGroups(Options, groups);
-            if (optimizer is null && (Options.TakesLocalSteps ? _table.Parameters : _table.Personal).ToList() is [_, ..] stepped)
-                _held = new(PlainDescent.Of(_table, stepped), _table, isOwned: true);
-
-            MemoryEstimate.RequireFit(MemoryEstimate.OfAgent(Options, _table, Options.Topology!.Degree(peers.Rank)), "This agent's state");
-            if (_held?.Fault is { } fault)
-                options.Log.OptimizerIsFaulty(fault);
-            Join();
-            RememberBuffers();
-            if (alsoCompared is null && peers.Agents > 1)
-                _loop = new(peers.Rank, _table, options.LocalOptimizer is null ? null : _held, options.Log);
+            Stepper = new(trainee, loopSettings) { BeforeIdleStep = RequireOwnModel };
         }
         catch
         {
-            Dispose();
+            trainee.Dispose();
             throw;
         }
+
+        bool isUsersLoop = loopSettings is null;
+        _loop = isUsersLoop && trainee.Peers.Agents > 1 ? new(trainee) : null;
+        _gatherings = new(trainee, Stepper, _loop);
+        _archive = new(trainee, Stepper, _loop);
     }
 
     /// <summary>The options in force, with every automatic setting filled in.</summary>
-    public AdmmOptions Options { get; private set; }
+    public AdmmOptions Options => Trainee.Options;
 
     /// <summary>
     /// The number of steps taken. An agent that restores a checkpoint starts where that left off. A tolerant one that joins late, or has
@@ -102,23 +74,50 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
     /// <summary>The last group's momentum. Setting it sets every group's. With a local optimizer, it is that one's momentum or β₁.</summary>
     public double Momentum
     {
-        get => Options.LocalOptimizer is null ? _table.Groups[^1].Momentum : OptimizerGroup.MomentumOf(ParamGroups.Last());
+        get => Options.LocalOptimizer is null ? Table.Groups[^1].Momentum : OptimizerGroup.MomentumOf(ParamGroups.Last());
         set
         {
             Require.FromZeroBelowOne(value, nameof(Momentum));
-            foreach (var group in Options.LocalOptimizer is null ? _table.Groups : ParamGroups)
+            foreach (var group in Options.LocalOptimizer is null ? Table.Groups : ParamGroups)
                 OptimizerGroup.SetMomentum(group, value);
         }
     }
 
     /// <summary>What schedulers adjust: our groups, or the local or inner optimizer's if there is one.</summary>
-    public override IEnumerable<torch.optim.ILearningRateController> ParamGroups => Groups;
+    public override IEnumerable<torch.optim.ILearningRateController> ParamGroups => Trainee.Groups;
 
-    internal Agent Agent { get; private set; }
+    /// <summary>
+    /// The ranks whose weights or values went into the last <see cref="Finish()"/>, <see cref="UseMeanModel"/> or agreement. In
+    /// synchronous mode that is all of them. In tolerant mode it is those that could be reached, and perhaps this agent alone.
+    /// </summary>
+    public IReadOnlyList<int> AgentsCovered => _gatherings.Covered;
 
-    internal ParameterTable Table => _table;
+    /// <summary>The other ranks, which that call could not reach.</summary>
+    public IReadOnlyList<int> AgentsMissing => _gatherings.Missing;
 
-    private IReadOnlyList<torch.optim.ILearningRateController> Groups => _held?.Groups ?? _table.Groups;
+    /// <summary>
+    /// The schedulers whose state is saved and restored with this optimizer's. Add yours before saving or loading, and a resumed run
+    /// follows the same rates to the bit.
+    /// </summary>
+    public IList<torch.optim.lr_scheduler.LRScheduler> Schedulers => Trainee.Schedulers;
+
+    internal Trainee Trainee { get; }
+
+    internal Stepper Stepper { get; }
+
+    internal Agent Agent => Stepper.Agent;
+
+    internal ParameterTable Table => Trainee.Table;
+
+    /// <summary>Only the agent's own model may be saved or restored.</summary>
+    internal AgentArchive Archive
+    {
+        get
+        {
+            RequireOwnModel();
+            return _archive;
+        }
+    }
 
     /// <summary>
     /// Makes an optimizer that you already have this agent's <see cref="AdmmOptions.LocalOptimizer"/>. From then on, call
@@ -135,7 +134,8 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
         ArgumentNullException.ThrowIfNull(optimizer);
         if (options?.LocalOptimizer is not null)
             throw new ArgumentException("The options name a local optimizer too. Leave that out, or use the constructor.", nameof(options));
-        return new(model, peers, (options ?? new()) with { LocalOptimizer = _ => optimizer }, [], alsoCompared: null, ownsOptimizer: false);
+        var wrapping = (options ?? new()) with { LocalOptimizer = _ => optimizer };
+        return new(Prepare(model, peers, wrapping, groups: [], ownsOptimizer: false), loopSettings: null);
     }
 
     /// <summary>Runs one round. It sends any messages that are due and returns without waiting for the neighbours'.</summary>
@@ -152,12 +152,11 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
             loss = closure();
         }
 
-        ObjectDisposedException.ThrowIf(_disposed, this);
+        RequireOwnModel();
         _loop?.BeforeStep();
-        if (_schedule.SeemsRestarted(Groups[0]))
-            Options.Log.ScheduleStartsAgain(Agent.Session.Rank);
-        for (int stage = 0, stages = Agent.Stages; stage < stages; stage++)
-            RunStage(stage);
+        if (_archive.Schedule.SeemsRestarted(Trainee.Groups[0]))
+            Options.Log.ScheduleStartsAgain(Trainee.Rank);
+        Stepper.Step(Turn.Training);
         _loop?.AfterStep();
         return loss!;
     }
@@ -166,9 +165,9 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
     public override void zero_grad()
     {
         ObjectDisposedException.ThrowIf(_disposed, this);
-        if (!_stepper.NoticesSwaps || Round % 16 == 0)
-            _table.RequireSameParameters();
-        ZeroGradientsUnchecked();
+        if (!Options.TakesLocalSteps || Round % RoundsBetweenSearches == 0)
+            Table.RequireSameParameters();
+        Trainee.ZeroGradients();
     }
 
     /// <summary>
@@ -177,35 +176,109 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
     /// </summary>
     public IDisposable SeedRandomness()
     {
-        _lastSeeded = (Round, _lastSeeded.Round == Round ? _lastSeeded.Turn + 1 : 1);
-        return SeededRandomness.For(Options.Seed, Agent.Session.Rank, Round, _lastSeeded.Turn);
+        // Each call within a round gets a seed of its own.
+        var now = (_archive.Restorations, Round);
+        _seedings = now == _lastSeeded ? _seedings + 1 : 1;
+        _lastSeeded = now;
+        return SeededRandomness.For(Options.Seed, Trainee.Rank, Round, _seedings);
+    }
+
+    /// <summary>
+    /// Gives every agent the mean of their models. Every agent must call it, and one that has taken fewer steps than the others first
+    /// steps along without a gradient. Buffers such as BatchNorm's statistics count by the steps that each agent has lately taken. The mean
+    /// of a large tensor is rounded by less than the agents differed, which saves most of the bytes, unless you have changed that tensor
+    /// by hand. An agent whose weights are not finite is named in a warning, and takes the mean of the others. In tolerant mode, see
+    /// <see cref="AgentsMissing"/> for who is left out.
+    /// </summary>
+    /// <exception cref="InvalidOperationException">Only the wrapped optimizer has been stepped, and never this one.</exception>
+    /// <exception cref="DivergenceException">No agent's weights are finite.</exception>
+    /// <exception cref="PeerException">
+    /// A synchronous neighbour has failed, is missing or is in another call. Or fewer agents came than
+    /// <see cref="FaultTolerance.MinAgents"/>, in which case the model holds their mean.
+    /// </exception>
+    public void Finish()
+    {
+        Finish(nearly: true, (_, _) => { });
+        _loop?.AfterFinish(Round, Stepper.IdleRounds);
+        Stepper.ForgetIdleness();
+        if (Options.FaultTolerance?.Shortfall(AgentsCovered, AgentsMissing) is { } shortfall)
+            throw new PeerException(shortfall);
+    }
+
+    /// <summary>
+    /// Puts the agents' mean model in place of this agent's own until the result is disposed. Training then goes on to the same bits as
+    /// without it. Every agent must call it, and it sends as much as <see cref="Finish()"/>.
+    /// </summary>
+    /// <exception cref="PeerException">A neighbour has failed, is missing or is in another call, in synchronous mode.</exception>
+    public IDisposable UseMeanModel()
+    {
+        RequireOwnModel();
+        return _gatherings.UseMeanModel();
+    }
+
+    /// <summary>
+    /// The mean of the agents' values, with the same bits on each. Every agent must call it. One that has taken fewer steps than the
+    /// others first steps along without a gradient; tolerant agents must call it after the same number of steps.
+    /// </summary>
+    /// <exception cref="PeerException">A neighbour has failed, is missing or is in another call, in synchronous mode.</exception>
+    public double AgreeOnMean(double value) => Agree(Combination.Mean, [value])[0];
+
+    /// <summary>The mean of each of up to 65,536 values, as <see cref="AgreeOnMean(double)"/> gives for one.</summary>
+    public double[] AgreeOnMean(params double[] values) => Agree(Combination.Mean, values);
+
+    /// <summary>The sum of the agents' values, under the rules of <see cref="AgreeOnMean(double)"/>.</summary>
+    public double AgreeOnSum(double value) => Agree(Combination.Sum, [value])[0];
+
+    /// <summary>The sum of each of several values, such as a count of hits and one of rows.</summary>
+    public double[] AgreeOnSum(params double[] values) => Agree(Combination.Sum, values);
+
+    /// <summary>The largest of the agents' values, under the rules of <see cref="AgreeOnMean(double)"/>.</summary>
+    public double AgreeOnMax(double value) => Agree(Combination.Max, [value])[0];
+
+    /// <summary>The largest of each of several values.</summary>
+    public double[] AgreeOnMax(params double[] values) => Agree(Combination.Max, values);
+
+    /// <summary>
+    /// Saves this agent's model and all the optimizer's state, messages in flight included, for which it waits until the neighbours
+    /// have taken the same step. The file that it replaces is kept beside it, with <c>.previous</c> added to the name.
+    /// </summary>
+    /// <param name="path">A file of this agent's own.</param>
+    public void SaveCheckpoint(string path) => Archive.SaveCheckpoint(path);
+
+    /// <summary>
+    /// Restores the model and the optimizer. Every agent must call it, each with its own file. Settings that the options leave open
+    /// become those of the checkpoint. If synchronous agents' files are of different rounds, those ahead take their previous file where
+    /// that makes the rounds equal. Otherwise all go on from the furthest weights and round, with a warning.
+    /// </summary>
+    /// <exception cref="InvalidDataException">
+    /// The file is damaged, or is of another agent, model or settings. Nothing has changed.
+    /// </exception>
+    /// <exception cref="PeerException">The agents restored different settings, or one is in another call.</exception>
+    public void LoadCheckpoint(string path) => Archive.LoadCheckpoint(path);
+
+    /// <summary>
+    /// All the optimizer's state as one entry, so that <c>save_state_dict</c> and <c>load_state_dict</c> carry it whole.
+    /// They follow the rules of <see cref="SaveCheckpoint"/> and <see cref="LoadCheckpoint"/>, but leave the model to you.
+    /// </summary>
+    public override StateDictionary state_dict()
+    {
+        var dictionary = base.state_dict();
+        dictionary.State.Add(new WholeState(() => Archive));
+        return dictionary;
     }
 
     /// <summary>The trainable parameters, each once.</summary>
-    public override IEnumerable<Parameter> parameters() => _table.Parameters;
+    public override IEnumerable<Parameter> parameters() => Table.Parameters;
 
     /// <summary>Not supported, because the agents agreed on their parameters when they joined.</summary>
     public override void add_param_group(ParamGroup param_group) =>
         throw new NotSupportedException("Agents agree on their parameters when they join. Give the groups to the constructor.");
 
-    /// <summary>One stage of <see cref="step"/>. A simulation runs each stage for all agents before the next.</summary>
-    internal void RunStage(int stage)
+    /// <inheritdoc cref="Gatherings.Finish"/>
+    internal void Finish(bool nearly, Action<Communicator, double> then)
     {
-        if (stage == 0)
-            BeginRound();
-        ContinueRound(stage);
-    }
-
-    internal void SitOut()
-    {
-        _stepper.SitOut();
-        Agent.EndRound(hadGradient: false);
-    }
-
-    internal void ZeroGradientsUnchecked()
-    {
-        _table.ZeroGradients();
-        _held?.ZeroOtherGradients();
+        RequireOwnModel();
+        _gatherings.Finish(nearly, then);
     }
 
     /// <inheritdoc/>
@@ -213,107 +286,42 @@ public sealed partial class CompressedAdmm : OptimizerHelper, torch.optim.IMomen
     {
         if (disposing && !_disposed)
         {
-            _meanInUse?.Dispose();
             _disposed = true;
+            _gatherings.Dispose();
             _loop?.BeforeLeaving();
-            Agent?.Dispose();
-            _stepper?.Dispose();
-            _held?.Dispose();
-            _claim?.Dispose();
-            _table?.Dispose();
-            Array.ForEach(_lastGoodBuffers, buffer => buffer.Dispose());
+            Stepper.Dispose();
+            Trainee.Dispose();
         }
 
         base.Dispose(disposing);
     }
 
-    private AdmmOptions Resolve(AdmmOptions options, int agents) =>
-        options.Rule.WithDefaultsForOptimizer(options.Resolve(agents, _table.Layout), _held?.SeemsToNormalise == true);
-
-    [MemberNotNull(nameof(Agent), nameof(_stepper))]
-    private void Join()
+    private static Trainee Prepare(
+        torch.nn.Module model,
+        PeerGroup peers,
+        AdmmOptions options,
+        IEnumerable<ParameterGroup> groups,
+        bool ownsOptimizer
+    )
     {
-        Agent = new(_peers, Options, _table, DescribeForPeers().Add(_alsoCompared));
-        _stepper = CreateStepper();
-        Agent.Join();
-        Agent.Session.IdleStepper = this;
+        ArgumentNullException.ThrowIfNull(model);
+        ArgumentNullException.ThrowIfNull(peers);
+        options.Validate(peers.Agents);
+        return new(model, peers, options, groups, ownsOptimizer);
     }
 
-    private Stepper CreateStepper() =>
-        Agent.Rule is ILocalRule ? new LocalStepper(Agent, _table, _held!) : new GradientStepper(Agent, _table, _held);
-
-    private Description Describe(AdmmOptions resolved) =>
-        _table.Describe().Add(_table.State.DescribeShapes()).Add(resolved.Describe(_held?.Optimizer));
-
-    private Description DescribeForPeers() =>
-        Describe(Options)
-            .Add(_table.State.DescribeFrozenValues())
-            .Add("the learning rate", Description.List(ParamGroups.Select(BaseRateOf)))
-            .Add("the momentum", Description.List(_table.Groups.Select(group => group.Momentum)))
-            .Add("the weight decay", Description.List(_table.Groups.Select(group => group.WeightDecay)))
-            .Add("the optimizer's weight decay", Options.HasOptimizer ? _held!.DescribeWeightDecay() : null)
-            .Add("maximizing", Options.HasOptimizer ? _held!.DescribeMaximizing() : null);
-
-    // A warm-up has changed the rate before the first step, and by more on a site whose schedule is shorter.
-    private static double BaseRateOf(torch.optim.ILearningRateController group) =>
-        group is ParamGroup { Options.InitialLearningRate: 0 } ? group.LearningRate : group.InitialLearningRate;
-
-    private void BeginRound()
+    private double[] Agree(Combination combination, double[] values)
     {
-        RequireOwnModel();
-        _idleness.OnlyFollowed = false;
-        _stepper.BeforeChanges();
-        if (_stepper.TryBegin() is not { } name)
-        {
-            _hasGradient = true;
-            RememberBuffers();
-            return;
-        }
-
-        int rank = Agent.Session.Rank;
-        if (!Options.SkipNonFiniteGradients)
-            throw Agent.Diverged($"On agent {rank}, the gradient of {name} is NaN or infinite", name);
-
-        // The forward pass that led here may have spoilt BatchNorm's statistics too.
-        Agent.Session.Logger.RoundSkipped(rank, Round, name);
-        ModelState.Copy(_lastGoodBuffers, new ModelState(_model).Buffers);
-        ZeroGradientsUnchecked();
-        _stepper.BeginIdle(skipping: true);
+        ObjectDisposedException.ThrowIf(_disposed, this);
+        return _gatherings.Agree(combination, values);
     }
 
-    private void ContinueRound(int stage)
+    private void RequireOwnModel()
     {
-        bool isLast = stage == Agent.Stages - 1;
-        _stepper.RunStage(stage);
-        if (!isLast)
-            return;
-        _stepper.AfterChanges();
-        Agent.EndRound(_hasGradient);
-        _hasGradient = false;
-        CatchUp();
-    }
-
-    private void CatchUp()
-    {
-        if (Agent.FindWelcome() is { } welcome)
-            Adopt(welcome);
-    }
-
-    private void Adopt(Welcome welcome) => ReplaceWeights(() => Agent.Adopt(welcome));
-
-    private void ReplaceWeights(Action replace)
-    {
-        _stepper.BeforeChanges();
-        _stepper.Around(replace);
-        _stepper.AfterChanges();
-        RememberBuffers();
-    }
-
-    private void RememberBuffers()
-    {
-        if (!Options.SkipNonFiniteGradients)
-            return;
-        Array.ForEach(_lastGoodBuffers, buffer => buffer.Dispose());
-        _lastGoodBuffers = [.. _model.named_buffers().Select(entry => entry.buffer.clone().DetachFromDisposeScope())];
+        ObjectDisposedException.ThrowIf(_disposed, this);
+        if (_gatherings.IsMeanInUse)
+            throw new InvalidOperationException(
+                "The mean model is in use. Dispose the result of UseMeanModel first, on every agent alike."
+            );
     }
 }

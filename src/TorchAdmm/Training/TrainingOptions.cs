@@ -106,6 +106,9 @@ public sealed record TrainingOptions : AdmmOptions
     /// <summary>Set by <see cref="OpenCheckpoints"/>.</summary>
     internal CheckpointFolder? OpenedFolder { get; init; }
 
+    /// <summary>Whether one agent's checkpoint is of use only with the others' of the same round.</summary>
+    internal bool SavesInLockstep => FaultTolerance is null;
+
     /// <summary>Whether simulated faults meet a rule that needs every message.</summary>
     internal bool WaitsOutFaults => Faults is not null && !Rule.Has(Features.FaultTolerance);
 
@@ -147,9 +150,10 @@ public sealed record TrainingOptions : AdmmOptions
     internal int RoundsFor(double meanRows)
     {
         int OfEpochs(double epochs) => (int)Math.Min(2e9, Math.Ceiling(epochs * RoundsAnEpoch(meanRows)));
-        return Epochs is { } limit
-            ? Math.Min(OfEpochs(limit), Rounds ?? int.MaxValue)
-            : Rounds ?? Math.Max(OfEpochs(10), EarlyStopping is null ? 2000 : Math.Clamp(OfEpochs(300), 2000, 20_000));
+        if (Epochs is { } limit)
+            return Math.Min(OfEpochs(limit), Rounds ?? int.MaxValue);
+        int leastByDefault = EarlyStopping is null ? 2000 : Math.Clamp(OfEpochs(300), 2000, 20_000);
+        return Rounds ?? Math.Max(OfEpochs(10), leastByDefault);
     }
 }
 

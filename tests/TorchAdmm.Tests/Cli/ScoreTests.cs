@@ -99,7 +99,7 @@ public sealed class ScoreTests : IDisposable
 
         var pooled = InProcessPeers.Run(3, peers =>
         {
-            using var session = new Session(peers, new(Topology.Ring(3), TimeSpan.FromMinutes(1), null, null), new());
+            using var session = new Session(peers, new(Topology.Ring(3), new(TimeSpan.FromMinutes(1))), new());
             using var own = Toys.Seeded(recipe.Build());
             var problem = new Cli.Problem(
                 new(recipe.Schema, new([shards[peers.Rank]]), null, new Dictionary<string, long>()),

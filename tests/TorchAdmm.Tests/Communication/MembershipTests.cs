@@ -166,7 +166,7 @@ public sealed class MembershipTests : IDisposable
         {
             var random = new Random(100 * seed + rank);
             using var peers = new Mortal(network.Peers[rank]);
-            using var session = new Session(peers, new(topology, TimeSpan.FromSeconds(20), tolerance, null), new());
+            using var session = new Session(peers, new(topology, new(TimeSpan.FromSeconds(20), tolerance)), new());
             session.Handshake.Start("a test", communicator => communicator.Broadcast([]));
             session.Handshake.Complete(() => []);
             Assert.True(started.SignalAndWait(TimeSpan.FromSeconds(20)));

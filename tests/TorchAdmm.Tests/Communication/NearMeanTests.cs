@@ -46,7 +46,7 @@ public class NearMeanTests
 
         InProcessPeers.Run(Agents, peers =>
         {
-            using var session = new Session(peers, new(Topology.Ring(Agents), TimeSpan.FromMinutes(1), null, null), new());
+            using var session = new Session(peers, new(Topology.Ring(Agents), new(TimeSpan.FromMinutes(1))), new());
             session.Handshake.Start("a test", _ => { });
             var common = new CommonPlaces(session.Collectives.Convene(0, "a test"), Places);
             for (int trial = 0; trial < 20; trial++)
@@ -105,7 +105,7 @@ public class NearMeanTests
     {
         var results = InProcessPeers.Run(values.Length, peers =>
         {
-            using var session = new Session(peers, new(Topology.Ring(peers.Agents), TimeSpan.FromMinutes(1), null, null), new());
+            using var session = new Session(peers, new(Topology.Ring(peers.Agents), new(TimeSpan.FromMinutes(1))), new());
             session.Handshake.Start("a test", _ => { });
             double[] own = [.. values[peers.Rank]];
             var communicator = session.Collectives.Convene(0, "a test");

@@ -24,7 +24,9 @@ internal static class Fingerprint
 
         foreach (var (kind, options) in new[] { ("Catg", plain), ("Catg local", local) })
         {
-            foreach (var compressor in (Compressor[])[Compressor.RandK(0.2), Compressor.Sign, Compressor.Quantize(4), Compressor.LowRank(2)])
+            foreach (
+                var compressor in (Compressor[])[Compressor.RandK(0.2), Compressor.Sign, Compressor.Quantize(4), Compressor.LowRank(2)]
+            )
                 yield return ($"{kind} {compressor}", options with { Compressor = compressor });
             yield return ($"{kind} 16 bits", options with { HalfPrecisionLinks = true });
             yield return ($"{kind} 16 bits dense", options with { HalfPrecisionLinks = true, Compressor = Compressor.Quantize(4) });
@@ -39,7 +41,13 @@ internal static class Fingerprint
         yield return ("Catg local steps", local with { LocalSteps = 3 });
         yield return ("Catg local lagging", local with { Lag = 3 });
         yield return ("Catg local unadapted", local with { Tracking = TrackingSettings.Unadapted });
-        yield return ("Catg local sgd", local with { LocalOptimizer = m => torch.optim.SGD(m.parameters(), 0.05, 0.9, weight_decay: 0.01) });
+        yield return (
+            "Catg local sgd",
+            local with
+            {
+                LocalOptimizer = m => torch.optim.SGD(m.parameters(), 0.05, 0.9, weight_decay: 0.01),
+            }
+        );
         yield return ("Catg local probed", local with { LocalOptimizer = model => torch.optim.Adadelta(model.parameters()) });
     }
 

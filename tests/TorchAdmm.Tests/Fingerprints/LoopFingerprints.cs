@@ -5,7 +5,18 @@ internal static class LoopFingerprints
 {
     private const int Steps = 40;
 
-    private static readonly string[] Habits = ["none", "uneven", "skips", "clamps", "loads", "averages", "resumes", "resumes apart", "half"];
+    private static readonly string[] Habits =
+    [
+        "none",
+        "uneven",
+        "skips",
+        "clamps",
+        "loads",
+        "averages",
+        "resumes",
+        "resumes apart",
+        "half",
+    ];
 
     public static void Print()
     {

@@ -42,7 +42,11 @@ internal static class RunFingerprints
     private static double[] Numbers(TrainingRun run)
     {
         using (run)
-            return [.. run.Model.Weights(), .. run.History.SelectMany(each => new[] { each.TrainLoss, each.GradientNorm, each.ConsensusError })];
+            return
+            [
+                .. run.Model.Weights(),
+                .. run.History.SelectMany(each => new[] { each.TrainLoss, each.GradientNorm, each.ConsensusError }),
+            ];
     }
 
     private static double[] Simulate(TrainingOptions options)
@@ -71,7 +75,9 @@ internal static class RunFingerprints
 
     private static void PrintTool(string flags)
     {
-        string[] train = Tool.Split($"train --data {Repository.HeartDisease} --missing mean --model mlp:32 --rounds 200 --no-batch-agents {flags}");
+        string[] train = Tool.Split(
+            $"train --data {Repository.HeartDisease} --missing mean --model mlp:32 --rounds 200 --no-batch-agents {flags}"
+        );
         using var folder = new TempFolder();
         void PrintModel(string transport) =>
             Fingerprint.Print($"tool {transport} {flags}", () =>

@@ -193,7 +193,7 @@ public sealed class LinkTests : IDisposable
 
     private static AdmmOptions Resolve(AdmmOptions options) => options.Resolve(agents: 8, VectorLayout.Flat(200_000));
 
-    private static byte[] Describe(AdmmOptions options) => Resolve(options).Describe(optimizer: null).ToBytes();
+    private static byte[] Describe(AdmmOptions options) => RuleSettings.Describe(Resolve(options), Use.Saved).ToBytes();
 
     private TrainingRun Train(TrainingOptions options) => Simulation.Train(() => Toys.Mlp(), Losses.CrossEntropy, _shards, options);
 

@@ -107,7 +107,7 @@ public sealed class SimulationTests : IDisposable
 
             Toys.Near(separate.Model.Weights(), batched.Model.Weights(), 1e-12);
             using var host = new Simulator(() => Toys.Mlp(ScalarType.Float64), [.. shards.Select(_ => loss)], shards, options);
-            Assert.True(StackedModels.Suits(host.Replicas));
+            Assert.True(Stacking.Suits(host.Replicas));
             Toys.Near(
                 [separate.Final.GradientNorm, separate.Final.TrainAccuracy!.Value],
                 [batched.Final.GradientNorm, batched.Final.TrainAccuracy!.Value],

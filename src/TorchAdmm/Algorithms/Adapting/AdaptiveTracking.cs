@@ -32,7 +32,7 @@ internal sealed unsafe class AdaptiveTracking<T, TState> : Rule<T>, ILocalRule, 
         var layout = new DirectionLayout(setup.Layout, setup.Options.DampedDirections);
         _weights = new(setup with { Options = setup.Options with { DampedDirections = 0 } });
         _directions = layout.Length > 0 ? new(setup, layout) : null;
-        _masked = new(setup, _weights);
+        _masked = new(setup, _weights.Links);
         _survey = new(setup);
         _delay = new(Interval);
         _control = new(setup);
@@ -109,12 +109,11 @@ internal sealed unsafe class AdaptiveTracking<T, TState> : Rule<T>, ILocalRule, 
         StepDirections(exchange, findings.Overload, links: messages.Count);
         for (int link = 0; link < messages.Count; link++)
         {
-            if (_weights.IsOpen(link))
+            if (_weights.Links.IsOpen(link))
                 AdaptiveMessage.Begin(messages[link], signature, _control.Difference, _pace.Coded, _messagesOfDirections[link].Span);
         }
 
-        if (_allowance is not null)
-            _weights.LimitEntries(_allowance.Entries);
+        LimitEntries();
         if (!_weights.TryMove(round))
             return false;
         SendWeights(round, messages);
@@ -131,7 +130,7 @@ internal sealed unsafe class AdaptiveTracking<T, TState> : Rule<T>, ILocalRule, 
         if (!AdaptiveMessage.TryRead(message, out var parts))
             return false;
         bool hasDirections = !parts.Directions.IsEmpty;
-        if (hasDirections && _directions?.Tracking.CanRead(link, parts.Directions) != true)
+        if (hasDirections && _directions?.Tracking.Links.All[link].TryRead(parts.Directions) != true)
             return false;
         if (!_weights.TryReceive(link, parts.Weights))
             return false;
@@ -218,10 +217,25 @@ internal sealed unsafe class AdaptiveTracking<T, TState> : Rule<T>, ILocalRule, 
     private void SendWeights(int round, List<ByteBuffer> messages)
     {
         bool readsDelay = DelayGauge.IsReadIn(round / Interval);
-        double unsentBefore = readsDelay ? _weights.UnsentSquare() : 0;
+        double unsentBefore = readsDelay ? UnsentSquare() : 0;
         _weights.Send(round, messages);
         if (readsDelay)
-            _delay.Read(unsentBefore, _weights.UnsentSquare());
+            _delay.Read(unsentBefore, UnsentSquare());
+    }
+
+    /// <summary>The square of the first open link's residual as its compressor sees it, or 0 without one.</summary>
+    private double UnsentSquare()
+    {
+        _weights.Links.Backlog.AddAll();
+        return _weights.Links.Open is [var link, ..] ? link.ResidualSquare() : 0;
+    }
+
+    private void LimitEntries()
+    {
+        if (_allowance is null)
+            return;
+        foreach (var link in _weights.Links.All)
+            link.LimitEntries(_allowance.Entries);
     }
 
     private void StepDirections(int exchange, double overload, int links)

@@ -7,7 +7,7 @@ namespace TorchAdmm;
 /// Keeps damping off the weights that nobody trains. It mixes the entries of a row, and so would give a gradient to those that a user
 /// has masked. An entry counts as masked while its own gradient is zero and no message has ever carried it.
 /// </summary>
-internal sealed class MaskedEntries<T, TState>(RuleSetup setup, StepTracking<T, TState> weights)
+internal sealed class MaskedEntries<T, TState>(RuleSetup setup, StepLinks<T, TState> links)
     where T : unmanaged, IFloatingPointIeee754<T>
     where TState : unmanaged
 {
@@ -21,8 +21,8 @@ internal sealed class MaskedEntries<T, TState>(RuleSetup setup, StepTracking<T, 
         if (_hasNone[segment])
             return [];
         var stretch = setup.Segments[segment];
-        weights.CatchUpTo(stretch.Offset + stretch.Length);
-        return [.. Enumerable.Range(stretch.Offset, stretch.Length).Select(weights.WasNeverSent)];
+        links.Backlog.AddUpTo(stretch.Offset + stretch.Length);
+        return [.. Enumerable.Range(stretch.Offset, stretch.Length).Select(links.WasNeverSent)];
     }
 
     /// <summary>Notes those of a gradient that is about to be damped.</summary>
@@ -59,10 +59,10 @@ internal sealed class MaskedEntries<T, TState>(RuleSetup setup, StepTracking<T, 
     private void FindInRow(int segment, int start, ReadOnlySpan<T> row)
     {
         int offset = setup.Segments[segment].Offset + start;
-        weights.CatchUpTo(offset + row.Length);
+        links.Backlog.AddUpTo(offset + row.Length);
         for (int column = 0; column < row.Length; column++)
         {
-            if (T.IsZero(row[column]) && weights.WasNeverSent(offset + column))
+            if (T.IsZero(row[column]) && links.WasNeverSent(offset + column))
                 _found.Add(start + column);
         }
     }

@@ -1,4 +1,5 @@
 using System.Numerics;
+using System.Runtime.CompilerServices;
 
 namespace TorchAdmm;
 
@@ -21,6 +22,21 @@ internal sealed class AdmmLink<T, TState>(RuleSetup setup, int neighbour, Lazy<A
     public AdmmHalf<T, TState> S { get; } = new(setup, new(setup, stream: 2 * neighbour + 1), scratch);
 
     public bool TryRead(ReadOnlyMemory<byte> message) => CompressedChannel<T>.TrySplit(message, Y.Channel, S.Channel);
+
+    /// <summary>Sets m to ρ [x; 0], which is at rest. Zeros would pull pretrained weights to zero.</summary>
+    public void StartSending(ReadOnlySpan<T> ownWeights)
+    {
+        SetAtRest(Y.M, S.M, ownWeights);
+        Y.ConfirmAll();
+        S.ConfirmAll();
+    }
+
+    /// <summary>The same for z and h, from the neighbour's x.</summary>
+    public void StartReceiving(ReadOnlySpan<T> theirWeights)
+    {
+        SetAtRest(Y.H, S.H, theirWeights);
+        SetAtRest(Y.Z, S.Z, theirWeights);
+    }
 
     public void Confirm(ReadOnlyMemory<byte> message)
     {
@@ -51,6 +67,15 @@ internal sealed class AdmmLink<T, TState>(RuleSetup setup, int neighbour, Lazy<A
             Y.Apply(Y.M, setup.Rank);
             S.Apply(S.M, setup.Rank);
         }
+    }
+
+    [MethodImpl(Kernel.Hot)]
+    private void SetAtRest(Span<TState> weightsHalf, Span<TState> gradientHalf, ReadOnlySpan<T> weights)
+    {
+        T rho = T.CreateTruncating(setup.Rho);
+        for (int i = 0; i < weights.Length; i++)
+            weightsHalf[i] = Stored.Round<T, TState>(rho * weights[i]);
+        gradientHalf.Clear();
     }
 }
 
@@ -94,8 +119,10 @@ internal sealed class AdmmHalf<T, TState>(RuleSetup setup, CompressedChannel<T> 
     /// <summary>Notes that the neighbour has m as it now is.</summary>
     public void ConfirmAll()
     {
-        if (AdmmDefinition.ReplaysMessages(setup.Options))
-            M.Span.CopyTo(Confirmed ??= new(M.Length));
+        if (!AdmmDefinition.ReplaysMessages(setup.Options))
+            return;
+        Confirmed ??= new(M.Length);
+        M.Span.CopyTo(Confirmed);
     }
 
     public void Persist(StateArchive archive)

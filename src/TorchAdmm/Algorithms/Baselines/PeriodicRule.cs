@@ -46,7 +46,8 @@ internal abstract class PeriodicRule<T>(RuleSetup setup) : LocalRule<T>(setup)
     {
         if (link != Ring.FromPrevious || message.IsEmpty)
             return link != Ring.FromPrevious && message.IsEmpty;
-        _isVoid |= message.Span[^1] != 0;
+        if (message.Span[^1] != 0)
+            _isVoid = true;
         return _exactMean?.TryReceive(link, message.Span[..^1]) ?? TryReceive(message[..^1]);
     }
 
@@ -63,7 +64,7 @@ internal abstract class PeriodicRule<T>(RuleSetup setup) : LocalRule<T>(setup)
     public override void Persist(StateArchive archive)
     {
         base.Persist(archive);
-        _exactMean = archive.Exchange(_exactMean is not null) ? _exactMean ?? new(Setup, inSixteenBits: false) : null;
+        _exactMean = archive.Optional(_exactMean, () => new(Setup, inSixteenBits: false));
     }
 
     /// <summary>Readies this agent's own steps for sending.</summary>
@@ -114,8 +115,7 @@ internal abstract class PeriodicRule<T>(RuleSetup setup) : LocalRule<T>(setup)
         }
 
         (_exactMean, _isVoid) = (null, false);
-        foreach (ref readonly var segment in Setup.Segments.AsSpan())
-            segment.Of(Anchor.Span).CopyTo(segment.WeightsAs<T>());
+        Setup.Segments.WriteWeights(Anchor.Span);
         RequireBounded(Anchor);
     }
 }

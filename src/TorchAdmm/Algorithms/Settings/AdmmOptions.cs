@@ -145,6 +145,9 @@ public record AdmmOptions
 
     internal ILogger Log => Logger ?? StandardErrorLogger.Instance;
 
+    /// <summary>Those of a session on a graph.</summary>
+    internal SessionSettings SessionOn(Topology topology) => new(topology, new(Timeout, FaultTolerance), Logger);
+
     /// <summary>Under ADMM with a local optimizer, how many exchanges later a message is first needed. Null stands for 1.</summary>
     internal int? Lag { get; init; }
 

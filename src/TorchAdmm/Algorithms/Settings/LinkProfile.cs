@@ -32,11 +32,8 @@ public sealed record LinkProfile(double MegabitsPerSecond, TimeSpan RoundTrip, T
         options.ValidateTopology(peers.Agents);
         var topology = options.TopologyFor(peers.Agents);
 
-        using var session = new Session(
-            peers,
-            new(topology, options.Timeout, Tolerance: null, options.Logger),
-            new Description().Add("the task", "measuring the links")
-        );
+        var task = new Description().Add(new("task", "the task"), "measuring the links");
+        using var session = new Session(peers, options.SessionOn(topology), task);
         LinkProfile profile = null!;
         session.Handshake.Start("LinkProfile.Measure", communicator =>
         {

@@ -1,8 +1,6 @@
-using TorchSharp.Modules;
-
 namespace TorchAdmm;
 
-/// <summary>Checks an optimizer's options, and describes them for comparison with a peer's or a checkpoint's.</summary>
+/// <summary>Checks that an optimizer's options are in range, and go together.</summary>
 internal static class OptionRules
 {
     /// <summary>For each setting that some rules do not take: whether it is given, its name, and what such a rule lacks.</summary>
@@ -54,37 +52,6 @@ internal static class OptionRules
         if (options.Topology is { } topology && topology.Agents != agents)
             throw new ArgumentException($"The topology has {topology.Agents} agents, but there are {agents}. Make it for {agents}.");
     }
-
-    /// <summary>What gives link state its meaning. It leaves out what a scheduler may change.</summary>
-    public static Description Describe(this AdmmOptions resolved, OptimizerHelper? optimizer) =>
-        new Description()
-            .Add("the algorithm", resolved.Rule.Name)
-            .Add("the compressor", resolved.Compressor)
-            .Add("the topology", resolved.Topology!.Fingerprint)
-            .Add("the mode", resolved.FaultTolerance is null ? "synchronous" : "tolerant")
-            .Add("gamma", resolved.Gamma)
-            .Add("rho", resolved.Rho)
-            .Add("alpha", resolved.Alpha)
-            .Add("beta", resolved.Beta)
-            .Add("eta", resolved.Eta)
-            .Add("phi", resolved.Phi)
-            .Add("the damped directions", resolved.DampedDirections)
-            .Add("16-bit link state", resolved.HalfPrecisionLinks)
-            .Add("sending values", resolved.SendValues)
-            .Add("the noise", resolved.Noise?.Variance)
-            .Add("noise at both ends", resolved.Noise?.SenderKnows)
-            .Add("the seed", resolved.Seed)
-            .Add("the inner optimizer", resolved.InnerOptimizer is null ? null : optimizer?.GetType().Name)
-            .Add(resolved.LocalOptimizer is null ? null : new Description().Add("the local optimizer", optimizer?.GetType().Name))
-            .Add(resolved.TakesLocalSteps ? DescribeLocalSteps(resolved) : null);
-
-    private static Description DescribeLocalSteps(AdmmOptions resolved) =>
-        new Description()
-            .Add("the local steps", resolved.LocalSteps)
-            .Add("the outer learning rate", resolved.OuterLearningRate)
-            .Add("the outer momentum", resolved.OuterMomentum)
-            .Add(resolved.Lag > 1 ? new Description().Add("the lag", resolved.Lag) : null)
-            .Add(resolved.Rule.Has(Features.Adaptation) ? resolved.Tracking?.Describe(resolved) : null);
 
     private static string? Unsupported(AdmmOptions options)
     {

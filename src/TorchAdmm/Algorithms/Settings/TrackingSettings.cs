@@ -11,11 +11,6 @@ namespace TorchAdmm;
 /// </param>
 internal sealed record TrackingSettings(double ResidualWeight, bool Adapts)
 {
-    private const string ResidualWeightKey = "the residual's weight",
-        AdaptsKey = "adapting to the run",
-        ByteLimitKey = "a link's bytes a step",
-        OpenKey = "the settings that adapt";
-
     public static TrackingSettings Unadapted { get; } = new(ResidualWeight: 0.5, Adapts: false);
 
     public static TrackingSettings Default { get; } = new(ResidualWeight: 0.08, Adapts: true);
@@ -31,39 +26,6 @@ internal sealed record TrackingSettings(double ResidualWeight, bool Adapts)
 
     /// <summary>Null unless the compressor was filled in for the user.</summary>
     public ByteLimit? ByteLimit { get; init; }
-
-    /// <summary>The settings of a checkpoint. What adapted there is open, unless the user has now given it.</summary>
-    public static TrackingSettings From(Description saved, AdmmOptions given)
-    {
-        string[] open = saved[OpenKey]?.Split(' ') ?? [];
-        double? IfOpen(string name, double? givenValue, string key) => givenValue is null && open.Contains(name) ? saved.Number(key) : null;
-        return new(saved.Number(ResidualWeightKey) ?? Unadapted.ResidualWeight, Adapts: saved[AdaptsKey] == bool.TrueString)
-        {
-            OpenGamma = IfOpen("gamma", given.Gamma, "gamma"),
-            OpenRho = IfOpen("rho", given.Rho, "rho"),
-            OpenKappa = IfOpen("kappa", given.OuterLearningRate, "the outer learning rate"),
-            ByteLimit = saved.Number(ByteLimitKey) is { } bytes ? new(saved["the compressor"]!, (int)bytes) : null,
-        };
-    }
-
-    /// <summary>Null for <see cref="Unadapted"/>, which checkpoints do not name.</summary>
-    public Description? Describe(AdmmOptions resolved)
-    {
-        if (!Adapts)
-            return null;
-        (string Name, bool Adapts)[] settings =
-        [
-            ("gamma", resolved.AdaptsGamma),
-            ("rho", resolved.AdaptsRho),
-            ("kappa", resolved.AdaptsKappa),
-        ];
-        string open = string.Join(' ', settings.Where(setting => setting.Adapts).Select(setting => setting.Name));
-        return new Description()
-            .Add(ResidualWeightKey, ResidualWeight)
-            .Add(AdaptsKey, Adapts)
-            .Add(OpenKey, open.Length > 0 ? open : null)
-            .Add(ByteLimitKey, resolved.ByteLimit?.BytesAStep);
-    }
 }
 
 /// <summary>What a link may send under the default compressor.</summary>

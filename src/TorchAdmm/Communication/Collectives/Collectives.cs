@@ -22,8 +22,6 @@ internal sealed class Collectives(Session session)
 
     private DeadlockDetector Deadlocks => session.Mailbox.Deadlocks;
 
-    private TolerantCollectives Tolerant => field ??= new(session, session.Pulses!, session.Admission!);
-
     /// <summary>The number of the synchronous collective call that this agent entered last.</summary>
     public long Last { get; private set; } = -1;
 
@@ -32,24 +30,8 @@ internal sealed class Collectives(Session session)
     /// <param name="call">What the user would say it is doing.</param>
     /// <param name="task">What to do with those who have come. It must hold a reduction, so that none is done before all have begun.</param>
     /// <param name="mayBeUneven">Whether agents may have taken different numbers of steps, as in a user's own loop.</param>
-    public void Run(int round, string call, Action<Communicator> task, bool mayBeUneven = false)
-    {
-        if (!session.IsTolerant)
-        {
-            task(mayBeUneven ? Meet(round, call, stepsForOthers: true) : Convene(round, call));
-            return;
-        }
-
-        Deadlocks.StepsForOthers = round == AfterTraining;
-        try
-        {
-            Tolerant.Run(round, call, task);
-        }
-        finally
-        {
-            Deadlocks.StepsForOthers = false;
-        }
-    }
+    public void Run(int round, string call, Action<Communicator> task, bool mayBeUneven = false) =>
+        session.Mode.RunCollective(round, call, task, mayBeUneven);
 
     /// <summary>Gathers all the agents, over the graph's own spanning tree.</summary>
     public Communicator Convene(int round, string call)
@@ -77,7 +59,7 @@ internal sealed class Collectives(Session session)
         try
         {
             communicator = Convene(round, call);
-            int[] own = [.. session.Mailbox.Sessions.Select(other => other is { IsTolerant: false, IdleStepper: { } it } ? it.Round : -1)];
+            int[] own = [.. session.Mailbox.Sessions.Select(RoundInLockstep)];
             lastRounds = communicator.Reduce(own, (left, right) => Math.Min(left, right) < 0 ? -1 : Math.Max(left, right));
         }
         finally
@@ -122,4 +104,7 @@ internal sealed class Collectives(Session session)
             }
         }
     }
+
+    /// <summary>The round of a session's optimizer, or −1 if it has none that must keep step with its neighbours.</summary>
+    private static int RoundInLockstep(Session? other) => other is { Mode.IsLockstep: true, IdleStepper: { } stepper } ? stepper.Round : -1;
 }

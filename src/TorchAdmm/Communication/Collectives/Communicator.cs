@@ -110,6 +110,9 @@ internal sealed class Communicator(
         return Values(Reduce(Bytes(own), (left, right) => Bytes([.. Values(left).Zip(Values(right), combine)])));
     }
 
+    /// <summary>Returns once every agent has called it.</summary>
+    public void AwaitEveryone() => Reduce<int>([0], Math.Max);
+
     /// <summary>Adds arrays of equal length, element by element.</summary>
     public double[] Sum(double[] own) => Reduce(own, (double left, double right) => left + right);
 
@@ -220,18 +223,18 @@ internal sealed class Communicator(
             else if (session.Collectives.TryStepForOthers())
                 since = Stopwatch.GetTimestamp();
             else
-                session.WaitFor(from, since);
+                session.Waiter.WaitFor(from, since);
         }
     }
 
     private void WaitUnlessOverturned(RollCall closed, Neighbour from, long since)
     {
-        if (session.TryHandleFrame())
+        if (session.Waiter.TryHandleFrame())
             return;
-        if (closed.IsOverturned(from, isOverdue: Stopwatch.GetElapsedTime(since) / 5 > session.Settings.Timeout))
+        if (closed.IsOverturned(from, isOverdue: Stopwatch.GetElapsedTime(since) > session.Patience.ForTheLiving))
             throw new OverturnedException();
-        session.Waits.Announce(from, since);
-        session.WaitUnlessCancelled();
+        session.Waiter.Watch.Announce(from, since);
+        session.Waiter.WaitUnlessCancelled();
     }
 
     private sealed class OverturnedException : Exception;

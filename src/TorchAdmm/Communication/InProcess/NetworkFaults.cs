@@ -38,6 +38,8 @@ public sealed record NetworkFaults
         return true;
     }
 
+    internal bool ReturnsIn(int agent, int round) => round > 0 && IsAlive(agent, round) && !IsAlive(agent, round - 1);
+
     internal bool TakesPart(int agent, int round, int seed) =>
         IsAlive(agent, round) && RandomStream.For(seed, Purpose.Activity, agent, round).NextUnit() < Active;
 

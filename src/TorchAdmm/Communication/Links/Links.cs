@@ -6,6 +6,12 @@ internal abstract class Links
     /// <summary>How many messages a synchronous agent has sent on each link.</summary>
     public virtual long Sent => long.MaxValue;
 
+    /// <summary>How many links the rule has, in use or not.</summary>
+    public abstract int Count { get; }
+
+    /// <summary>Opens the links to those who start with this agent, and from the same weights. It comes before the rule starts.</summary>
+    public virtual void Open(Ranks founders) { }
+
     /// <summary>Whether a neighbour has sent for a round that this agent has yet to run.</summary>
     public abstract bool IsBehind(int round);
 
@@ -21,6 +27,19 @@ internal abstract class Links
     /// <summary>Passes a round without an exchange, and still answers whoever needs this agent.</summary>
     public virtual void KeepAlive() { }
 
+    /// <summary>Learns that a round is over, and returns the one to go on with.</summary>
+    public virtual int EndRound(int round) => round + 1;
+
+    /// <summary>A neighbour's round and weights, if this agent has fallen far behind.</summary>
+    /// <param name="first">The welcome with which it joined, if it has not stepped since.</param>
+    public virtual Welcome? FindWelcome(Welcome? first) => null;
+
+    /// <summary>Learns that this agent has taken the round and the weights of a welcome.</summary>
+    public virtual void JumpTo(Progress progress) { }
+
+    /// <summary>Drops every link without a word, as the death of this agent would.</summary>
+    public virtual void DropAll() { }
+
     /// <summary>Learns that a neighbour has restarted.</summary>
     public virtual void Forget(Neighbour neighbour) { }
 
@@ -32,4 +51,10 @@ internal abstract class Links
 
     /// <summary>Saves or restores the numbering and the messages in flight.</summary>
     public abstract void Persist(StateArchive archive);
+
+    /// <summary>Saves or restores what must follow the rule's own state.</summary>
+    /// <param name="archive">The archive.</param>
+    /// <param name="round">This agent's round.</param>
+    /// <param name="hasStepped">Whether restoring takes it back from training that it has done in this session.</param>
+    public virtual void PersistAfterRule(StateArchive archive, int round, bool hasStepped) { }
 }

@@ -8,9 +8,6 @@ namespace TorchAdmm;
 /// </summary>
 internal sealed class SynchronousLinks : Links
 {
-    /// <summary>After so long a wait, the neighbour is told of it.</summary>
-    private static readonly TimeSpan LongWait = TimeSpan.FromSeconds(0.5);
-
     private readonly Session _session;
     private readonly ILinkState _rule;
     private readonly WorkerTeam _team;
@@ -34,6 +31,8 @@ internal sealed class SynchronousLinks : Links
         /// <summary>The offer is out of date, and another must follow.</summary>
         OfferedInVain,
     }
+
+    public override int Count => _links.Length;
 
     public override long Sent => _sent;
 
@@ -90,14 +89,10 @@ internal sealed class SynchronousLinks : Links
     {
         foreach (var link in _links)
         {
-            var message = messages[link.Neighbour.Link];
-            bool offers = link.Phase == Phase.AboutToOffer;
-            if (offers)
-                _rule.Offer(link.Neighbour.Link, message = new());
-            _session.Send(link.Neighbour.Rank, offers ? FrameKind.Restart : FrameKind.Step, (uint)_sent, message.Span);
-            link.Phase = offers ? Phase.Offered : link.Phase;
-            if (offers && link.TheirOffer is { } theirs)
-                TakeOffer(link, theirs);
+            if (link.Phase == Phase.AboutToOffer)
+                SendOffer(link);
+            else
+                _session.Send(link.Neighbour.Rank, FrameKind.Step, (uint)_sent, messages[link.Neighbour.Link].Span);
         }
 
         _sent++;
@@ -134,6 +129,16 @@ internal sealed class SynchronousLinks : Links
         link.Phase = link.Phase is Phase.Up or Phase.AboutToOffer ? Phase.AboutToOffer : Phase.OfferedInVain;
     }
 
+    private void SendOffer(Link link)
+    {
+        var offer = new ByteBuffer();
+        _rule.Offer(link.Neighbour.Link, offer);
+        _session.Send(link.Neighbour.Rank, FrameKind.Restart, (uint)_sent, offer.Span);
+        link.Phase = Phase.Offered;
+        if (link.TheirOffer is { } theirs)
+            TakeOffer(link, theirs);
+    }
+
     private void TakeOffer(Link link, Frame offer)
     {
         if (!_rule.SurvivesAbsence)
@@ -162,12 +167,16 @@ internal sealed class SynchronousLinks : Links
             bool told = _session.Mailbox.Deadlocks.StepsForOthers;
             while (_applied + link.Queued.Count < count)
             {
-                if (_session.TryHandleFrame())
+                if (_session.Waiter.TryHandleFrame())
                     continue;
                 var wait = new Call(_session, call, new(Collective: -1, count, round, StepsForOthers: 0));
-                if (!told && (told = Stopwatch.GetElapsedTime(since) > LongWait))
+                if (!told && Stopwatch.GetElapsedTime(since) > Patience.BeforeTelling)
+                {
                     DeadlockDetector.Announce(wait, link.Neighbour);
-                _session.WaitFor(link.Neighbour, since, wait);
+                    told = true;
+                }
+
+                _session.Waiter.WaitFor(link.Neighbour, since, wait);
             }
         }
     }

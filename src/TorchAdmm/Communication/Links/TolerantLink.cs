@@ -17,7 +17,7 @@ internal readonly record struct LinkHeader(int Epoch, int Round, int Sequence = 
 /// sender retracts what was lost. While it is down, it sends probes; an end that hears one offers to start a new epoch.
 /// An offer is a whole model and may travel for long, so an end is up only when it has the other's offer and a receipt for its own.
 /// </summary>
-internal sealed class TolerantLink(Session session, Neighbour neighbour, ILinkState rule, LinkSlots slots)
+internal sealed class TolerantLink(Session session, Neighbour neighbour, ILinkState rule, LinkSlots slots, Presence presence)
 {
     /// <summary>The most messages kept for retraction, which is what one acknowledgement can cover.</summary>
     public const int Window = 64;
@@ -103,14 +103,16 @@ internal sealed class TolerantLink(Session session, Neighbour neighbour, ILinkSt
         bool hadMessage = false;
         foreach (var frame in _arrived)
         {
-            var (header, applied) = (frame.Prefix<LinkHeader>(), _applied);
+            var header = frame.Prefix<LinkHeader>();
+            int appliedBefore = _applied;
             bool valid = frame.Kind switch
             {
                 FrameKind.Probe => OnProbe(header, round, mayReopen),
                 FrameKind.Restart => OnRestart(header, frame.After<LinkHeader>().Span, round, mayReopen),
                 _ => OnStep(header, frame.After<LinkHeader>()),
             };
-            hadMessage |= _applied > applied;
+            if (_applied > appliedBefore)
+                hadMessage = true;
             if (valid)
                 frame.Release();
             else
@@ -201,10 +203,9 @@ internal sealed class TolerantLink(Session session, Neighbour neighbour, ILinkSt
             return true;
 
         // Old probes come while the offer travels. A long run of them means that it was lost, as when a simulated agent is dead.
-        bool offerWasLost =
-            _state == State.Offered
-            && ++_probesSinceOffer > 4 * Window
-            && (session.Admission is null || Stopwatch.GetElapsedTime(_offeredAt) / 5 > session.Settings.Timeout);
+        if (_state == State.Offered)
+            _probesSinceOffer++;
+        bool offerWasLost = _state == State.Offered && _probesSinceOffer > 4 * Window && presence.IsOverdue(_offeredAt);
         if (header.Epoch >= _epoch || IsDown || offerWasLost)
             TryOffer(Math.Max(header.Epoch, _epoch) + 1, round, mayReopen);
         return true;

@@ -7,7 +7,7 @@ internal sealed class TolerantLinks : Links
 {
     private readonly Session _session;
     private readonly Presence _presence;
-    private readonly FaultTolerance _tolerance;
+    private readonly CatchUp _catchUp;
     private readonly ILinkState _rule;
     private readonly LinkSlots _slots;
     private readonly List<TolerantLink> _links = [];
@@ -17,24 +17,27 @@ internal sealed class TolerantLinks : Links
     private bool _hasHadCompany,
         _hasWarned;
 
-    public TolerantLinks(Session session, ILinkState rule)
+    public TolerantLinks(Session session, ILinkState rule, Presence presence, Admission? admission)
     {
-        (_session, _presence, _tolerance, _rule) = (session, session.Presence!, session.Settings.Tolerance!, rule);
+        _session = session;
+        _presence = presence;
+        _rule = rule;
         _slots = new(rule, session.Neighbours.Length);
-        CatchUp = new(session, rule.Slack, _links);
-        _mayReopen = link => link.IsWanted && !CatchUp.IsFarBehind(link);
+        _catchUp = new(session, rule.Slack, _links, admission);
+        _mayReopen = link => link.IsWanted && !_catchUp.IsFarBehind(link);
     }
 
-    public CatchUp CatchUp { get; }
+    public override int Count => _slots.Count;
 
-    /// <summary>How many links the rule has, in use or not.</summary>
-    public int Slots => _slots.Count;
-
-    /// <summary>Opens the links to those who start with this agent, and from the same weights. It comes before the rule starts.</summary>
-    public void Start(IEnumerable<int> neighbours)
+    public override void Open(Ranks founders)
     {
-        foreach (int rank in neighbours)
-            LinkTo(_session.Find(rank)!).Start();
+        if (founders.Count > 0)
+        {
+            var (neighbours, _) = _session.Settings.Topology.Around(_session.Rank, founders.ToHashSet().Contains);
+            foreach (int rank in neighbours)
+                LinkTo(_session.Find(rank)!).Start();
+        }
+
         _slots.CloseSpare();
     }
 
@@ -46,24 +49,14 @@ internal sealed class TolerantLinks : Links
     {
         KeepAlive();
         AwaitMessages(round);
-        bool isConnected = false;
         foreach (var link in _links)
         {
             if (link.Deliver(round, _mayReopen))
-                CatchUp.SharedRound = round + 1;
-            isConnected |= link.IsUp;
+                _catchUp.SharedRound = round + 1;
         }
 
-        if (isConnected && _cutOffAt is not null)
-            CatchUp.Reconnect();
-        _hasHadCompany |= isConnected;
-        _cutOffAt = isConnected ? null : _cutOffAt ?? Stopwatch.GetTimestamp();
-
-        // Links that are down to neighbours who are there are only starting afresh.
-        bool isAlone = _neighbours.Length == 0 && _session.Neighbours.Length > 0;
-        if (isAlone && !_hasWarned && (_hasWarned = _presence.IsSettled))
-            _session.Logger.CutOff(_session.Rank, round);
-        _hasWarned &= isAlone;
+        NoteWhetherCutOff();
+        WarnIfAlone(round);
     }
 
     public override void Post(int round, List<ByteBuffer> messages)
@@ -73,13 +66,13 @@ internal sealed class TolerantLinks : Links
             if (link.IsUp)
                 link.Post(round, messages[link.Slot].Span);
             else if (_mayReopen(link))
-                link.Probe(round, CatchUp.SharedRound);
+                link.Probe(round, _catchUp.SharedRound);
         }
     }
 
     public override void KeepAlive()
     {
-        _session.Poll();
+        _session.Waiter.Poll();
         FollowPresence();
     }
 
@@ -87,11 +80,29 @@ internal sealed class TolerantLinks : Links
 
     public override void RestartAll()
     {
-        CatchUp.KeepOwnWeights();
+        _catchUp.KeepOwnWeights();
         DropAll();
     }
 
-    public void DropAll()
+    public override int EndRound(int round)
+    {
+        int next = _catchUp.RoundAfter(round);
+        _catchUp.Publish(next);
+        return next;
+    }
+
+    public override Welcome? FindWelcome(Welcome? first) =>
+        first is not null && _catchUp.IsFarBehind(first.Progress) ? first : _catchUp.Poll();
+
+    public override void JumpTo(Progress progress)
+    {
+        DropAll();
+        _catchUp.SharedRound = progress.SharedRound;
+        _catchUp.MarkFresh(true);
+        _catchUp.Publish(progress.Round);
+    }
+
+    public override void DropAll()
     {
         _links.ForEach(link => link.Drop(reason: null));
         _slots.CloseSpare();
@@ -99,6 +110,19 @@ internal sealed class TolerantLinks : Links
 
     // Agents save at different moments, so what one end remembers of a link need not match the other's.
     public override void Persist(StateArchive archive) { }
+
+    public override void PersistAfterRule(StateArchive archive, int round, bool hasStepped)
+    {
+        _catchUp.SharedRound = archive.Version < 2 ? round : archive.Exchange(_catchUp.SharedRound);
+        if (!archive.Restoring)
+            return;
+
+        DropAll();
+        _catchUp.MarkFresh(false);
+        _catchUp.Publish(round, isUrgent: true);
+        if (hasStepped)
+            _catchUp.KeepOwnWeights();
+    }
 
     private TolerantLink LinkTo(Neighbour neighbour)
     {
@@ -108,7 +132,7 @@ internal sealed class TolerantLinks : Links
                 return link;
         }
 
-        _links.Add(new(_session, neighbour, _rule, _slots));
+        _links.Add(new(_session, neighbour, _rule, _slots, _presence));
         _links.Sort((left, right) => left.Neighbour.Rank - right.Neighbour.Rank);
         return LinkTo(neighbour);
     }
@@ -124,11 +148,7 @@ internal sealed class TolerantLinks : Links
         {
             link.IsWanted = _neighbours.Contains(link.Neighbour);
             if (!link.IsWanted)
-                link.Drop(
-                    link.Neighbour.Farewell is not null ? "it left"
-                    : _presence.IsPresent(link.Neighbour) ? null
-                    : "it fell silent"
-                );
+                link.Drop(WhyUnwanted(link.Neighbour));
         }
     }
 
@@ -137,11 +157,11 @@ internal sealed class TolerantLinks : Links
         for (long start = Stopwatch.GetTimestamp(); !_session.Mailbox.Cancellation.IsCancellationRequested; FollowPresence())
         {
             var (late, waited) = (FindLate(round), Stopwatch.GetElapsedTime(start));
-            if (waited >= _tolerance.Deadline || (late is null && !ShouldIdle()))
+            if (waited >= _session.Patience.Deadline || (late is null && !ShouldIdle()))
                 return;
-            _session.Wait(_tolerance.Deadline - waited);
+            _session.Waiter.Wait(_session.Patience.Deadline - waited);
             if (late is not null)
-                _session.Waits.Charge(late, Stopwatch.GetElapsedTime(start) - waited, round);
+                _session.Waiter.Watch.Charge(late, Stopwatch.GetElapsedTime(start) - waited, round);
         }
     }
 
@@ -157,10 +177,49 @@ internal sealed class TolerantLinks : Links
     }
 
     // A cut-off agent keeps to the deadline's pace for a while, so that a short outage does not cost it all its rounds.
-    private bool ShouldIdle() =>
-        _cutOffAt is { } since
-        && Stopwatch.GetElapsedTime(since) < _session.Settings.Timeout
-        && !CatchUp.HasNews
-        && !_links.Exists(link => link.HasNews && link.IsWanted)
-        && (_neighbours.Length > 0 || (_hasHadCompany && _presence.Watched.Any(agent => agent.Farewell is null && agent.Pulse.Life != 0)));
+    private bool ShouldIdle()
+    {
+        bool wasLatelyCutOff = _cutOffAt is { } since && Stopwatch.GetElapsedTime(since) < _session.Patience.Timeout;
+        if (!wasLatelyCutOff || _catchUp.HasNews || _links.Exists(link => link.HasNews && link.IsWanted))
+            return false;
+        static bool MayReturn(Neighbour agent) => agent.Farewell is null && agent.Pulse.Life != 0;
+        return _neighbours.Length > 0 || (_hasHadCompany && _presence.Watched.Any(MayReturn));
+    }
+
+    private void NoteWhetherCutOff()
+    {
+        if (!_links.Exists(link => link.IsUp))
+        {
+            _cutOffAt ??= Stopwatch.GetTimestamp();
+            return;
+        }
+
+        if (_cutOffAt is not null)
+            _catchUp.Reconnect();
+        _cutOffAt = null;
+        _hasHadCompany = true;
+    }
+
+    // Links that are down to neighbours who are there are only starting afresh, so this goes by the neighbours.
+    private void WarnIfAlone(int round)
+    {
+        bool isAlone = _neighbours.Length == 0 && _session.Neighbours.Length > 0;
+        if (!isAlone)
+        {
+            _hasWarned = false;
+        }
+        else if (!_hasWarned && _presence.IsSettled)
+        {
+            _hasWarned = true;
+            _session.Logger.CutOff(_session.Rank, round);
+        }
+    }
+
+    /// <summary>Null where the link is dropped only because another has become a better one.</summary>
+    private string? WhyUnwanted(Neighbour agent)
+    {
+        if (agent.Farewell is not null)
+            return "it left";
+        return _presence.IsPresent(agent) ? null : "it fell silent";
+    }
 }

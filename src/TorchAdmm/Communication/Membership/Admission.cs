@@ -14,9 +14,6 @@ internal sealed class Admission(Session session, PulsedPresence presence)
     /// <summary>The number of the collective call at which a session is founded.</summary>
     private const long Founding = -1;
 
-    /// <summary>A transport may take so long to let a restarted process in. Founding sooner would start a second run beside the first.</summary>
-    private static readonly TimeSpan ShortestListening = TimeSpan.FromSeconds(3);
-
     private Func<byte[]?>? _describe;
     private (Neighbour Agent, uint Life, TimeSpan Since)? _asked;
     private Welcome? _welcome;
@@ -28,8 +25,10 @@ internal sealed class Admission(Session session, PulsedPresence presence)
             _asked is var (agent, life, since)
             && presence.IsPresent(agent)
             && agent.Pulse.Life == life
-            && (presence.Now - since) / 5 < session.Settings.Timeout
+            && presence.Now - since < session.Patience.ForTheLiving
         );
+
+    public PulsedPresence Presence => presence;
 
     public bool HasWelcome => _welcome is not null;
 
@@ -43,7 +42,7 @@ internal sealed class Admission(Session session, PulsedPresence presence)
         long since = Stopwatch.GetTimestamp();
         for (int lastQuorum = Quorum(); ; lastQuorum = Quorum())
         {
-            session.Poll();
+            session.Waiter.Poll();
             presence.RefreshWhileJoining();
             if (TakeWelcome() is { } welcome)
                 return welcome;
@@ -54,11 +53,11 @@ internal sealed class Admission(Session session, PulsedPresence presence)
                 return null;
 
             RequirePatience(running.Count > 0);
-            session.Waits.Announce(presence.Watched.Where(agent => !presence.IsPresent(agent)).Concat(roll.Awaited), since);
-            session.WaitUnlessCancelled();
+            session.Waiter.Watch.Announce(presence.Watched.Where(agent => !presence.IsPresent(agent)).Concat(roll.Awaited), since);
+            session.Waiter.WaitUnlessCancelled();
 
             // Only the root's quorum counts, so this agent makes itself the root.
-            if (Quorum() < lastQuorum && presence.Age > session.Settings.Timeout)
+            if (Quorum() < lastQuorum && presence.Age > session.Patience.Timeout)
                 roll.StartOver();
         }
     }
@@ -84,7 +83,8 @@ internal sealed class Admission(Session session, PulsedPresence presence)
 
     public Welcome? TakeWelcome()
     {
-        (var welcome, _welcome) = (_welcome, null);
+        var welcome = _welcome;
+        _welcome = null;
         return welcome;
     }
 
@@ -107,11 +107,12 @@ internal sealed class Admission(Session session, PulsedPresence presence)
 
     private int Quorum()
     {
-        var (settings, all) = (session.Settings, session.Settings.Topology.Agents);
-        return session.Mailbox.HasJoinedBefore ? settings.Tolerance!.MinAgents ?? 1
-            : settings.Resumes && presence.Age > settings.Timeout ? settings.Tolerance!.MinAgents ?? 1
-            : presence.Age < ShortestListening ? all
-            : settings.Tolerance!.MinAgents ?? all;
+        int? fewest = session.Patience.Tolerance!.MinAgents;
+        bool takesWhoeverHasCome = session.Mailbox.HasJoinedBefore || (session.Settings.Resumes && presence.Age > session.Patience.Timeout);
+        if (takesWhoeverHasCome)
+            return fewest ?? 1;
+        int all = session.Settings.Topology.Agents;
+        return presence.Age < Patience.ShortestListening ? all : fewest ?? all;
     }
 
     private bool TryFound(RollCall roll, Action<Communicator> found)
@@ -124,8 +125,8 @@ internal sealed class Admission(Session session, PulsedPresence presence)
 
     private void RequirePatience(bool isUnderWay)
     {
-        var timeout = session.Settings.Timeout;
-        var limit = isUnderWay ? 5 * timeout : timeout + ShortestListening * (session.Settings.Resumes ? 3 : 1);
+        var timeout = session.Patience.Timeout;
+        var limit = isUnderWay ? session.Patience.ForTheLiving : session.Patience.ForFounding(session.Settings.Resumes);
         if (presence.Age <= limit)
             return;
 

@@ -7,9 +7,10 @@ namespace TorchAdmm;
 /// <param name="session">The agent.</param>
 /// <param name="slack">The rounds by which exchanges alone may part two neighbours.</param>
 /// <param name="links">Its links.</param>
-internal sealed class CatchUp(Session session, int slack, List<TolerantLink> links)
+/// <param name="admission">Null in a simulation, whose agents never part in their rounds.</param>
+internal sealed class CatchUp(Session session, int slack, List<TolerantLink> links, Admission? admission)
 {
-    private readonly PulsedPresence? _presence = session.Pulses;
+    private readonly PulsedPresence? _presence = admission?.Presence;
 
     /// <summary>More rounds than timing alone puts between neighbours.</summary>
     private readonly long _lead = 16L + slack;
@@ -22,7 +23,7 @@ internal sealed class CatchUp(Session session, int slack, List<TolerantLink> lin
     /// <inheritdoc cref="Progress.SharedRound"/>
     public int SharedRound { get; set; }
 
-    public bool HasNews => session.Admission?.HasWelcome == true;
+    public bool HasNews => admission?.HasWelcome == true;
 
     private int Round => _presence!.Own.Progress.Round;
 
@@ -33,7 +34,7 @@ internal sealed class CatchUp(Session session, int slack, List<TolerantLink> lin
         _presence?.Announce(_presence.Own with { Progress = new(round, SharedRound) }, isUrgent);
 
     /// <summary>The user has set the weights, perhaps to earlier ones, and the neighbours may be about to do the same.</summary>
-    public void KeepOwnWeights() => _keepsWeightsUntil = _presence?.Now + session.Settings.Tolerance!.Silence ?? TimeSpan.MinValue;
+    public void KeepOwnWeights() => _keepsWeightsUntil = _presence?.Now + session.Patience.Silence ?? TimeSpan.MinValue;
 
     public void MarkFresh(bool isFresh) => (_isFresh, _skipTo) = (isFresh, null);
 
@@ -42,15 +43,18 @@ internal sealed class CatchUp(Session session, int slack, List<TolerantLink> lin
     public bool IsFarBehind(Progress other)
     {
         long sharedLead = (long)other.SharedRound - SharedRound;
-        return sharedLead > _lead
-            || (SharedRound == 0 && sharedLead > 0)
-            || (sharedLead >= -_lead && (long)other.Round - Round > _lead && !links.Exists(link => link.IsUp));
+        bool hasMissedTraining = sharedLead > _lead || (SharedRound == 0 && sharedLead > 0);
+        if (hasMissedTraining)
+            return true;
+
+        // Both were cut off at about the same time, and the other has run on alone.
+        return sharedLead >= -_lead && (long)other.Round - Round > _lead && !links.Exists(link => link.IsUp);
     }
 
     /// <summary>Asks a neighbour that is far ahead for a welcome, and returns one that has come and is still of use.</summary>
     public Welcome? Poll()
     {
-        if (session.Admission is not { } admission)
+        if (admission is null)
             return null;
         if (admission.TakeWelcome() is { } welcome)
             return !KeepsWeights && IsFarBehind(welcome.Progress) ? welcome : null;
@@ -73,7 +77,8 @@ internal sealed class CatchUp(Session session, int slack, List<TolerantLink> lin
     /// <summary>The round to go on with, after one that is over.</summary>
     public int RoundAfter(int round)
     {
-        (int next, _skipTo) = (Math.Max(round + 1, _skipTo ?? 0), null);
+        int next = Math.Max(round + 1, _skipTo ?? 0);
+        _skipTo = null;
         return next;
     }
 }

@@ -9,20 +9,15 @@ namespace TorchAdmm;
 /// </summary>
 internal sealed class Heartbeat
 {
-    private static readonly TimeSpan LongestSleep = TimeSpan.FromMilliseconds(100);
-
     private readonly Mailbox _mailbox;
     private readonly Dictionary<ushort, Beacon> _ofSession = [];
     private TimeSpan _sleep;
 
-    public Heartbeat(PeerGroup peers, SessionSettings settings)
+    public Heartbeat(PeerGroup peers, Patience patience)
     {
-        var interval = settings.Tolerance!.PulseInterval;
-        (_mailbox, _sleep, Clock) = (
-            peers.Mailbox,
-            interval < LongestSleep ? interval : LongestSleep,
-            new(peers, 2 * interval, settings.Timeout)
-        );
+        _mailbox = peers.Mailbox;
+        _sleep = patience.Slice;
+        Clock = new(peers, longestStep: 2 * patience.PulseInterval, patience.Timeout);
         new Thread(Run) { IsBackground = true, Name = "TorchAdmm heartbeat" }.Start();
     }
 
@@ -36,9 +31,9 @@ internal sealed class Heartbeat
             if (!_ofSession.TryGetValue(header.Session, out var beacon))
                 _ofSession[header.Session] = beacon = new(header, interval);
             _sleep = interval < _sleep ? interval : _sleep;
-            isUrgent |= watched != beacon.Watched;
+            bool watchesOthers = watched != beacon.Watched;
             (beacon.Pulse, beacon.Watched) = (pulse, watched);
-            if (isUrgent)
+            if (isUrgent || watchesOthers)
                 Beat(beacon);
         }
     }

@@ -14,16 +14,16 @@ internal abstract class Presence(Session session)
     /// <summary>False while an agent that has yet to answer may still turn out to be a neighbour.</summary>
     public virtual bool IsSettled => true;
 
+    /// <summary>Whether something that was sent at a timestamp has had all the time that a living agent gets.</summary>
+    public abstract bool IsOverdue(long sentAt);
+
     protected Session Session => session;
 
     public abstract bool IsPresent(Neighbour agent);
 
     public void Refresh()
     {
-        bool hasChanged = _watched is null;
-        foreach (var (agent, wasPresent) in _watched ?? [])
-            hasChanged |= IsPresent(agent) != wasPresent;
-        if (hasChanged)
+        if (_watched is null || HasAnyChanged(_watched))
             Survey();
     }
 
@@ -39,10 +39,23 @@ internal abstract class Presence(Session session)
         Neighbours = [.. _watched.Where(entry => entry.WasPresent && neighbours.Contains(entry.Agent.Rank)).Select(entry => entry.Agent)];
         Watch(watched);
     }
+
+    private bool HasAnyChanged((Neighbour Agent, bool WasPresent)[] watched)
+    {
+        foreach (var (agent, wasPresent) in watched)
+        {
+            if (IsPresent(agent) != wasPresent)
+                return true;
+        }
+
+        return false;
+    }
 }
 
 /// <summary>A simulation has no clock but its rounds, and knows who is dead.</summary>
 internal sealed class SimulatedPresence(Session session, FaultyPeers peers) : Presence(session)
 {
     public override bool IsPresent(Neighbour agent) => !peers.IsKnownDead(agent.Rank);
+
+    public override bool IsOverdue(long sentAt) => true;
 }

@@ -1,3 +1,4 @@
+using System.Diagnostics;
 using System.Security.Cryptography;
 
 namespace TorchAdmm;
@@ -5,7 +6,6 @@ namespace TorchAdmm;
 /// <summary>Presence by the pulses that agents send. One counts if it was heard lately and has joined.</summary>
 internal sealed class PulsedPresence(Session session, Heartbeat heartbeat) : Presence(session)
 {
-    private readonly FaultTolerance _tolerance = session.Settings.Tolerance!;
     private readonly TimeSpan _opened = heartbeat.Clock.Now;
     private int[] _watched = [];
     private bool _looksPastGaps,
@@ -24,14 +24,16 @@ internal sealed class PulsedPresence(Session session, Heartbeat heartbeat) : Pre
         IsHeard(agent)
         && (agent.Pulse.Stage == Stage.Running || (agent.Pulse.Stage == Stage.Joining && (Own.Stage == Stage.Joining || agent.IsFounder)));
 
+    public override bool IsOverdue(long sentAt) => Stopwatch.GetElapsedTime(sentAt) > Session.Patience.ForTheLiving;
+
     /// <summary>Whether an agent is alive, but has yet to come as far as joining.</summary>
     private bool IsComing(Neighbour agent) => IsHeard(agent) && agent.Pulse.Stage == Stage.Coming;
 
     public void Announce(Pulse own, bool isUrgent = false)
     {
-        isUrgent |= own with { Progress = Own.Progress } != Own;
+        bool isMoreThanProgress = own with { Progress = Own.Progress } != Own;
         Own = own;
-        Publish(isUrgent);
+        Publish(isUrgent || isMoreThanProgress);
     }
 
     public void Hear(Frame frame, Neighbour from)
@@ -52,8 +54,13 @@ internal sealed class PulsedPresence(Session session, Heartbeat heartbeat) : Pre
     /// <summary>At the start, neighbours get a moment to answer before anyone else is disturbed.</summary>
     public void RefreshWhileJoining()
     {
-        if (!_looksPastGaps && (_looksPastGaps = Age > _tolerance.PulseInterval || Session.Mailbox.KnownAbsent.Count > 0))
+        bool hasWaited = Age > Session.Patience.PulseInterval || Session.Mailbox.KnownAbsent.Count > 0;
+        if (hasWaited && !_looksPastGaps)
+        {
+            _looksPastGaps = true;
             Survey();
+        }
+
         Refresh();
     }
 
@@ -88,16 +95,18 @@ internal sealed class PulsedPresence(Session session, Heartbeat heartbeat) : Pre
         Publish(isUrgent: true);
     }
 
-    private bool IsHeard(Neighbour agent) => agent.Farewell is null && Now - agent.HeardAt <= _tolerance.Silence;
+    private bool IsHeard(Neighbour agent) => agent.Farewell is null && Now - agent.HeardAt <= Session.Patience.Silence;
 
-    // The first pulse may be spent on making contact, and the second must travel both ways.
-    private bool IsInDoubt(Neighbour agent) =>
-        Own.Stage == Stage.Joining && IsComing(agent) ? Age < Session.Settings.Timeout / 2
-        : IsHeard(agent) && agent.Pulse.Stage != Stage.Unknown ? false
-        : agent.Farewell is null
-            && !Session.Mailbox.KnownAbsent.Contains(agent.Rank)
-            && Now - agent.WatchedSince < 3 * _tolerance.PulseInterval;
+    /// <summary>Whether it is too early to say that an agent is missing.</summary>
+    private bool IsInDoubt(Neighbour agent)
+    {
+        if (Own.Stage == Stage.Joining && IsComing(agent))
+            return Age < Session.Patience.ForTheComing;
+        bool hasAnswered = IsHeard(agent) && agent.Pulse.Stage != Stage.Unknown;
+        bool isKnownGone = agent.Farewell is not null || Session.Mailbox.KnownAbsent.Contains(agent.Rank);
+        return !hasAnswered && !isKnownGone && Now - agent.WatchedSince < Session.Patience.ForFirstAnswer;
+    }
 
     private void Publish(bool isUrgent) =>
-        heartbeat.Publish(Session.HeaderOf(FrameKind.Pulse), _tolerance.PulseInterval, Own, _watched, isUrgent);
+        heartbeat.Publish(Session.HeaderOf(FrameKind.Pulse), Session.Patience.PulseInterval, Own, _watched, isUrgent);
 }

@@ -88,7 +88,7 @@ internal sealed class RollCall(Session session, PulsedPresence presence, long nu
             (contact.Round, contact.Since) = (contact.Agent.Pulse.Progress.Round, presence.Now);
         return contact.IsChild
             ? contact.Below is not null
-            : contact.HasAnswered || IsGone(contact) || presence.Now - contact.Since > session.Settings.Timeout;
+            : contact.HasAnswered || IsGone(contact) || presence.Now - contact.Since > session.Patience.Timeout;
     }
 
     private void Enter(Wave wave, Neighbour? parent)

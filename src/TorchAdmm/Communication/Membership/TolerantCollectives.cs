@@ -11,11 +11,9 @@ internal sealed class TolerantCollectives(Session session, PulsedPresence presen
     public void Run(int round, string call, Action<Communicator> task)
     {
         bool isEnding = round == Collectives.AfterTraining;
-        long number =
-            isEnding ? ((long)round << 16) + presence.Own.Endings
-            : presence.Own.Collective >> 16 == round ? presence.Own.Collective + 1
-            : (long)round << 16;
+        long number = NumberOf(round);
         presence.Announce(presence.Own with { Collective = number, IsInCollective = 1 });
+        session.Mailbox.Deadlocks.StepsForOthers = isEnding;
         try
         {
             var roll = new RollCall(session, presence, number, call, agent => HasPassed(agent, number));
@@ -24,18 +22,32 @@ internal sealed class TolerantCollectives(Session session, PulsedPresence presen
         }
         finally
         {
+            session.Mailbox.Deadlocks.StepsForOthers = false;
             session.Collectives.Discard(before: number + 1);
             presence.Announce(presence.Own with { IsInCollective = 0, Endings = (ushort)(presence.Own.Endings + (isEnding ? 1 : 0)) });
         }
     }
 
+    /// <summary>The round in the high bits, and in the low 16 how many calls this agent has made there before.</summary>
+    private long NumberOf(int round)
+    {
+        long first = (long)round << 16;
+        if (round == Collectives.AfterTraining)
+            return first + presence.Own.Endings;
+        bool hasCalledInRound = presence.Own.Collective >> 16 == round;
+        return hasCalledInRound ? presence.Own.Collective + 1 : first;
+    }
+
     private static bool HasPassed(Neighbour agent, long number)
     {
-        var (pulse, round) = (agent.Pulse, number >> 16);
-        return round == Collectives.AfterTraining
-            ? pulse.Endings > (ushort)number
-            : Math.Max(pulse.Progress.Round, agent.Round + 1L) > round
-                || (pulse.IsInCollective == 1 ? pulse.Collective > number : pulse.Collective >= number && pulse.Collective >> 16 == round);
+        var pulse = agent.Pulse;
+        long round = number >> 16;
+        if (round == Collectives.AfterTraining)
+            return pulse.Endings > (ushort)number;
+        if (Math.Max(pulse.Progress.Round, agent.Round + 1L) > round)
+            return true;
+        bool hasLeftThisCall = pulse.Collective >= number && pulse.Collective >> 16 == round;
+        return pulse.IsInCollective == 1 ? pulse.Collective > number : hasLeftThisCall;
     }
 
     // Before the ending an agent takes no steps for others, since they find each other by their round.
@@ -44,23 +56,25 @@ internal sealed class TolerantCollectives(Session session, PulsedPresence presen
         var (since, lastNews, rounds) = (Stopwatch.GetTimestamp(), presence.Now, 0L);
         while (true)
         {
-            session.Poll();
+            session.Waiter.Poll();
             presence.Refresh();
             if (isEnding)
                 session.IdleStepper?.CatchUp();
             if (roll.Advance(isReady: !isEnding || !admission.IsPending) is { } communicator)
                 return communicator;
 
-            if (presence.Watched.Sum(agent => (long)agent.Pulse.Progress.Round) is var sum && sum != rounds)
-                (lastNews, rounds) = (presence.Now, sum);
-            if ((presence.Now - lastNews) / 5 > session.Settings.Timeout)
+            long roundsNow = presence.Watched.Sum(agent => (long)agent.Pulse.Progress.Round);
+            if (roundsNow != rounds)
+                lastNews = presence.Now;
+            rounds = roundsNow;
+            if (presence.Now - lastNews > session.Patience.ForTheLiving)
                 return Communicator.Alone(session);
 
             session.Mailbox.Cancellation.ThrowIfCancellationRequested();
             if (isEnding && session.Collectives.TryStepForOthers())
                 continue;
-            session.Waits.Announce(roll.Awaited, since);
-            session.WaitUnlessCancelled();
+            session.Waiter.Watch.Announce(roll.Awaited, since);
+            session.Waiter.WaitUnlessCancelled();
         }
     }
 }

@@ -21,6 +21,8 @@ internal sealed class HeldOptimizer : IDisposable
 
     public OptimizerHelper Optimizer { get; }
 
+    public string Name => Optimizer.GetType().Name;
+
     /// <summary>What schedulers adjust.</summary>
     public IReadOnlyList<torch.optim.ILearningRateController> Groups
     {
@@ -84,7 +86,7 @@ internal sealed class HeldOptimizer : IDisposable
         if (!CanBeSaved())
         {
             throw new NotSupportedException(
-                $"{Optimizer.GetType().Name} keeps its state where TorchSharp cannot save it, so a checkpoint would be incomplete. "
+                $"{Name} keeps its state where TorchSharp cannot save it, so a checkpoint would be incomplete. "
                     + "Give each parameter an OptimizerState in its _state, or override its state_dict."
             );
         }
@@ -113,7 +115,7 @@ internal sealed class HeldOptimizer : IDisposable
         if (Optimizer.ParamGroups is null || Optimizer.ParamGroups.OfType<ParamGroup>().Any(group => group.Options?.LearningRate is null))
         {
             throw new ArgumentException(
-                $"{Optimizer.GetType().Name} does not say which parameters it steps, and at what rate. "
+                $"{Name} does not say which parameters it steps, and at what rate. "
                     + "Set its _parameter_groups to groups with Parameters, and with Options that hold the LearningRate."
             );
         }

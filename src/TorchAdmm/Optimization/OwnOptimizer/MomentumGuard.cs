@@ -1,3 +1,4 @@
+using System.Reflection;
 using TorchSharp.Modules;
 using IBetas = TorchSharp.torch.optim.IBetas;
 using ILearningRateController = TorchSharp.torch.optim.ILearningRateController;
@@ -6,69 +7,58 @@ using IMomentum = TorchSharp.torch.optim.IMomentum;
 namespace TorchAdmm;
 
 /// <summary>
-/// Our optimizer has a momentum, so <c>CyclicLR</c> takes every group for one that has too, and fails with a null reference.
-/// These stand in for the groups that have none. Each is of the same type and shares the settings, so users can still cast it.
+/// Our optimizer has a momentum, so TorchSharp's cyclic schedulers take each of its groups for one that has too, and would fail with a
+/// null reference. A group without a momentum is therefore shown to them as a stand-in, which shares its settings.
+/// Users cast a group to its own type, such as <c>AdamW.ParamGroup</c>, so each type needs a stand-in that derives from it.
 /// </summary>
 internal static class MomentumGuard
 {
-    private interface IRefusesMomentum : IMomentum
-    {
-        double IMomentum.Momentum
-        {
-            get => ((IBetas)this).Betas.Item1;
-            set =>
-                throw new ArgumentException(
-                    "This optimizer has betas, and no momentum to cycle. Give the scheduler cycle_momentum: false."
-                );
-        }
-    }
+    private static readonly Dictionary<Type, Type> StandInOf = typeof(MomentumGuard)
+        .GetNestedTypes(BindingFlags.NonPublic)
+        .Where(type => type.IsSubclassOf(typeof(ParamGroup)))
+        .ToDictionary(type => type.BaseType!);
 
-    // OneCycleLR sets it by default, and has always run with these optimizers under ours.
-    private interface IIgnoresMomentum : IMomentum
+    private interface IStandIn : IMomentum
     {
+        // OneCycleLR cycles betas by itself, and sets this by default in a group without any. That is ignored.
         double IMomentum.Momentum
         {
-            get => 0;
-            set { }
+            get => (this as IBetas)?.Betas.Item1 ?? 0;
+            set
+            {
+                if (this is IBetas)
+                    throw new ArgumentException(
+                        "This optimizer has betas, and no momentum to cycle. Give the scheduler cycle_momentum: false."
+                    );
+            }
         }
     }
 
     public static ILearningRateController Around(ILearningRateController group)
     {
-        ParamGroup? guard = group switch
-        {
-            Adam.ParamGroup => new OfAdam(),
-            AdamW.ParamGroup => new OfAdamW(),
-            Adamax.ParamGroup => new OfAdamax(),
-            NAdam.ParamGroup => new OfNAdam(),
-            RAdam.ParamGroup => new OfRAdam(),
-            Adagrad.ParamGroup => new OfAdagrad(),
-            Adadelta.ParamGroup => new OfAdadelta(),
-            ASGD.ParamGroup => new OfAsgd(),
-            Rprop.ParamGroup => new OfRprop(),
-            _ => null,
-        };
-        if (guard is null || guard.GetType().BaseType != group.GetType())
+        if (group is not ParamGroup original || !StandInOf.TryGetValue(group.GetType(), out var type))
             return group;
-        (guard.Parameters, guard.Options) = (((ParamGroup)group).Parameters, ((ParamGroup)group).Options);
-        return guard;
+        var standIn = (ParamGroup)Activator.CreateInstance(type)!;
+        standIn.Parameters = original.Parameters;
+        standIn.Options = original.Options;
+        return standIn;
     }
 
-    private sealed class OfAdam : Adam.ParamGroup, IRefusesMomentum;
+    private sealed class OfAdam : Adam.ParamGroup, IStandIn;
 
-    private sealed class OfAdamW : AdamW.ParamGroup, IRefusesMomentum;
+    private sealed class OfAdamW : AdamW.ParamGroup, IStandIn;
 
-    private sealed class OfAdamax : Adamax.ParamGroup, IRefusesMomentum;
+    private sealed class OfAdamax : Adamax.ParamGroup, IStandIn;
 
-    private sealed class OfNAdam : NAdam.ParamGroup, IRefusesMomentum;
+    private sealed class OfNAdam : NAdam.ParamGroup, IStandIn;
 
-    private sealed class OfRAdam : RAdam.ParamGroup, IRefusesMomentum;
+    private sealed class OfRAdam : RAdam.ParamGroup, IStandIn;
 
-    private sealed class OfAdagrad : Adagrad.ParamGroup, IIgnoresMomentum;
+    private sealed class OfAdagrad : Adagrad.ParamGroup, IStandIn;
 
-    private sealed class OfAdadelta : Adadelta.ParamGroup, IIgnoresMomentum;
+    private sealed class OfAdadelta : Adadelta.ParamGroup, IStandIn;
 
-    private sealed class OfAsgd : ASGD.ParamGroup, IIgnoresMomentum;
+    private sealed class OfAsgd : ASGD.ParamGroup, IStandIn;
 
-    private sealed class OfRprop : Rprop.ParamGroup, IIgnoresMomentum;
+    private sealed class OfRprop : Rprop.ParamGroup, IStandIn;
 }

@@ -10,10 +10,8 @@ namespace TorchAdmm;
 /// </summary>
 internal static class SchedulerState
 {
-    public static Description? Describe(IList<LRScheduler> schedulers) =>
-        schedulers.Count == 0
-            ? null
-            : new Description().Add("the list of Schedulers", string.Join(", ", schedulers.Select(scheduler => scheduler.GetType().Name)));
+    public static string? Names(IList<LRScheduler> schedulers) =>
+        schedulers.Count == 0 ? null : string.Join(", ", schedulers.Select(scheduler => scheduler.GetType().Name));
 
     public static void Persist(IList<LRScheduler> schedulers, StateArchive archive)
     {
@@ -22,12 +20,14 @@ internal static class SchedulerState
         var state = new Description();
         Visit(schedulers, "", (name, value) =>
         {
-            state.Add(name, value);
+            state.Add(new(name, name), value);
             return value;
         });
         state = Description.FromBytes(archive.Block(state.ToBytes()));
         if (archive.Restoring)
-            Visit(schedulers, "", (name, value) => Convert.ChangeType(state[name] ?? value, value.GetType(), CultureInfo.InvariantCulture));
+            Visit(schedulers, "", (name, value) =>
+                Convert.ChangeType(state[new(name, name)] ?? value, value.GetType(), CultureInfo.InvariantCulture)
+            );
     }
 
     /// <summary>Replaces every number by what the visitor returns.</summary>

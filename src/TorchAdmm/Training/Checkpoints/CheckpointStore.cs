@@ -4,7 +4,7 @@ using System.Text;
 namespace TorchAdmm;
 
 /// <summary>Decides when a run is saved, and sees that one which ends early leaves something to resume from.</summary>
-internal sealed partial class CheckpointStore(ReplicaHost host, Action<StateArchive> persistLoop)
+internal sealed class CheckpointStore(ReplicaHost host, Action<StateArchive> persistLoop)
 {
     /// <summary>The key in an exception's data of the folder from which the run that it ended can be resumed.</summary>
     public const string ResumableFrom = nameof(ResumableFrom);
@@ -18,14 +18,20 @@ internal sealed partial class CheckpointStore(ReplicaHost host, Action<StateArch
         _snapshotRound;
     private bool _isStopping;
 
-    private Description Description => field ??= Describe();
+    private Description Description => field ??= LoopSettings.ForCheckpoint(host.Options, host.Replicas);
 
     private bool HasSaved => (_savedRound ?? _snapshotRound) is not null;
 
     /// <summary>Saving takes about a thirtieth of the time at most, and otherwise a tenth of the training at most is at stake.</summary>
-    private bool IsDueByClock =>
-        (_clock.Elapsed - _lastSave).TotalSeconds
-        > Math.Max(30 * _cost.TotalSeconds, Math.Clamp(_clock.Elapsed.TotalSeconds / 10, host.Rank is null ? 60 : 5, 300));
+    private bool IsDueByClock
+    {
+        get
+        {
+            double leastSeconds = host.Rank is null ? 60 : 5;
+            double secondsAtStake = Math.Clamp(_clock.Elapsed.TotalSeconds / 10, leastSeconds, 300);
+            return (_clock.Elapsed - _lastSave).TotalSeconds > Math.Max(30 * _cost.TotalSeconds, secondsAtStake);
+        }
+    }
 
     public void AfterRound(bool isLast)
     {
@@ -88,6 +94,20 @@ internal sealed partial class CheckpointStore(ReplicaHost host, Action<StateArch
         return failure;
     }
 
+    public void Read(SavedFile file)
+    {
+        using var stream = File.OpenRead(file.Path);
+        Persist(CheckpointFolder.Format.Open(stream, file.Path), file);
+        NoteSaved(file.Round, file.IsSnapshot);
+    }
+
+    /// <summary>Learns that the run has started over from someone's weights, so that a file which it has read is no longer exact.</summary>
+    public void CountAsSnapshot(SavedFile? file)
+    {
+        _savedRound = null;
+        _snapshotRound = file?.Round;
+    }
+
     private string? TryWrite(bool isSnapshot)
     {
         if (_folder is null || (isSnapshot ? _snapshotRound : _savedRound) == host.Round)
@@ -97,7 +117,7 @@ internal sealed partial class CheckpointStore(ReplicaHost host, Action<StateArch
             if (!HasSaved && !_options!.Resume)
                 _folder.SetOthersAside();
             _folder.Write(host.Round, isSnapshot, Persist);
-            (isSnapshot ? ref _snapshotRound : ref _savedRound) = host.Round;
+            NoteSaved(host.Round, isSnapshot);
             return null;
         }
         catch (Exception e) when (e is IOException or UnauthorizedAccessException)
@@ -107,23 +127,19 @@ internal sealed partial class CheckpointStore(ReplicaHost host, Action<StateArch
     }
 
     // The model is worth more than a checkpoint, so training goes on, unless nobody would hear of the failure.
-    private void Complain(string failure) => (host.Options.Logger ?? throw new IOException(failure)).CheckpointFailed(failure);
-
-    private Description Describe()
+    private void Complain(string failure)
     {
-        var first = host.Replicas[0];
-        var hash = new System.IO.Hashing.XxHash3();
-        host.Replicas.ForEach(replica => replica.Task.Data?.AddTo(hash));
-        return new Description()
-            .Add("the number of agents", host.Options.Topology!.Agents)
-            .Add("the seed", host.Options.Seed)
-            .Add(host.Describe())
-            .Add(host.Options.CallersSettings)
-            .Add("the loss", first.Task.LossName)
-            .Add("the learning rate", Description.List(first.Optimizer.ParamGroups.Select(group => group.InitialLearningRate)))
-            .Add("the momentum", host.Options.Momentum)
-            .Add("the weight decay", host.Options.WeightDecay)
-            .Add("the hash of the training rows", $"{hash.GetCurrentHashAsUInt64():x16}");
+        if (host.Options.Logger is not { } logger)
+            throw new IOException(failure);
+        logger.CheckpointFailed(failure);
+    }
+
+    private void NoteSaved(int round, bool isSnapshot)
+    {
+        if (isSnapshot)
+            _snapshotRound = round;
+        else
+            _savedRound = round;
     }
 
     private void Persist(StateArchive archive, SavedFile file)
@@ -133,7 +149,7 @@ internal sealed partial class CheckpointStore(ReplicaHost host, Action<StateArch
         foreach (var replica in host.Replicas)
         {
             if (file.IsSnapshot)
-                replica.Optimizer.PersistWeights(archive, file.Path);
+                replica.Optimizer.Archive.PersistWeights(archive, file.Path);
             else
                 replica.Persist(archive, file.Path);
         }

@@ -6,10 +6,10 @@ namespace TorchAdmm;
 /// </summary>
 internal static class PreparationRules
 {
-    private const string Name = "the rules for reading tables";
+    private static readonly Setting Rules = new("table_rules", "the rules for reading tables");
 
     /// <summary>The first rules had no name.</summary>
-    public static bool AreVersion1(SavedHeader? saved) => saved is not null && saved.Settings[Name] is null;
+    public static bool AreVersion1(SavedHeader? saved) => saved is not null && saved.Settings[Rules] is null;
 
-    public static Description? Describe(bool areVersion1) => areVersion1 ? null : new Description().Add(Name, 2);
+    public static Description? Describe(bool areVersion1) => areVersion1 ? null : new Description().Add(Rules, 2);
 }

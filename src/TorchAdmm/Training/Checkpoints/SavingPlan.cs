@@ -34,7 +34,7 @@ internal sealed record SavingPlan(bool IsWhole, bool Resumes, bool HasHelp)
         int[] Those(Habit habit) =>
             [.. rendezvous.Entries.Where(entry => MemoryMarshal.Read<Habit>(entry.Value).HasFlag(habit)).Select(entry => entry.Key)];
         var (keeping, resuming) = (Those(Habit.Keeps), Those(Habit.Resumes));
-        if (options.FaultTolerance is not null)
+        if (!options.SavesInLockstep)
             return new(IsWhole: true, WantsToResume(options), rendezvous.IsLate || Those(Habit.HasFile).Length > 0);
 
         if (resuming.Length > 0 && keeping.Except(resuming).ToList() is [_, ..] fresh)

@@ -104,46 +104,37 @@ internal sealed class BestModel(ReplicaHost host)
         );
     }
 
-    // The two models are compared part by part on the same rows, so that how hard the rows are cancels out.
     private Change Compare(Dictionary<int, Validation> losses, Communicator? others)
     {
-        var (parts, rows, loss, rise, squaredRise, trainingRise) = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0);
         bool hasBest = losses.All(agent => _agents.GetValueOrDefault(agent.Key)?.Losses.Parts.Length == agent.Value.Parts.Length);
+        var sums = new LossDifference();
         foreach (var (rank, now) in losses)
-        {
-            var best = hasBest ? _agents[rank].Losses : now;
-            trainingRise += now.Training.Sum - best.Training.Sum;
-            foreach (var (part, atBest) in now.Parts.Zip(best.Parts))
-            {
-                double ofPart = part.Sum - atBest.Sum;
-                (parts, rows, loss, rise) = (parts + 1, rows + part.Rows, loss + part.Sum, rise + ofPart);
-                squaredRise += part.Rows > 0 ? ofPart * ofPart / part.Rows : 0;
-            }
-        }
+            sums.Add(now, best: hasBest ? _agents[rank].Losses : now);
+        if (others is not null)
+            sums.Pool(others);
 
         // After an absence the agents may not have the same best model, and then start afresh.
-        double round = hasBest ? _bestRound : 0;
-        double[] extremes = [round, -round, _worseInARow];
-        if (others is not null)
-        {
-            double[] all = others.Sum([parts, rows, loss, rise, squaredRise, trainingRise]);
-            (parts, rows, loss, rise, squaredRise, trainingRise) = (all[0], all[1], all[2], all[3], all[4], all[5]);
-            extremes = others.Reduce(extremes, Math.Max);
-        }
+        double ownBestRound = hasBest ? _bestRound : 0;
+        double[] maxima = [ownBestRound, -ownBestRound, _worseInARow];
+        maxima = others?.Reduce(maxima, Math.Max) ?? maxima;
+        bool haveSameBest = maxima[0] != 0 && maxima[0] == -maxima[1];
 
-        (loss, double meanRise) = (loss / rows, rise / rows);
-        if (double.IsFinite(loss))
-            _losses.TryAdd(host.Round, loss);
-        double error = Math.Sqrt(Math.Max(0, squaredRise / rows - meanRise * meanRise) / Math.Max(1, parts - 1));
+        if (double.IsFinite(sums.MeanLoss))
+            _losses.TryAdd(host.Round, sums.MeanLoss);
+        if (!haveSameBest || sums.Rows == 0)
+            return new(sums.Rows, IsBest: double.IsFinite(sums.MeanLoss));
 
-        // It takes more standard errors to believe that a model overfits, the fewer parameters it has for its rows.
-        double doubt =
-            host.Replicas[0].Optimizer.Table.Layout.Length <= rows ? 2
-            : rows >= FewRows ? 1
-            : 0.5;
-        return extremes[0] == 0 || extremes[0] != -extremes[1] || rows == 0
-            ? new(rows, IsBest: double.IsFinite(loss))
-            : new(rows, IsBest: meanRise <= 0, IsWorse: !(meanRise <= doubt * error), FitsBetter: trainingRise < 0, (int)extremes[2]);
+        // Written so that a loss which is NaN counts as worse.
+        bool isWithinChance = sums.MeanRise <= StandardErrorsAllowed(sums.Rows) * sums.StandardError;
+        return new(sums.Rows, IsBest: sums.MeanRise <= 0, IsWorse: !isWithinChance, FitsBetter: sums.TrainingRise < 0, (int)maxima[2]);
+    }
+
+    /// <summary>It takes more to believe that a model overfits, the fewer parameters it has for its rows.</summary>
+    private double StandardErrorsAllowed(double rows)
+    {
+        if (host.Replicas[0].Optimizer.Table.Layout.Length <= rows)
+            return 2;
+        return rows >= FewRows ? 1 : 0.5;
     }
 
     /// <summary>The present model beside the best so far.</summary>

@@ -20,11 +20,4 @@ public sealed record EarlyStoppingOptions
         Require.That(ValidationShare is > 0 and < 1, nameof(ValidationShare), "in (0, 1)", ValidationShare);
         Require.AtLeast(Patience, 1);
     }
-
-    internal static EarlyStoppingOptions? From(Description saved) =>
-        saved.Number("the validation share") is { } share
-            ? new() { ValidationShare = share, Patience = (int)saved.Number("the patience")!.Value }
-            : null;
-
-    internal Description Describe() => new Description().Add("the validation share", ValidationShare).Add("the patience", Patience);
 }

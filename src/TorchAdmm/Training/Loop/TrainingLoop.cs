@@ -5,20 +5,14 @@ namespace TorchAdmm;
 /// <summary>Runs rounds, measures, saves and stops, alike for a simulation and for one agent of many.</summary>
 internal sealed class TrainingLoop(ReplicaHost host)
 {
-    /// <summary>A loss this many times the first will not come back.</summary>
-    private const double ExplodedLoss = 1e4;
-
     private static readonly TimeSpan ProgressInterval = TimeSpan.FromSeconds(0.1);
 
     private readonly TrainingOptions _options = host.Options;
     private readonly List<Measurement> _history = [];
     private readonly Stopwatch _clock = new();
     private readonly BestModel? _best = host.Options.EarlyStopping is null ? null : new(host);
-    private readonly BatchLossWatch _batchLosses = new();
     private double _earlierSeconds;
 
-    /// <summary>The sample loss that this process started from, if the run may back off and has not been resumed.</summary>
-    private double _firstLoss = double.NaN;
     private TimeSpan _measuring;
     private TimeSpan _lastReport;
 
@@ -29,13 +23,12 @@ internal sealed class TrainingLoop(ReplicaHost host)
 
     private bool IsMeasured => _history is [.., var last] && last.Round == host.Round;
 
-    private bool IsDone =>
-        host.Round >= _options.Rounds
-        || _best?.HasOverfitted == true
-        || (
-            IsMeasured
-            && ((_options.Tolerance > 0 && _history[^1].GradientNorm <= _options.Tolerance) || StopWhen?.Invoke(_history) == true)
-        );
+    private DivergenceWatch Divergence => field ??= new(host, () => Timed(() => host.Evaluator.SampleLoss(host.Living)));
+
+    private bool IsDone => host.Round >= _options.Rounds || _best?.HasOverfitted == true || (IsMeasured && HasMetItsGoal);
+
+    private bool HasMetItsGoal =>
+        (_options.Tolerance > 0 && _history[^1].GradientNorm <= _options.Tolerance) || StopWhen?.Invoke(_history) == true;
 
     /// <summary>Runs once. Users' runs go through <see cref="BackOff"/>.</summary>
     public TrainingRun Run(CancellationToken cancellationToken) => Run(result => new TrainingRun(result), cancellationToken);
@@ -44,7 +37,7 @@ internal sealed class TrainingLoop(ReplicaHost host)
         where TRun : TrainingRun
     {
         var checkpoints = new CheckpointStore(host, Persist);
-        if (host.Saving.Resumes && !checkpoints.Restore())
+        if (host.Saving.Resumes && !new Resumption(host, checkpoints).Restore())
             ForgetFrom(host.Round);
 
         double? worst = TrainToTheEnd(checkpoints, cancellationToken);
@@ -78,7 +71,7 @@ internal sealed class TrainingLoop(ReplicaHost host)
         {
             // It was cancelled while it waited for a peer.
         }
-        catch (PeerException e) when (!BackOff.IsAnnouncedBy(e.Message))
+        catch (PeerException e) when (!e.AsksToBeginAgain)
         {
             checkpoints.SaveAlone(e);
             throw;
@@ -95,8 +88,8 @@ internal sealed class TrainingLoop(ReplicaHost host)
         _clock.Start();
         if (host.Round == 0 && host.MeasuresFreely)
             Measure();
-        if (host.Round == 0 && host.MayBackOff)
-            _firstLoss = Timed(() => host.Evaluator.SampleLoss(host.Living));
+        if (host.Round == 0)
+            Divergence.BeforeFirstRound();
         while (!IsDone)
         {
             bool cancelled = cancellationToken.IsCancellationRequested;
@@ -109,7 +102,7 @@ internal sealed class TrainingLoop(ReplicaHost host)
             }
 
             host.RunRound();
-            WatchBatchLoss();
+            Divergence.AfterRound();
             if (_best?.IsDue == true && host.Round < _options.Rounds)
                 _best.Check();
             if (host.Round % _options.MeasureEvery == 0 && !(host.MeasuresAfterAveraging && IsDone))
@@ -128,65 +121,39 @@ internal sealed class TrainingLoop(ReplicaHost host)
     /// </summary>
     private double? End()
     {
-        bool hasFinal = IsMeasured && !host.MeasuresAfterAveraging;
         double ownWorst = Timed(() => host.Evaluator.WorstAccuracy(host.Living));
-        LossesOfRun? losses = null;
-        var (final, worst) = host.Average(
-            (others, spread) =>
-            {
-                hasFinal &= _best?.Settle(others, areAveraged: spread is not null) != true;
-                var measurement = hasFinal ? _history[^1] : Take(others, spread);
-                if (host.MayBackOff)
-                    losses = MeanLosses(others);
-
-                double seconds = Seconds;
-                _options.AtTheEnd?.Invoke(host.Evaluator.MeanModel, others);
-                return (
-                    measurement with
-                    {
-                        BytesPerAgent = BytesPerAgent(others),
-                        Seconds = seconds,
-                    },
-                    others?.Reduce<double>([ownWorst], Math.Min)[0] ?? ownWorst
-                );
-            }
-        );
-        if (hasFinal)
-            _history[^1] = final;
+        var ending = host.Average((others, spread) => Conclude(others, spread, ownWorst));
+        if (ending.IsNewMeasurement)
+            Record(ending.Final);
         else
-            Record(final);
-        if (losses is not null && BackOff.EndedBadly(host, _history, losses))
-        {
-            double highest = Math.Max(final.TrainLoss, losses.Peak);
-            throw new DivergenceException(FormattableString.Invariant($"The mean model's loss had risen to {highest:G3}"), host.Round);
-        }
+            _history[^1] = ending.Final;
 
-        return double.IsFinite(worst) ? worst : null;
+        Divergence.RequireFinite(ending.Final);
+        if (ending.Symptom is { } symptom)
+            throw new DivergenceException(symptom, host.Round);
+        return double.IsFinite(ending.WorstAccuracy) ? ending.WorstAccuracy : null;
     }
 
-    private LossesOfRun MeanLosses(Communicator? others)
+    private Ending Conclude(Communicator? others, double? spread, double ownWorst)
     {
-        double last = Timed(() => host.Evaluator.SampleLoss(host.Living));
-        double[] own = [_firstLoss, last, _batchLosses.First, _batchLosses.Peak];
-        double[] means = others?.Sum(own).Select(sum => sum / others.Agents).ToArray() ?? own;
-        return new(First: means[0], Last: means[1], FirstBatch: means[2], Peak: means[3]);
+        bool tookEarlierModel = _best?.Settle(others, areAveraged: spread is not null) == true;
+        bool lastStillHolds = IsMeasured && !host.MeasuresAfterAveraging && !tookEarlierModel;
+        var measurement = lastStillHolds ? _history[^1] : Take(others, spread);
+
+        string? symptom = Divergence.JudgeEnding(others);
+
+        double seconds = Seconds;
+        _options.AtTheEnd?.Invoke(host.Evaluator.MeanModel, others);
+        var final = measurement with { BytesPerAgent = BytesPerAgent(others), Seconds = seconds };
+        double worst = others?.Reduce<double>([ownWorst], Math.Min)[0] ?? ownWorst;
+        return new(final, IsNewMeasurement: !lastStillHolds, worst, symptom);
     }
 
-    private void WatchBatchLoss()
+    private void Measure()
     {
-        if (host.BatchLoss is not { } loss)
-            return;
-        _batchLosses.Add(loss);
-        if (_batchLosses.Sustained > ExplodedLoss * Math.Max(1, Math.Abs(_firstLoss)))
-            throw new DivergenceException(FormattableString.Invariant($"The loss reached {loss:G3}"), host.Round, host.Rank);
+        int? batches = IsDone ? null : host.Measuring.SampleAt(host.Round, _options.Rounds!.Value);
+        Record(host.Together(host.Round, "a measurement", others => Take(others, spread: null, batches)));
     }
-
-    private void Measure() =>
-        Record(
-            host.Together(host.Round, "a measurement", others =>
-                Take(others, spread: null, IsDone ? null : host.Measuring.SampleAt(host.Round, _options.Rounds!.Value))
-            )
-        );
 
     private Measurement Take(Communicator? others, double? spread, int? batches = null)
     {
@@ -223,12 +190,6 @@ internal sealed class TrainingLoop(ReplicaHost host)
         _history.Add(measurement);
         host.Replicas.ForEach(replica => replica.Hear(measurement));
         Report();
-
-        // A bad row makes the loss NaN without harm to a run that skips such rounds.
-        double loss = measurement.TrainLoss,
-            limit = ExplodedLoss * Math.Max(1, Math.Abs(_history.Find(measurement.IsAsThoroughAs)!.TrainLoss));
-        if (host.Round > 0 && (loss > limit || (!double.IsFinite(loss) && !_options.SkipNonFiniteGradients)))
-            throw new DivergenceException(FormattableString.Invariant($"The mean model's loss reached {loss:G3}"), host.Round);
     }
 
     private double BytesPerAgent(Communicator? others)
@@ -258,4 +219,10 @@ internal sealed class TrainingLoop(ReplicaHost host)
             _earlierSeconds = seconds;
         _best?.Persist(archive);
     }
+
+    /// <param name="Final">Of the model that is handed over.</param>
+    /// <param name="IsNewMeasurement">If not, it is the last of the history, with the ending's bytes and seconds added.</param>
+    /// <param name="WorstAccuracy">That of the worst agent's own model, or infinity if there is none.</param>
+    /// <param name="Symptom">Of a divergence, or null.</param>
+    private sealed record Ending(Measurement Final, bool IsNewMeasurement, double WorstAccuracy, string? Symptom);
 }

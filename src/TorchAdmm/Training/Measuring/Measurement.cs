@@ -50,9 +50,6 @@ public sealed record Measurement
     /// </summary>
     public IReadOnlyDictionary<string, MetricValue> Metrics { get; init; } = ValueDictionary<string, MetricValue>.Empty;
 
-    /// <summary>A sample of the rows may miss an outlier, so its loss compares only with that of the same sample.</summary>
-    internal bool IsAsThoroughAs(Measurement other) => double.IsNaN(GradientNorm) == double.IsNaN(other.GradientNorm);
-
     /// <summary>Adds every figure to TensorBoard, at this round. An agent's own metrics go under <c>NAME/agent_RANK</c>.</summary>
     /// <param name="writer">From <c>torch.utils.tensorboard.SummaryWriter</c>.</param>
     public void WriteTo(TorchSharp.Modules.SummaryWriter writer)

@@ -37,43 +37,28 @@ internal sealed class DistributedWorker : ReplicaHost
 
     // An agent runs at most its lag ahead of a neighbour, and a request travels ahead of this agent's messages.
     // Around a ring, one exchange reaches everyone.
-    private int FirstRoundThatAllCanMeet
+    private int RoundsToReachAll
     {
         get
         {
-            double agents = _peers.Agents,
-                interval = Replica.Optimizer.Agent.Rule.Interval,
-                lead = Replica.Optimizer.Agent.Rule.Lead;
-            return (int)
-                Math.Min(2e9, Round + lead * (Options.Rule.Has(Features.Topology) ? agents * interval : Math.Max(agents, interval)));
+            var rule = Replica.Optimizer.Agent.Rule;
+            double agents = _peers.Agents;
+            double rounds = Options.Rule.Has(Features.Topology) ? agents * rule.Interval : Math.Max(agents, rule.Interval);
+            return (int)Math.Min(2e9, rule.Lead * rounds);
         }
     }
 
     public override void RunRound()
     {
-        BackOff.ThrowIfAnnounced(Session);
+        Session.ThrowIfAnyBeginsAgain();
         Replica.FollowSchedule(Round);
-        BatchLoss = Replica.ComputeGradient(Round, readsLoss: MayBackOff);
-        Replica.Optimizer.step();
+        Gradient.Compute(Replica, Round);
+        Replica.Optimizer.Stepper.Step(Turn.Training);
     }
 
-    public override bool ShouldStop(bool cancelled)
-    {
-        if (Session.IsTolerant)
-            return cancelled;
-        if (cancelled && Session.AgreedRounds.Pause == int.MaxValue)
-            Session.AgreedRounds.RequestPause(FirstRoundThatAllCanMeet);
-        return Round >= Session.AgreedRounds.Pause;
-    }
+    public override bool ShouldStop(bool cancelled) => Session.Mode.ShouldStop(Round, cancelled, RoundsToReachAll);
 
-    public override bool AgreeToSave(bool isWanted)
-    {
-        if (Session.IsTolerant)
-            return isWanted;
-        if (isWanted && Rank == 0 && Session.AgreedRounds.Checkpoint < Round)
-            Session.AgreedRounds.RequestCheckpoint(FirstRoundThatAllCanMeet);
-        return Session.AgreedRounds.Checkpoint == Round;
-    }
+    public override bool AgreeToSave(bool isWanted) => Session.Mode.ShouldSave(Round, isWanted, RoundsToReachAll);
 
     public override TResult Together<TResult>(int round, string call, Func<Communicator?, TResult> task)
     {
@@ -99,42 +84,27 @@ internal sealed class DistributedWorker : ReplicaHost
 
     private void SetUp(Func<torch.nn.Module> createModel, LocalTask task, TrainingOptions given)
     {
-        var peers = _peers;
         var (options, saved) = OpenCheckpoints(given);
+        Options = options;
         Own(new TorchThreads(options.Threads ?? 1));
         Models = Own(new ModelSource(createModel, options.Seed));
         using var table = new ParameterTable(Models.First, options.IsPersonal);
-        Options = options;
-        var agreed = _agreed = Describe()
-            .Add("the most rounds", options.Rounds)
-            .Add("the most epochs", options.Epochs)
-            .Add("the tolerance", options.Tolerance)
-            .Add("the measuring interval", options.MeasureEvery)
-            .Add("the checkpoint interval", options.FaultTolerance is null ? options.Checkpoints?.Every : null);
-        Saving = SavingPlan.Agree(
-            Own(new Rendezvous(peers, options, agreed, SavingPlan.EntryOf(options, hasFile: saved is not null))),
-            options
-        );
+        _agreed = LoopSettings.ForPeers(options);
+
+        byte[] habits = SavingPlan.EntryOf(options, hasFile: saved is not null);
+        Saving = SavingPlan.Agree(Own(new Rendezvous(_peers, options, _agreed, habits)), options);
 
         // The length of a run, each agent's weight and the automatic learning rate depend on everyone's rows.
-        var own = new ShardFacts(task.Rows, task.Mass, task.Curvature(Models.First, options));
-        byte[] ownEntry =
-        [
-            .. MemoryMarshal.AsBytes([own]),
-            .. MemoryMarshal.AsBytes<double>(options.IsPersonal is null ? task.LabelCounts(Models.First) : []),
-        ];
-        var rendezvous = Own(
-            new Rendezvous(peers, options, agreed, ownEntry, saved?.Agreements.ElementAtOrDefault(options.Agreements.Count), () => BackOffs)
-        );
-        Agreements = options.FaultTolerance is null ? [] : [.. options.Agreements, rendezvous.Result];
-        LabelSkew.Warn(
-            options,
-            rendezvous.Entries.Values.Select(entry =>
-                MemoryMarshal.Cast<byte, double>(entry.AsSpan(Marshal.SizeOf<ShardFacts>())).ToArray()
-            )
-        );
-        var everyone = rendezvous.Entries.Values.Select(entry => MemoryMarshal.Read<ShardFacts>(entry)).ToList();
-        Resolve(options, peers.Agents, table.Layout, everyone.Average(facts => facts.Rows), everyone.Max(facts => facts.Curvature));
+        double[] labelCounts = options.IsPersonal is null ? task.LabelCounts(Models.First) : [];
+        var own = new ShardFacts(task.Rows, task.Mass, task.Curvature(Models.First, options), labelCounts);
+        byte[]? remembered = saved?.Agreements.ElementAtOrDefault(options.Agreements.Count);
+        var rendezvous = Own(new Rendezvous(_peers, options, _agreed, own.ToBytes(), remembered, () => BackOffs));
+        var everyone = rendezvous.Entries.Values.Select(ShardFacts.FromBytes).ToList();
+
+        // Agents that resume in lockstep are all there to agree again.
+        Agreements = options.SavesInLockstep ? [] : [.. options.Agreements, rendezvous.Result];
+        LabelSkew.Warn(options, everyone.Select(facts => facts.LabelCounts));
+        Resolve(options, _peers.Agents, table.Layout, everyone.Average(facts => facts.Rows), everyone.Max(facts => facts.Curvature));
         if (options.WeightByRows)
             _weight = own.Mass / everyone.Average(facts => facts.Mass);
         FollowEarlierBackOffs(rendezvous.BackOffs, hasSavedRate: saved is not null);
@@ -150,5 +120,15 @@ internal sealed class DistributedWorker : ReplicaHost
             Options = Options with { LearningRate = BackOff.Lowered(Options.LearningRate!.Value, times) };
     }
 
-    private readonly record struct ShardFacts(double Rows, double Mass, double Curvature);
+    /// <summary>What an agent tells the others of its rows. It travels as doubles, in this order.</summary>
+    private sealed record ShardFacts(double Rows, double Mass, double Curvature, double[] LabelCounts)
+    {
+        public static ShardFacts FromBytes(byte[] bytes)
+        {
+            var numbers = MemoryMarshal.Cast<byte, double>(bytes.AsSpan());
+            return new(numbers[0], numbers[1], numbers[2], [.. numbers[3..]]);
+        }
+
+        public byte[] ToBytes() => [.. MemoryMarshal.AsBytes<double>([Rows, Mass, Curvature, .. LabelCounts])];
+    }
 }

@@ -23,27 +23,30 @@ internal sealed class Rendezvous : IDisposable
         Func<int>? backOffs = null
     )
     {
-        var topology = options.TopologyFor(peers.Agents);
-        _session = new(
-            peers,
-            new(topology, options.Timeout, options.FaultTolerance, options.Logger, options.Checkpoints is { Resume: true }),
-            agreed
-        );
+        var settings = options.SessionOn(options.TopologyFor(peers.Agents)) with { Resumes = options.Checkpoints is { Resume: true } };
+        _session = new(peers, settings, agreed);
         try
         {
-            byte[] own = [.. BitConverter.GetBytes(peers.Rank), .. BitConverter.GetBytes(entry.Length), .. entry],
-                all = [];
+            byte[] own = [.. BitConverter.GetBytes(peers.Rank), .. BitConverter.GetBytes(entry.Length), .. entry];
+            byte[] all = [];
             var welcome = _session.Handshake.Start("the start of training", communicator =>
             {
-                all = _session.IsTolerant ? communicator.Broadcast(remembered ?? []) : [];
-                all = all.Length > 0 ? all : communicator.Concatenate(own);
+                byte[] earlier = communicator.Broadcast(remembered ?? []);
+                all = earlier.Length > 0 ? earlier : communicator.Concatenate(own);
             });
-            (Result, BackOffs, IsLate) = welcome?.State is [.. var result, <= BackOff.MaxTimes and var times]
-                ? (result, times, true)
-                : (all, 0, false);
+
+            // A welcome is the result, and then one byte for the back-offs.
+            if (welcome?.State is [.. var result, <= BackOff.MaxTimes and var times])
+            {
+                all = result;
+                BackOffs = times;
+                IsLate = true;
+            }
+
+            Result = all;
             Entries = Parse(Result, peers.Agents);
             _session.Handshake.Complete(() => [.. Result, (byte)(backOffs?.Invoke() ?? 0)]);
-            _session.Pulses?.StopWatching();
+            _session.Mode.Retire();
         }
         catch
         {

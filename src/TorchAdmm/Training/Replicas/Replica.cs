@@ -3,7 +3,7 @@ using static TorchSharp.torch.optim.lr_scheduler;
 namespace TorchAdmm;
 
 /// <summary>What the built-in loop keeps for one agent: its copy of the model, with its task, optimizer and schedule.</summary>
-internal sealed class Replica : IDisposable
+internal sealed class Replica : ILossSource, IDisposable
 {
     private readonly TrainingOptions _options;
     private readonly RandomTurns _inTraining,
@@ -35,50 +35,37 @@ internal sealed class Replica : IDisposable
 
     public CompressedAdmm Optimizer => _optimizer!;
 
+    public BatchLosses BatchLosses { get; } = new();
+
+    IReadOnlyList<Replica> ILossSource.Replicas => [this];
+
     public void Join(PeerGroup peers, AdmmOptions optimizerOptions, Description loop)
     {
         Model.train();
-        _optimizer = new(Model, peers, optimizerOptions, [], loop);
+        _optimizer = new(loop, Model, peers, optimizerOptions);
         if (_options.Checkpoints is not null)
-            _optimizer.RequireSavable();
+            _optimizer.Trainee.Held?.RequireSavable();
         _groups = [.. _optimizer.ParamGroups];
         _scheduler = _options.Scheduler?.Invoke(_optimizer);
         if (_scheduler is not null)
             _optimizer.Schedulers.Add(_scheduler);
     }
 
-    /// <summary>Returns the loss if it is asked to, which on a device means waiting for it.</summary>
-    public double? ComputeGradient(int round, bool readsLoss = false)
+    public LossTerms Forward(int round)
     {
-        using var scope = torch.NewDisposeScope();
-        using var recording = torch.enable_grad();
-        Optimizer.ZeroGradientsUnchecked();
-        Tensor value;
+        _optimizer?.Trainee.ZeroGradients();
+        Tensor loss;
         using (_inTraining.Take(round))
-            value = Task.LossOf(Model, round);
-        if (!value.requires_grad)
+            loss = Task.LossOf(Model, round);
+        if (!loss.requires_grad)
             throw new InvalidOperationException($"The loss of agent {Rank} does not depend on the model's parameters. Do not detach it.");
-        (Weight == 1 ? value : value * Weight).backward();
-        ClipGradient();
-        return readsLoss ? Weight * value.ToDouble() : null;
+        BatchLosses.Add(Weight * loss.ToDouble());
+        return new([Weight == 1 ? loss : loss * Weight]);
     }
 
-    /// <summary>The limit is on the gradient of the agent's own loss, so its weight in the objective still counts.</summary>
-    public void ClipGradient()
-    {
-        if (_options.MaxGradientNorm is not { } longest)
-            return;
-        using var scope = torch.NewDisposeScope();
-        var gradients = Optimizer.parameters().Select(parameter => parameter.grad).OfType<Tensor>().ToList();
-        double square = gradients.Sum(gradient =>
-            (gradient.is_sparse ? gradient.to_dense() : gradient).@double().square().sum().ToDouble()
-        );
-        double factor = Weight * longest / Math.Sqrt(square);
-
-        // A gradient that is not finite stays so, for the step to report.
-        if (factor is > 0 and < 1)
-            gradients.ForEach(gradient => gradient.mul_(factor));
-    }
+    /// <summary>Call it inside a dispose scope.</summary>
+    public List<Tensor> Gradients() =>
+        [.. (_optimizer?.parameters() ?? Model.parameters()).Select(parameter => parameter.grad).OfType<Tensor>()];
 
     public void Measure(torch.nn.Module model, MetricSums sums, int? batches)
     {
@@ -119,7 +106,7 @@ internal sealed class Replica : IDisposable
     public void Persist(StateArchive archive, string source)
     {
         Optimizer.Agent.Links.AwaitInFlight("a checkpoint", Optimizer.Round);
-        Optimizer.Persist(archive, source, withModel: true);
+        Optimizer.Archive.Persist(archive, source, withModel: true);
         var mailbox = Optimizer.Agent.Session.Mailbox;
         mailbox.BytesSent = archive.Exchange(mailbox.BytesSent);
         if (_scheduler is not null)

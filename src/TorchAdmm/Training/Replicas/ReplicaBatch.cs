@@ -6,22 +6,14 @@ internal sealed record ReplicaBatch(Replica[] Replicas, StackedModels? Stack) : 
     /// <summary>Fixed, so that results do not depend on the number of threads.</summary>
     private const int Size = 16;
 
-    public static IEnumerable<ReplicaBatch> Form(List<Replica> replicas, TrainingOptions options) =>
-        options is { BatchAgents: true, IsPersonal: null } && replicas is [{ Task: DatasetTask }, _, ..] && StackedModels.Suits(replicas)
-            ? replicas.Chunk(EvenSize(replicas.Count)).Select(members => new ReplicaBatch(members, new(members)))
-            : replicas.Select(replica => new ReplicaBatch([replica], null));
+    public ILossSource Losses => Stack ?? (ILossSource)Replicas[0];
 
-    public void ComputeGradients(int round)
+    public static IEnumerable<ReplicaBatch> Form(List<Replica> replicas, TrainingOptions options)
     {
-        if (Stack is null)
-        {
-            Replicas[0].ComputeGradient(round);
-            return;
-        }
-
-        Stack.ComputeGradients(round);
-        foreach (var replica in Replicas)
-            replica.ClipGradient();
+        bool mayStack = options is { BatchAgents: true, IsPersonal: null } && replicas is [{ Task: DatasetTask }, _, ..];
+        if (mayStack && Stacking.Suits(replicas))
+            return replicas.Chunk(EvenSize(replicas.Count)).Select(members => new ReplicaBatch(members, new(members)));
+        return replicas.Select(replica => new ReplicaBatch([replica], null));
     }
 
     public void Dispose() => Stack?.Dispose();

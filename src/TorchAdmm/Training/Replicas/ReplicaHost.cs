@@ -37,13 +37,10 @@ internal abstract class ReplicaHost : IDisposable
     /// <summary>Whether we chose the learning rate, and so may choose another.</summary>
     protected bool HasAutomaticRate { get; init; }
 
-    /// <summary>The last round's, where a run that may back off has no measurements to show that it is diverging.</summary>
-    public double? BatchLoss { get; protected set; }
-
     public bool MayBackOff => HasAutomaticRate && BackOffs < BackOff.MaxTimes;
 
     /// <summary>Whether a checkpoint is of use only with the others' of the same round.</summary>
-    public bool NeedsOthersToSave => Rank is not null && Options.FaultTolerance is null;
+    public bool NeedsOthersToSave => Rank is not null && Options.SavesInLockstep;
 
     /// <summary>Whether a measurement sends nothing, so that the run may as well start with one.</summary>
     public abstract bool MeasuresFreely { get; }
@@ -61,15 +58,17 @@ internal abstract class ReplicaHost : IDisposable
 
     protected ModelSource Models { get; set; } = null!;
 
+    protected BatchGradient Gradient => field ??= new(Options);
+
     public abstract void RunRound();
 
-    /// <inheritdoc cref="Agent.Fail"/>
-    public void Fail(string reason) => Replicas.ForEach(replica => replica.Optimizer.Agent.Fail(reason));
+    /// <inheritdoc cref="Agent.Leave"/>
+    public void Leave(Farewell farewell) => Replicas.ForEach(replica => replica.Optimizer.Agent.Leave(farewell));
 
     /// <summary>Puts new agents in place of those that diverged, at round 0 and a lower rate.</summary>
     public void BeginAgain()
     {
-        Fail(BackOff.Farewell);
+        Leave(Farewell.BeginsAgain);
         DisposeDownTo(_lasting);
         Replicas.Clear();
         BackOffs++;
@@ -117,17 +116,6 @@ internal abstract class ReplicaHost : IDisposable
         Array.ForEach([Evaluator.MeanModel, .. own], model => model.zero_grad());
         return (Models.Release(Evaluator.MeanModel), own);
     }
-
-    /// <summary>The settings of the loop that a checkpoint, or a peer, must share.</summary>
-    public Description Describe() =>
-        new Description()
-            .Add("the batch size", Options.BatchSize == TrainingOptions.FullBatch ? "full" : Options.BatchSize)
-            .Add("the schedule", Options.Scheduler is null ? Options.Schedule : "a scheduler")
-            .Add("weighting by rows", Options.WeightByRows)
-            .Add(Options.WarmUpRounds > 0 ? new Description().Add("the warm-up", Options.WarmUpRounds) : null)
-            .Add(Options.MaxGradientNorm is { } norm ? new Description().Add("the longest gradient", norm) : null)
-            .Add(Options.EarlyStopping?.Describe())
-            .Add(Options.WaitsOutFaults ? new Description().Add("waiting out faults", true) : null);
 
     /// <summary>Saves or restores what it has beyond its replicas.</summary>
     public virtual void Persist(StateArchive archive) { }

@@ -12,7 +12,8 @@ internal sealed class Simulator : ReplicaHost
     private ResendingNetwork? _resending;
     private ReplicaBatch[] _batches = [];
     private int _step,
-        _stage;
+        _stage,
+        _stages;
 
     public Simulator(Func<Model> createModel, IReadOnlyList<LocalLoss> losses, IReadOnlyList<Dataset> shards, TrainingOptions options)
         : this(createModel, DatasetTask.OfEach(losses, shards, options), options) { }
@@ -21,18 +22,7 @@ internal sealed class Simulator : ReplicaHost
     {
         Require.Between(tasks.Count, 1, InProcessPeers.MaxAgents, "Agents");
 
-        // Rounds are the only clock here: nobody waits, and a neighbour is silent when it has acknowledged nothing for a window.
-        if (options is { Faults: not null, WaitsOutFaults: false } or { FaultTolerance: not null })
-            options = options with
-            {
-                Faults = options.Faults ?? new(),
-                FaultTolerance = new()
-                {
-                    Deadline = TimeSpan.Zero,
-                    Silence = TimeSpan.FromDays(1),
-                    MinAgents = options.FaultTolerance?.MinAgents,
-                },
-            };
+        options = WithSimulatedTolerance(options);
         options.ValidateLoop(tasks.Count);
         (_startRound, _continueRound) = (StartRound, ContinueRound);
         Saving = SavingPlan.Alone(options);
@@ -56,8 +46,8 @@ internal sealed class Simulator : ReplicaHost
         foreach (var peers in _faulty)
             peers.StartRound(_step, agent.Rule.Lag * agent.Rule.Interval);
 
-        int stages = agent.Stages;
-        for (_stage = 0; _stage < stages; _stage++)
+        _stages = agent.Stages;
+        for (_stage = 0; _stage < _stages; _stage++)
         {
             _team.For(_batches.Length, _stage == 0 ? _startRound : _continueRound);
             _resending?.EndStage();
@@ -92,6 +82,21 @@ internal sealed class Simulator : ReplicaHost
         Connect();
     }
 
+    // Rounds are the only clock here: nobody waits, and a neighbour is silent when it has acknowledged nothing for a window.
+    private static TrainingOptions WithSimulatedTolerance(TrainingOptions options)
+    {
+        bool isTolerant = options.FaultTolerance is not null || (options.Faults is not null && !options.WaitsOutFaults);
+        if (!isTolerant)
+            return options;
+        var tolerance = new FaultTolerance
+        {
+            Deadline = TimeSpan.Zero,
+            Silence = TimeSpan.FromDays(1),
+            MinAgents = options.FaultTolerance?.MinAgents,
+        };
+        return options with { Faults = options.Faults ?? new(), FaultTolerance = tolerance };
+    }
+
     private void SetUp(Func<torch.nn.Module> createModel, IReadOnlyList<LocalTask> tasks, TrainingOptions options)
     {
         int agents = tasks.Count;
@@ -117,41 +122,53 @@ internal sealed class Simulator : ReplicaHost
         _network = new(Replicas.Count);
         var peers = _network.Peers;
         if (Options.WaitsOutFaults)
-            peers = (_resending = new(peers, Options.Faults!, Options.Seed, Options.Rounds!.Value)).Peers;
+        {
+            _resending = new(peers, Options.Faults!, Options.Seed, Options.Rounds!.Value);
+            peers = _resending.Peers;
+        }
         else if (Options.Faults is { } faults)
-            peers = _faulty = [.. peers.Select(inner => new FaultyPeers(inner, faults, Options.Seed))];
+        {
+            _faulty = [.. peers.Select(inner => new FaultyPeers(inner, faults, Options.Seed))];
+            peers = _faulty;
+        }
+
         var ofOneAgent = Options with { Threads = 1, Timeout = TimeSpan.FromDays(1) };
-        InProcessPeers.RunOnThreads(_network, rank => Replicas[rank].Join(peers[rank], ofOneAgent, Describe()));
+        InProcessPeers.RunOnThreads(_network, rank => Replicas[rank].Join(peers[rank], ofOneAgent, LoopSettings.ForPeers(Options)));
     }
 
     private void StartRound(int index)
     {
         var batch = _batches[index];
         if (batch.Stack is not null || TakesPart(batch.Replicas[0].Rank))
-            batch.ComputeGradients(_step);
+            Gradient.Compute(batch.Losses, _step);
         foreach (var replica in batch.Replicas)
         {
-            var optimizer = replica.Optimizer;
-            if (
-                Options.Faults is { } faults
-                && _step > 0
-                && faults.IsAlive(replica.Rank, _step)
-                && !faults.IsAlive(replica.Rank, _step - 1)
-            )
-                optimizer.Agent.DropLinks();
-
+            var stepper = replica.Optimizer.Stepper;
+            if (Options.Faults?.ReturnsIn(replica.Rank, _step) == true)
+                stepper.Agent.Links.DropAll();
             replica.FollowSchedule(_step + RoundsWaited);
-            if (TakesPart(replica.Rank))
-                optimizer.RunStage(0);
-            else
-                optimizer.SitOut();
+            if (!TakesPart(replica.Rank))
+            {
+                stepper.SitOut();
+                continue;
+            }
+
+            stepper.BeginRound(Turn.Training);
+            Exchange(stepper);
         }
     }
 
     private void ContinueRound(int index)
     {
         foreach (var replica in _batches[index].Replicas)
-            replica.Optimizer.RunStage(_stage);
+            Exchange(replica.Optimizer.Stepper);
+    }
+
+    private void Exchange(Stepper stepper)
+    {
+        stepper.Exchange(_stage);
+        if (_stage == _stages - 1)
+            stepper.EndRound();
     }
 
     private bool TakesPart(int rank) => _faulty.Length == 0 || Options.Faults!.TakesPart(rank, _step, Options.Seed);

@@ -1,4 +1,6 @@
+using System.Numerics.Tensors;
 using TorchSharp.Modules;
+using static TorchAdmm.Stacking;
 
 namespace TorchAdmm;
 
@@ -6,11 +8,8 @@ namespace TorchAdmm;
 /// Several agents' stacks of linear layers as one batched model. For small models the cost of autograd is the number of calls,
 /// not the arithmetic. The losses are summed, and since no agent's depends on another's weights, each gets its own gradient.
 /// </summary>
-internal sealed class StackedModels : IDisposable
+internal sealed class StackedModels : ILossSource, IDisposable
 {
-    private const long MaxWorkAnAgent = 1 << 20,
-        MaxCopiedCells = 1 << 26;
-
     private readonly Replica[] _replicas;
     private readonly Objective _objective;
     private readonly Model[] _layers;
@@ -25,6 +24,7 @@ internal sealed class StackedModels : IDisposable
     private readonly (Penalty Penalty, Tensor Stack, Tensor Weight)[] _penalties;
     private readonly Dataset _pooled;
     private readonly int[] _firstRowOf;
+    private readonly bool _isDouble;
     private Rows? _everyRow;
 
     public StackedModels(Replica[] replicas)
@@ -41,6 +41,7 @@ internal sealed class StackedModels : IDisposable
         }
 
         _agentWeights = torch.tensor(replicas.Select(replica => replica.Weight).ToArray()).to(_stacked[0].dtype);
+        _isDouble = _agentWeights.dtype == ScalarType.Float64;
         _one = torch.ones([1], _agentWeights.dtype);
         _penalties =
         [
@@ -63,58 +64,36 @@ internal sealed class StackedModels : IDisposable
         IsFullBatch = Array.TrueForAll(replicas, replica => DataOf(replica).Sampler.IsWhole);
     }
 
+    public IReadOnlyList<Replica> Replicas => _replicas;
+
     public bool IsFullBatch { get; }
 
     private Tensor[] Owned => [.. _stacked, .. _gradients, _agentWeights, _one, .. _penalties.Select(entry => entry.Weight)];
 
-    public static bool Suits(List<Replica> replicas)
+    /// <summary>Each agent's gradients are views of the stack's, so a backward pass leaves them in its own parameters.</summary>
+    public LossTerms Forward(int round)
     {
-        var first = replicas[0];
-        var parameters = ParametersOf(first.Model);
-        int largestBatch = replicas.Max(replica => DataOf(replica).Sampler.Size);
-        bool Alike(Replica replica) =>
-            DataOf(replica).Objective.Rows is not null
-            && DataOf(replica).Objective.Name == DataOf(first).Objective.Name
-            && DataOf(replica).Shard.Sparse is null
-            && DataOf(replica).Shard.Features.dim() == 2
-            && DataOf(replica).Shard.Features.IsArrayOf(parameters[0].dtype)
-            && DataOf(replica).Shard.Features.size(1) == DataOf(first).Shard.Features.size(1)
-            && DataOf(replica).Shard.Labels.dtype == DataOf(first).Shard.Labels.dtype
-            && DataOf(replica).Shard.Labels.shape.Skip(1).SequenceEqual(DataOf(first).Shard.Labels.shape.Skip(1));
-
-        return Array.TrueForAll(Layers(first.Model), layer =>
-                layer is Linear or ReLU or Tanh or Sigmoid or GELU or SiLU or LeakyReLU or ELU or Identity
-            )
-            && parameters.Length == first.Model.parameters().Count()
-            && Array.TrueForAll(parameters, parameter => parameter.requires_grad && parameter.IsArrayOf(parameters[0].dtype))
-            && parameters[0].dtype is ScalarType.Float32 or ScalarType.Float64
-            && replicas.TrueForAll(Alike)
-            && !ModuleHooks.Exist((Model)first.Model)
-            && parameters.Sum(parameter => parameter.numel()) * largestBatch <= MaxWorkAnAgent
-            && largestBatch <= 2 * replicas.Average(replica => DataOf(replica).Sampler.Size)
-            && replicas.Sum(replica => DataOf(replica).Shard.Features.numel()) <= MaxCopiedCells;
-    }
-
-    /// <summary>Leaves each agent's gradient in its own parameters, whose gradients are views of the stack's.</summary>
-    public void ComputeGradients(int round)
-    {
-        using var scope = torch.NewDisposeScope();
-        using var recording = torch.enable_grad();
         Load(agent => _parametersOf[agent]);
         foreach (var gradient in _gradients)
             gradient.bytes.Clear();
 
         // Nobody needs the sum, so its terms are given their weights as gradients, which saves a third of the calls.
         var rows = IsFullBatch ? EveryRow() : Gather(round);
-        List<Tensor> terms = [_objective.Rows!.PerRow(Output(rows), rows.Targets)],
-            weights = [rows.Weights];
+        var perRow = _objective.Rows!.PerRow(Output(rows), rows.Targets);
+        if (_isDouble)
+            ReportLosses<double>(perRow, rows.Weights);
+        else
+            ReportLosses<float>(perRow, rows.Weights);
+
+        List<Tensor> terms = [perRow];
+        List<Tensor> weights = [rows.Weights];
         foreach (var (penalty, stack, weight) in _penalties)
         {
             terms.Add(penalty.Bounded ? _one.addcmul(stack, stack, _unit).reciprocal() : stack * stack);
             weights.Add(weight);
         }
 
-        torch.autograd.backward(terms, weights);
+        return new(terms, weights);
     }
 
     /// <summary>Adds every agent's loss, gradient and hits on all its rows at one model. Only for full batches.</summary>
@@ -128,7 +107,7 @@ internal sealed class StackedModels : IDisposable
         var (total, output) = Loss(rows);
         sums.Loss += total.ToDouble();
         if (!gradient.IsEmpty)
-            MetricSums.AddGradient(torch.autograd.grad([total], _stacked).Select(stack => stack.sum(dim: 0)), gradient);
+            MetricSums.AddGradient(BatchGradient.ForMeasuring(total, _stacked).Select(stack => stack.sum(dim: 0)), gradient);
         if (Accuracy.Hits(output, rows.Labels, _objective) is { } hits)
             sums.Add(MetricSums.TrainAccuracy, hits.logical_and(rows.IsReal).sum().ToDouble(), _pooled.Rows);
     }
@@ -141,15 +120,19 @@ internal sealed class StackedModels : IDisposable
         Array.ForEach(_everyRow?.Tensors ?? [], tensor => tensor.Dispose());
     }
 
-    private static DatasetTask DataOf(Replica replica) => (DatasetTask)replica.Task;
-
-    private static Model[] Layers(torch.nn.Module model) =>
-        model.GetType() == typeof(Sequential) && model.children().All(child => child is Model)
-            ? [.. model.children().Cast<Model>()]
-            : [(Model)model];
-
-    private static Parameter[] ParametersOf(torch.nn.Module model) =>
-        [.. Layers(model).OfType<Linear>().SelectMany(layer => new[] { layer.weight, layer.bias }).OfType<Parameter>()];
+    /// <summary>The rows' terms lie agent by agent. Reading them in place costs no call to torch.</summary>
+    private unsafe void ReportLosses<T>(Tensor perRow, Tensor weights)
+        where T : unmanaged, System.Numerics.INumberBase<T>
+    {
+        int rows = (int)perRow.numel() / _replicas.Length;
+        T* terms = (T*)perRow.Address();
+        T* shares = (T*)weights.Address();
+        for (int agent = 0; agent < _replicas.Length; agent++)
+        {
+            T loss = TensorPrimitives.Dot(new ReadOnlySpan<T>(terms + agent * rows, rows), new(shares + agent * rows, rows));
+            _replicas[agent].BatchLosses.Add(double.CreateTruncating(loss));
+        }
+    }
 
     private unsafe void Load(Func<int, Parameter[]> parametersOf)
     {

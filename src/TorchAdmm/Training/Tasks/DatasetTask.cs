@@ -107,8 +107,8 @@ internal sealed class DatasetTask : LocalTask
             sums.Add(MetricSums.TrainLoss, value.ToDouble() * share * Shard.Rows, rows * standsFor);
             sums.Add(MetricSums.TrainAccuracy, hits * standsFor ?? 0, hits is null ? 0 : rows * standsFor);
             value *= share * weight;
-            if (batches is null && value.requires_grad)
-                value.backward();
+            if (batches is null)
+                BatchGradient.AddForMeasuring(value);
             sums.Loss += value.ToDouble();
         });
     }

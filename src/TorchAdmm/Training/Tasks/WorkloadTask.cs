@@ -66,8 +66,8 @@ internal sealed class WorkloadTask<TModel, TBatch> : LocalTask
         var (sum, total) = (0.0, 0.0);
         Read(_data.Train.Take(Math.Min(_workload.MeasuredBatches, batches ?? int.MaxValue)), model, "train_", sums, (loss, rows) =>
         {
-            if (batches is null && loss.requires_grad)
-                (loss * (rows * weight)).backward();
+            if (batches is null)
+                BatchGradient.AddForMeasuring(loss * (rows * weight));
             (sum, total) = (sum + loss.ToDouble() * rows * weight, total + rows);
         });
         sums.Loss += total > 0 ? sum / total : throw NoBatches();

@@ -1,0 +1,123 @@
+using System.Diagnostics;
+using static System.FormattableString;
+
+namespace TorchAdmm;
+
+/// <summary>Waits for a session's frames, and gives up on a peer when its <see cref="Patience"/> is at an end.</summary>
+internal sealed class Waiter(Session session)
+{
+    private long? _cancelledAt;
+
+    /// <summary>Tells the user of long waits.</summary>
+    public WaitWatch Watch { get; } = new(session);
+
+    private Mailbox Mailbox => session.Mailbox;
+
+    private Patience Patience => session.Patience;
+
+    /// <summary>Handles every frame that has arrived.</summary>
+    public void Poll()
+    {
+        while (TryHandleFrame()) { }
+    }
+
+    public bool TryHandleFrame()
+    {
+        bool handled = Mailbox.Pump(TimeSpan.Zero);
+        session.ThrowIfFailed();
+        return handled;
+    }
+
+    /// <summary>Handles the next frame, waiting for it no longer than the limit.</summary>
+    public void Wait(TimeSpan limit)
+    {
+        session.ThrowIfFailed();
+        if (TryHandleFrame())
+            return;
+        long start = Stopwatch.GetTimestamp();
+        Mailbox.Pump(limit < Patience.Slice ? limit : Patience.Slice);
+        Telemetry.Waiting.Add(Stopwatch.GetElapsedTime(start).TotalSeconds, Telemetry.Agent(session.Rank));
+        session.ThrowIfFailed();
+    }
+
+    /// <summary>One turn of waiting, for an agent that may leave alone.</summary>
+    public void WaitUnlessCancelled()
+    {
+        Mailbox.Cancellation.ThrowIfCancellationRequested();
+        Wait(Patience.Slice);
+    }
+
+    /// <summary>One turn of waiting for a neighbour without whom this agent cannot go on.</summary>
+    /// <param name="neighbour">Whose frame is awaited.</param>
+    /// <param name="since">When this wait began.</param>
+    /// <param name="step">The call, unless it is a collective call.</param>
+    public void WaitFor(Neighbour neighbour, long since, Call? step = null)
+    {
+        if (neighbour.Farewell is { } farewell)
+        {
+            session.ThrowIfAnyBeginsAgain();
+            throw session.Abort($"Agent {neighbour.Rank} {farewell.Text}");
+        }
+
+        // Frames that queued up while this agent was busy must be looked at before anyone is blamed.
+        if (TryHandleFrame())
+            return;
+
+        Mailbox.Deadlocks.RequireHope(neighbour, step);
+        var waited = Stopwatch.GetElapsedTime(since);
+        StopIfCancelled(neighbour, waited);
+        RequirePatience(neighbour, waited);
+        Watch.Announce(neighbour, since);
+        Wait(Patience.ReassuringInterval);
+        Reassure(waited);
+        if (step is not null)
+            Watch.Charge(neighbour, Stopwatch.GetElapsedTime(since) - waited, step.Header.Round);
+    }
+
+    private void StopIfCancelled(Neighbour neighbour, TimeSpan waited)
+    {
+        if (!Mailbox.Cancellation.IsCancellationRequested)
+        {
+            _cancelledAt = null;
+            return;
+        }
+
+        _cancelledAt ??= Stopwatch.GetTimestamp();
+        if (waited <= Patience.Grace || Stopwatch.GetElapsedTime(_cancelledAt.Value) <= Patience.Grace)
+            return;
+        session.Fail($"Agent {session.Rank} was stopped while it waited for agent {neighbour.Rank}.");
+        Mailbox.Cancellation.ThrowIfCancellationRequested();
+    }
+
+    private void RequirePatience(Neighbour neighbour, TimeSpan waited)
+    {
+        var timeout = Patience.Timeout;
+        if (waited > timeout && neighbour.Silence > timeout)
+        {
+            throw session.Abort(
+                Invariant($"Agent {neighbour.Rank} has not answered agent {session.Rank} for {timeout.TotalSeconds:0.#} s. ")
+                    + "Check that it is running, or allow a longer timeout."
+            );
+        }
+
+        if (waited > Patience.ForTheLiving)
+        {
+            throw session.Abort(
+                $"Agents {session.Rank} and {neighbour.Rank} are both waiting. All agents must make the same calls in the same order."
+            );
+        }
+    }
+
+    // An agent that waits for a dead peer falls silent itself. This keeps its own neighbours from blaming it.
+    private void Reassure(TimeSpan waited)
+    {
+        var interval = Patience.ReassuringInterval;
+        if (waited <= interval / 2)
+            return;
+        foreach (var neighbour in session.Neighbours)
+        {
+            if (neighbour.Farewell is null && Stopwatch.GetElapsedTime(neighbour.LastSentTo) > interval)
+                session.Send(neighbour.Rank, FrameKind.Waiting, [], reliable: false);
+        }
+    }
+}
