@@ -7,8 +7,8 @@ namespace TorchAdmm.Cli;
 /// <summary>Parses the arguments, runs a command, and turns its failure into a line and an exit status.</summary>
 internal static class App
 {
-    private const int RunFailed = 1,
-        BadInput = 2;
+    private const int RunFailed = 1;
+    private const int BadInput = 2;
 
     /// <summary>Whether a run is under way that will notice cancellation.</summary>
     public static bool IsTraining { get; set; }

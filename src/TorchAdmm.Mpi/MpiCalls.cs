@@ -8,14 +8,14 @@ namespace TorchAdmm.Mpi;
 /// </summary>
 internal sealed unsafe class MpiCalls
 {
-    private const int Tag = 0x7adc,
-        Serialized = 2;
+    private const int Tag = 0x7adc;
+    private const int Serialized = 2;
 
     private readonly nint _library = MpiLibrary.Load();
-    private readonly nint _world,
-        _bytes;
-    private readonly int _anySource,
-        _sourceInStatus;
+    private readonly nint _world;
+    private readonly nint _bytes;
+    private readonly int _anySource;
+    private readonly int _sourceInStatus;
     private readonly delegate* unmanaged<byte*, int, nint, int, int, nint, nint*, int> _send;
     private readonly delegate* unmanaged<nint*, int*, Status*, int> _test;
     private readonly delegate* unmanaged<int, int, nint, int*, Status*, int> _probe;
@@ -36,7 +36,8 @@ internal sealed unsafe class MpiCalls
         int provided;
         _ = ((delegate* unmanaged<nint, nint, int, int*, int>)Export("MPI_Init_thread"))(0, 0, Serialized, &provided);
         AllowsSecondThread = provided >= Serialized;
-        (Rank, Size) = (AskWorld("MPI_Comm_rank"), AskWorld("MPI_Comm_size"));
+        Rank = AskWorld("MPI_Comm_rank");
+        Size = AskWorld("MPI_Comm_size");
         if (Launcher.Contradiction(Size, Launcher.Variable) is { } contradiction)
         {
             throw new PeerException(
@@ -67,13 +68,14 @@ internal sealed unsafe class MpiCalls
 
     public bool TryProbe(out int sender, out int length)
     {
-        int found,
-            count = 0;
+        int found;
+        int count = 0;
         Status status = default;
         _ = _probe(_anySource, Tag, _world, &found, &status);
         if (found != 0)
             _ = _count(&status, _bytes, &count);
-        (sender, length) = (((int*)&status)[_sourceInStatus], count);
+        sender = ((int*)&status)[_sourceInStatus];
+        length = count;
         return found != 0;
     }
 

@@ -6,11 +6,11 @@ namespace TorchAdmm.Mpi;
 internal static unsafe class MpiLibrary
 {
     public const string Variable = "TORCHADMM_MPI_LIBRARY";
-    private const int LoadNow = 2,
-        ShareSymbols = 0x100;
+    private const int LoadNow = 2;
+    private const int ShareSymbols = 0x100;
 
-    private static readonly string[] OpenMpi = ["libmpi.so.40", "libmpi.40.dylib"],
-        Mpich = ["libmpich.so.12", "libmpi.so.12", "libmpi.12.dylib"];
+    private static readonly string[] OpenMpi = ["libmpi.so.40", "libmpi.40.dylib"];
+    private static readonly string[] Mpich = ["libmpich.so.12", "libmpi.so.12", "libmpi.12.dylib"];
 
     public static nint Load()
     {
@@ -47,9 +47,9 @@ internal static unsafe class MpiLibrary
 
         // Both may be called before MPI starts. A build for MPI 5's standard interface has a version of that, and other handles.
         byte[] text = new byte[1 << 16];
-        int length = 0,
-            major = -1,
-            minor;
+        int length = 0;
+        int major = -1;
+        int minor;
         fixed (byte* first = text)
         {
             if (NativeLibrary.TryGetExport(library, "MPI_Get_library_version", out nint describe))

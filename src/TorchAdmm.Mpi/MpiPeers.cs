@@ -13,8 +13,8 @@ public sealed class MpiPeers : PeerGroup
 
     private readonly MpiCalls _mpi;
     private readonly Lock _gate = new();
-    private readonly List<Transfer> _sending = [],
-        _receiving = [];
+    private readonly List<Transfer> _sending = [];
+    private readonly List<Transfer> _receiving = [];
     private readonly Queue<Transfer> _received = new();
     private readonly List<byte[]> _spare = [];
     private readonly Thread? _progress;

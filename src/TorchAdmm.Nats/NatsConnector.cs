@@ -9,8 +9,8 @@ namespace TorchAdmm.Nats;
 /// <summary>Opens a connection that keeps reconnecting, or says why no server would have it.</summary>
 internal static class NatsConnector
 {
-    private const string WantsCertificate = "wants a TLS client certificate that it trusts. Check NATS_CERT and NATS_KEY.",
-        HangUpCauses = " A server that hangs up is full, or wants a client certificate that it trusts in NATS_CERT.";
+    private const string WantsCertificate = "wants a TLS client certificate that it trusts. Check NATS_CERT and NATS_KEY.";
+    private const string HangUpCauses = " A server that hangs up is full, or wants a client certificate that it trusts in NATS_CERT.";
 
     public static async Task<NatsConnection> ConnectAsync(NatsPeerOptions options)
     {

@@ -16,9 +16,9 @@ namespace TorchAdmm.Nats;
 public sealed class NatsPeers : PeerGroup
 {
     private const int MaxPieceBytes = 32 << 10;
-    private static readonly TimeSpan TickInterval = TimeSpan.FromMilliseconds(100),
-        ClaimWait = TimeSpan.FromMilliseconds(250),
-        Parting = TimeSpan.FromSeconds(3);
+    private static readonly TimeSpan TickInterval = TimeSpan.FromMilliseconds(100);
+    private static readonly TimeSpan ClaimWait = TimeSpan.FromMilliseconds(250);
+    private static readonly TimeSpan Parting = TimeSpan.FromSeconds(3);
 
     private readonly NatsPeerOptions _options;
     private readonly NatsConnection _connection;
@@ -39,7 +39,8 @@ public sealed class NatsPeers : PeerGroup
     private NatsPeers(NatsPeerOptions options, NatsConnection connection)
         : base(options.Rank, options.Agents)
     {
-        (_options, _connection) = (options, connection);
+        _options = options;
+        _connection = connection;
         _pieceBytes = Math.Clamp(connection.ServerInfo!.MaxPayload - PacketHeader.Size, 1, MaxPieceBytes);
         _claim = new(_process, PublisherTo(Rank));
         Watch(connection);
@@ -125,7 +126,8 @@ public sealed class NatsPeers : PeerGroup
     // A neighbour may still need the last messages, which can take long on a slow link. One that has gone quiet is not waited for.
     private void AwaitAcknowledgements()
     {
-        var (start, online) = (_clock.Elapsed, _clock.Elapsed);
+        var start = _clock.Elapsed;
+        var online = _clock.Elapsed;
         for (; _refusal is null && _clock.Elapsed - start < (IsInHurry ? Parting / 4 : 200 * Parting); Thread.Sleep(10))
         {
             online = IsOffline ? online : _clock.Elapsed;
@@ -143,7 +145,8 @@ public sealed class NatsPeers : PeerGroup
 
     private void Watch(NatsConnection connection)
     {
-        var (wasLost, wasRefused) = (false, false);
+        var wasLost = false;
+        var wasRefused = false;
         connection.ConnectionDisconnected += (_, _) =>
         {
             wasLost = true;

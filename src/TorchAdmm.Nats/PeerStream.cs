@@ -39,21 +39,21 @@ internal sealed class PeerStream(
     private static readonly TimeSpan Tenure = TimeSpan.FromSeconds(2);
 
     private readonly Queue<(Piece Piece, uint Serial)> _unacknowledged = new();
-    private readonly MessageAssembly _reliable = new(deliver),
-        _lossy = new(deliver);
+    private readonly MessageAssembly _reliable = new(deliver);
+    private readonly MessageAssembly _lossy = new(deliver);
     private readonly HashSet<uint> _replaced = [];
     private Queue<Piece> _waiting = new();
     private SendWindow _window = new();
-    private uint _peer,
-        _serial,
-        _echo,
-        _acknowledged,
-        _received,
-        _lossySent,
-        _lossyReceived;
+    private uint _peer;
+    private uint _serial;
+    private uint _echo;
+    private uint _acknowledged;
+    private uint _received;
+    private uint _lossySent;
+    private uint _lossyReceived;
     private (uint Process, uint Serial)? _rival;
-    private TimeSpan _heardAt = now(),
-        _askedAt;
+    private TimeSpan _heardAt = now();
+    private TimeSpan _askedAt;
     private long _bytesSinceReport;
     private bool _peerHasLeft;
 
@@ -88,8 +88,9 @@ internal sealed class PeerStream(
     /// <summary>Called a few times a second. It asks a quiet peer where it stands, which also shows whether it is alive.</summary>
     public void Tick()
     {
-        double quiet = Silence.TotalSeconds,
-            pause = quiet > 3 ? 1
+        double quiet = Silence.TotalSeconds;
+        double pause =
+            quiet > 3 ? 1
             : IsFlushed && _window.IsEmpty ? 0.5
             : 0.1;
         if (!_peerHasLeft && (_peer != 0 || !IsFlushed) && quiet >= pause && (now() - _askedAt).TotalSeconds >= pause)
@@ -127,7 +128,8 @@ internal sealed class PeerStream(
         )
             return Reception.Malformed;
 
-        (_heardAt, _echo) = (now(), PacketHeader.IsAfter(header.Serial, _echo) ? header.Serial : _echo);
+        _heardAt = now();
+        _echo = PacketHeader.IsAfter(header.Serial, _echo) ? header.Serial : _echo;
         _peerHasLeft |= header.Flags.HasFlag(PacketFlags.Bye);
         if (header.Flags.HasFlag(PacketFlags.Piece))
             AcceptPiece(header, packet[PacketHeader.Size..]);
@@ -164,7 +166,14 @@ internal sealed class PeerStream(
         _unacknowledged.Clear();
         _reliable.Abandon();
         _lossy.Abandon();
-        (_peer, _echo, _acknowledged, _received, _lossyReceived, _rival, _peerHasLeft, _window) = (process, 0, 0, 0, 0, null, false, new());
+        _peer = process;
+        _echo = 0;
+        _acknowledged = 0;
+        _received = 0;
+        _lossyReceived = 0;
+        _rival = null;
+        _peerHasLeft = false;
+        _window = new();
         return true;
     }
 

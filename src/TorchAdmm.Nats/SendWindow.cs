@@ -6,8 +6,8 @@ namespace TorchAdmm.Nats;
 /// </summary>
 internal sealed class SendWindow
 {
-    private const long Smallest = 128 << 10,
-        Largest = 8 << 20;
+    private const long Smallest = 128 << 10;
+    private const long Largest = 8 << 20;
 
     /// <summary>The queueing at which the window stops growing, and that at which messages that may be lost are not sent.</summary>
     private static readonly TimeSpan Target = TimeSpan.FromSeconds(0.2),
@@ -15,8 +15,8 @@ internal sealed class SendWindow
 
     private readonly Queue<(uint Serial, int Bytes, TimeSpan At)> _travelling = new();
     private TimeSpan _quickest = TimeSpan.FromSeconds(2);
-    private long _bytes,
-        _size = Smallest;
+    private long _bytes;
+    private long _size = Smallest;
 
     public bool HasRoom => _bytes < _size;
 
@@ -39,7 +39,8 @@ internal sealed class SendWindow
         {
             _travelling.Dequeue();
             var delay = now - oldest.At;
-            (_bytes, _quickest) = (_bytes - oldest.Bytes, delay < _quickest ? delay : _quickest);
+            _bytes = _bytes - oldest.Bytes;
+            _quickest = delay < _quickest ? delay : _quickest;
             _size = Math.Clamp(
                 _size
                     + (

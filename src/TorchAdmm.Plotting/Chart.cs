@@ -6,12 +6,16 @@ namespace TorchAdmm.Plotting;
 [TypeFormatterSource(typeof(NotebookFormatter))]
 public sealed class Chart : IDisplayed
 {
-    private const int Width = 760,
-        Height = 420;
+    private const int Width = 760;
+    private const int Height = 420;
 
     private readonly Action<Plot> _draw;
 
-    private Chart(string title, Action<Plot> draw) => (Title, _draw) = (title, draw);
+    private Chart(string title, Action<Plot> draw)
+    {
+        Title = title;
+        _draw = draw;
+    }
 
     /// <summary>What it shows.</summary>
     public string Title { get; }
@@ -92,14 +96,13 @@ public sealed class Chart : IDisplayed
     {
         if (run.Final.TestLoss is null)
             return Convergence(run, Metric.TrainLoss);
-        ComparedRun training = new("training", run.Options.Seed, Course(run), Diverged: false),
-            test =
-                new(
-                    "test",
-                    run.Options.Seed,
-                    [.. Course(run).Select(m => m with { TrainLoss = m.TestLoss ?? double.NaN })],
-                    Diverged: false
-                );
+        ComparedRun training = new("training", run.Options.Seed, Course(run), Diverged: false);
+        ComparedRun test = new(
+            "test",
+            run.Options.Seed,
+            [.. Course(run).Select(m => m with { TrainLoss = m.TestLoss ?? double.NaN })],
+            Diverged: false
+        );
         return new("Training and test loss", new ConvergencePlot([training, test], Metric.TrainLoss, Cost.Rounds, axis: "Loss").Draw);
     }
 

@@ -9,8 +9,8 @@ internal sealed class ConvergencePlot
     private const int MaxPoints = 500;
 
     private readonly IReadOnlyList<ComparedRun> _runs;
-    private readonly Scale _x,
-        _y;
+    private readonly Scale _x;
+    private readonly Scale _y;
 
     public ConvergencePlot(IReadOnlyList<ComparedRun> runs, Metric metric, Cost against, string? axis = null)
     {
@@ -58,7 +58,9 @@ internal sealed class ConvergencePlot
             {
                 bool isMedian = place == curves.Count / 2;
                 var line = plot.Add.Scatter(points, isMedian ? colour : colour.WithAlpha(0.25));
-                (line.LineWidth, line.LinePattern, line.MarkerSize) = (isMedian ? 2 : 1, pattern, points.Length == 1 ? 7 : 0);
+                line.LineWidth = isMedian ? 2 : 1;
+                line.LinePattern = pattern;
+                line.MarkerSize = points.Length == 1 ? 7 : 0;
                 line.LegendText = isMedian ? Style.Printable(runs.Key) + (runs.Any(run => run.Diverged) ? " (diverged)" : "") : "";
             }
         }
@@ -76,9 +78,9 @@ internal sealed class ConvergencePlot
     {
         if (!(high - low > 1e-10 * high) || !double.IsFinite(high))
             return [];
-        double power = Math.Pow(10, Math.Floor(Math.Log10((high - low) / 8))),
-            step = power * Array.Find([1, 2, 5, 10], factor => (high - low) / (factor * power) < 8),
-            first = Math.Ceiling(low / step);
+        double power = Math.Pow(10, Math.Floor(Math.Log10((high - low) / 8)));
+        double step = power * Array.Find([1, 2, 5, 10], factor => (high - low) / (factor * power) < 8);
+        double first = Math.Ceiling(low / step);
         return [.. Enumerable.Range(0, (int)(Math.Floor(high / step) - first) + 1).Select(i => (first + i) * step)];
     }
 

@@ -5,13 +5,13 @@ namespace TorchAdmm.Plotting;
 /// <summary>Agents around a circle, with the hub of a star in its centre.</summary>
 internal static class GraphPlot
 {
-    private const int MaxNamed = 40,
-        MaxLines = 3000;
+    private const int MaxNamed = 40;
+    private const int MaxLines = 3000;
 
     public static void Draw(Plot plot, Topology topology)
     {
-        int agents = topology.Agents,
-            hubs = agents == 1 || (agents > 3 && topology.Neighbours(0).Count == topology.Edges.Count) ? 1 : 0;
+        int agents = topology.Agents;
+        int hubs = agents == 1 || (agents > 3 && topology.Neighbours(0).Count == topology.Edges.Count) ? 1 : 0;
         Coordinates Place(int rank) =>
             rank < hubs
                 ? new(0, 0)
@@ -31,7 +31,9 @@ internal static class GraphPlot
         for (int rank = 0; rank < agents && agents <= MaxNamed; rank++)
         {
             var label = plot.Add.Text($"{rank}", Place(rank));
-            (label.LabelFontColor, label.LabelAlignment, label.LabelFontSize) = (Colors.White, Alignment.MiddleCenter, 12);
+            label.LabelFontColor = Colors.White;
+            label.LabelAlignment = Alignment.MiddleCenter;
+            label.LabelFontSize = 12;
         }
 
         plot.HideAxesAndGrid();

@@ -12,8 +12,8 @@ internal static class LabelSharePlot
         List<Bar> bars = [];
         foreach (var (rank, own) in counts.OfAgent.Index())
         {
-            double percent = 100.0 / own.Sum(),
-                top = 0;
+            double percent = 100.0 / own.Sum();
+            double top = 0;
             foreach (var (group, count) in own.Index().Where(entry => entry.Item > 0))
             {
                 bars.Add(

@@ -11,7 +11,8 @@ internal static class PredictionPlot
         [
             .. rows.Where(row => double.IsFinite(row.Predicted)).Select(row => new Coordinates(row.Actual, row.Predicted)),
         ];
-        var (low, high) = (rows.Min(row => row.Actual), rows.Max(row => row.Actual));
+        var low = rows.Min(row => row.Actual);
+        var high = rows.Max(row => row.Actual);
         plot.Add.Line(low, low, high, high).Color = Colors.Gray;
         plot.Add.ScatterPoints(points, Style.Colour(0).WithAlpha(points.Length > 100 ? 0.4 : 0.9)).MarkerSize = 6;
         plot.XLabel($"Actual {Style.Printable(label)}");

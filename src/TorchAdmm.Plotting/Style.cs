@@ -58,6 +58,9 @@ internal static class Style
         plot.Legend.ShadowColor = Colors.Transparent;
         plot.Axes.Right.MinimumSize = 24;
         foreach (var axis in plot.Axes.GetAxes())
-            (axis.Label.Bold, axis.Label.FontSize) = (false, 14);
+        {
+            axis.Label.Bold = false;
+            axis.Label.FontSize = 14;
+        }
     }
 }

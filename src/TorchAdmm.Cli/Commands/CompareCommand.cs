@@ -18,8 +18,8 @@ internal sealed class CompareCommand : FlagSet
 
     private readonly ProblemFlags _problem;
     private readonly TrainingFlags _training;
-    private readonly Option<string[]> _algorithms,
-        _compressors;
+    private readonly Option<string[]> _algorithms;
+    private readonly Option<string[]> _compressors;
     private readonly Option<int?> _seeds;
     private readonly Option<string?> _out;
     private readonly Option<bool> _json;

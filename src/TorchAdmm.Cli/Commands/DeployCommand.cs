@@ -5,12 +5,12 @@ namespace TorchAdmm.Cli;
 
 internal sealed class DeployCommand : FlagSet
 {
-    private readonly Option<int?> _sites,
-        _port,
-        _days;
-    private readonly Option<string?> _host,
-        _runId,
-        _out;
+    private readonly Option<int?> _sites;
+    private readonly Option<int?> _port;
+    private readonly Option<int?> _days;
+    private readonly Option<string?> _host;
+    private readonly Option<string?> _runId;
+    private readonly Option<string?> _out;
     private readonly Option<bool> _webSocket;
     private readonly Argument<string[]> _trainFlags = new("train flags")
     {
@@ -43,7 +43,8 @@ internal sealed class DeployCommand : FlagSet
         if ((given.GetValue(_sites), given.GetValue(_host), given.GetValue(_out)) is not (int sites, { } host, { Length: > 0 } folder))
             throw new ArgumentException("deploy needs --sites N, --host NAME and --out DIR.");
         bool webSocket = given.GetValue(_webSocket);
-        var (port, days) = (given.GetValue(_port) ?? (webSocket ? 443 : 4222), given.GetValue(_days) ?? 365);
+        var port = given.GetValue(_port) ?? (webSocket ? 443 : 4222);
+        var days = given.GetValue(_days) ?? 365;
         Require.Between(sites, 1, 1000);
         Require.Between(port, 1, ushort.MaxValue);
         Require.Between(days, 1, 36_500);

@@ -4,8 +4,8 @@ namespace TorchAdmm.Cli;
 
 internal sealed class EvaluateCommand : FlagSet
 {
-    private readonly Option<string?> _model,
-        _data;
+    private readonly Option<string?> _model;
+    private readonly Option<string?> _data;
     private readonly Option<bool> _json;
     private readonly FileFlags _file;
 

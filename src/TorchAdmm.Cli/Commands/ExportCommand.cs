@@ -4,8 +4,8 @@ namespace TorchAdmm.Cli;
 
 internal sealed class ExportCommand : FlagSet
 {
-    private readonly Option<string?> _model,
-        _out;
+    private readonly Option<string?> _model;
+    private readonly Option<string?> _out;
 
     private ExportCommand(Command command)
         : base(command)

@@ -5,8 +5,8 @@ namespace TorchAdmm.Cli;
 internal sealed class GenerateCommand : FlagSet
 {
     private readonly Option<string?> _out;
-    private readonly Option<int?> _agents,
-        _seed;
+    private readonly Option<int?> _agents;
+    private readonly Option<int?> _seed;
     private readonly Option<Answer?> _paper;
     private readonly SyntheticFlags _synthetic;
 

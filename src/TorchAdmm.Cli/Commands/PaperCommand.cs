@@ -6,9 +6,9 @@ namespace TorchAdmm.Cli;
 internal sealed class PaperCommand : FlagSet
 {
     private readonly Option<bool> _quick;
-    private readonly Option<int?> _rounds,
-        _seeds,
-        _seed;
+    private readonly Option<int?> _rounds;
+    private readonly Option<int?> _seeds;
+    private readonly Option<int?> _seed;
     private readonly Option<string?> _out;
 
     private PaperCommand(Command command)
@@ -32,10 +32,8 @@ internal sealed class PaperCommand : FlagSet
     private void Run(ParseResult given, Terminal terminal, CancellationToken cancellationToken)
     {
         bool quick = given.GetValue(_quick);
-        var (rounds, seeds) = (
-            given.GetValue(_rounds) ?? (quick ? 4000 : PaperTask.Options.Rounds!.Value),
-            given.GetValue(_seeds) ?? (quick ? 1 : 5)
-        );
+        var rounds = given.GetValue(_rounds) ?? (quick ? 4000 : PaperTask.Options.Rounds!.Value);
+        var seeds = given.GetValue(_seeds) ?? (quick ? 1 : 5);
         Require.Between(rounds, 1, 2e9);
         Require.Between(seeds, 1, 1000);
         string folder = given.GetValue(_out) ?? "paper";

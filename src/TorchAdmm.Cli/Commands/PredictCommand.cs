@@ -4,9 +4,9 @@ namespace TorchAdmm.Cli;
 
 internal sealed class PredictCommand : FlagSet
 {
-    private readonly Option<string?> _model,
-        _data,
-        _out;
+    private readonly Option<string?> _model;
+    private readonly Option<string?> _data;
+    private readonly Option<string?> _out;
     private readonly Option<string[]> _keep;
     private readonly FileFlags _file;
 

@@ -8,12 +8,12 @@ internal sealed class TrainCommand : FlagSet
     private readonly TrainingFlags _training;
     private readonly TransportFlags _transport;
     private readonly Option<Algorithm?> _algorithm;
-    private readonly Option<string?> _compressor,
-        _out;
+    private readonly Option<string?> _compressor;
+    private readonly Option<string?> _out;
     private readonly Option<int?> _checkpointEvery;
-    private readonly Option<bool> _resume,
-        _alone,
-        _json;
+    private readonly Option<bool> _resume;
+    private readonly Option<bool> _alone;
+    private readonly Option<bool> _json;
 
     private TrainCommand(Command command)
         : base(command)
@@ -183,7 +183,8 @@ internal sealed class TrainCommand : FlagSet
 
     private CheckpointOptions? Checkpoints(ParseResult given, string? folder, Sites? sites)
     {
-        var (every, resume) = (given.GetValue(_checkpointEvery), given.GetValue(_resume));
+        var every = given.GetValue(_checkpointEvery);
+        var resume = given.GetValue(_resume);
         if (folder is null)
             return every is null && (!resume || sites is not null)
                 ? null

@@ -7,8 +7,8 @@ namespace TorchAdmm.Cli;
 /// <summary>Signs the certificates of one deployment. Its own key is never written, so nobody can add to them later.</summary>
 internal sealed class CertificateAuthority : IDisposable
 {
-    private const string ServerAuthentication = "1.3.6.1.5.5.7.3.1",
-        ClientAuthentication = "1.3.6.1.5.5.7.3.2";
+    private const string ServerAuthentication = "1.3.6.1.5.5.7.3.1";
+    private const string ClientAuthentication = "1.3.6.1.5.5.7.3.2";
 
     private readonly X509Certificate2 _certificate;
 

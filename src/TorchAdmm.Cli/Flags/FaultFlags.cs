@@ -5,12 +5,12 @@ namespace TorchAdmm.Cli;
 /// <summary>Faults for the simulator to inject.</summary>
 internal sealed class FaultFlags : FlagSet
 {
-    private readonly Option<double?> _drop,
-        _burst,
-        _duplicate,
-        _active;
-    private readonly Option<int?> _delay,
-        _jitter;
+    private readonly Option<double?> _drop;
+    private readonly Option<double?> _burst;
+    private readonly Option<double?> _duplicate;
+    private readonly Option<double?> _active;
+    private readonly Option<int?> _delay;
+    private readonly Option<int?> _jitter;
     private readonly Option<string[]> _crashes;
 
     public FaultFlags(Command command)

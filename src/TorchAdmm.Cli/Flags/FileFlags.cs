@@ -7,8 +7,8 @@ internal sealed class FileFlags : FlagSet
 {
     private readonly Option<MissingPolicy?> _missing;
     private readonly Option<string?> _encoding;
-    private readonly Option<char?> _delimiter,
-        _decimal;
+    private readonly Option<char?> _delimiter;
+    private readonly Option<char?> _decimal;
     private readonly Option<DateOrder?> _dates;
     private readonly Option<Answer?> _header;
 

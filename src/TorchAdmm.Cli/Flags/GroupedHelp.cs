@@ -7,9 +7,9 @@ namespace TorchAdmm.Cli;
 /// <summary>Lists a command's flags by topic, the everyday ones first, where they are too many to read in one run.</summary>
 internal sealed class GroupedHelp : SynchronousCommandLineAction
 {
-    private const int MostUngrouped = 30,
-        Indent = 30,
-        Width = 120;
+    private const int MostUngrouped = 30;
+    private const int Indent = 30;
+    private const int Width = 120;
 
     private static readonly (string Title, string Flags)[] Topics =
     [
@@ -36,7 +36,8 @@ internal sealed class GroupedHelp : SynchronousCommandLineAction
 
     public override int Invoke(ParseResult parseResult)
     {
-        var (command, output) = (parseResult.CommandResult.Command, parseResult.InvocationConfiguration.Output);
+        var command = parseResult.CommandResult.Command;
+        var output = parseResult.InvocationConfiguration.Output;
         if (command.Options.Count <= MostUngrouped)
             return new HelpAction().Invoke(parseResult);
 

@@ -5,11 +5,11 @@ namespace TorchAdmm.Cli;
 /// <summary>When a run ends.</summary>
 internal sealed class LengthFlags : FlagSet
 {
-    private readonly Option<int?> _rounds,
-        _patience;
-    private readonly Option<double?> _epochs,
-        _tolerance,
-        _validation;
+    private readonly Option<int?> _rounds;
+    private readonly Option<int?> _patience;
+    private readonly Option<double?> _epochs;
+    private readonly Option<double?> _tolerance;
+    private readonly Option<double?> _validation;
 
     public LengthFlags(Command command)
         : base(command)
@@ -52,7 +52,8 @@ internal sealed class LengthFlags : FlagSet
 
     private EarlyStoppingOptions? EarlyStopping(ParseResult given, EarlyStoppingOptions? otherwise)
     {
-        var (share, patience) = (given.GetValue(_validation), given.GetValue(_patience));
+        var share = given.GetValue(_validation);
+        var patience = given.GetValue(_patience);
         var start = otherwise ?? new();
         return share == 0 ? null
             : share is null && patience is null ? otherwise

@@ -7,14 +7,14 @@ namespace TorchAdmm.Cli;
 internal sealed class LocalStepFlags : FlagSet
 {
     public const double AdamRate = 0.002;
-    private const double SgdRate = 0.03,
-        DefaultMomentum = 0.9,
-        AdamWDecay = 0.01;
+    private const double SgdRate = 0.03;
+    private const double DefaultMomentum = 0.9;
+    private const double AdamWDecay = 0.01;
 
     private readonly Option<Kind?> _optimizer;
     private readonly Option<int?> _steps;
-    private readonly Option<double?> _outerRate,
-        _outerMomentum;
+    private readonly Option<double?> _outerRate;
+    private readonly Option<double?> _outerMomentum;
 
     public LocalStepFlags(Command command)
         : base(command)

@@ -7,25 +7,25 @@ namespace TorchAdmm.Cli;
 /// <summary>What is learned, and by whom: the data, the model, the loss and the graph.</summary>
 internal sealed class ProblemFlags : FlagSet
 {
-    private const string Synthetic = "synthetic",
-        RankMark = "{rank}";
+    private const string Synthetic = "synthetic";
+    private const string RankMark = "{rank}";
 
-    private readonly Option<string?> _data,
-        _label,
-        _test,
-        _model,
-        _loss,
-        _penalty,
-        _topology,
-        _partition;
-    private readonly Option<string[]> _ignore,
-        _categorical;
+    private readonly Option<string?> _data;
+    private readonly Option<string?> _label;
+    private readonly Option<string?> _test;
+    private readonly Option<string?> _model;
+    private readonly Option<string?> _loss;
+    private readonly Option<string?> _penalty;
+    private readonly Option<string?> _topology;
+    private readonly Option<string?> _partition;
+    private readonly Option<string[]> _ignore;
+    private readonly Option<string[]> _categorical;
     private readonly Option<double?> _holdout;
-    private readonly Option<int?> _agents,
-        _seed;
-    private readonly Option<Answer?> _float64,
-        _standardise,
-        _paper;
+    private readonly Option<int?> _agents;
+    private readonly Option<int?> _seed;
+    private readonly Option<Answer?> _float64;
+    private readonly Option<Answer?> _standardise;
+    private readonly Option<Answer?> _paper;
     private readonly FileFlags _file;
     private readonly SyntheticFlags _synthetic;
 
@@ -89,8 +89,8 @@ internal sealed class ProblemFlags : FlagSet
             : asInVersion1 || path == Synthetic || Directory.Exists(OwnPath(path, sites)) ? "mlp:64"
             : "mlp:64,64";
         var architecture = Architecture.Parse(given.GetValue(_model) ?? usualModel) with { Bias = !paper };
-        string? loss = given.GetValue(_loss),
-            testPath = given.GetValue(_test);
+        string? loss = given.GetValue(_loss);
+        string? testPath = given.GetValue(_test);
         if (loss is not null && !ModelRecipe.LossNames.Contains(loss))
             throw Values.Unknown(loss, _loss.Name, string.Join(", ", ModelRecipe.LossNames));
         string penalty = given.GetValue(_penalty) ?? (paper ? PaperTask.Penalty : "none");

@@ -5,17 +5,17 @@ namespace TorchAdmm.Cli;
 /// <summary>The parameters of synthetic data.</summary>
 internal sealed class SyntheticFlags : FlagSet
 {
-    private readonly Option<int?> _rows,
-        _features,
-        _informative,
-        _redundant,
-        _repeated,
-        _classes,
-        _clusters;
-    private readonly Option<double?> _flip,
-        _separation,
-        _shift,
-        _scale;
+    private readonly Option<int?> _rows;
+    private readonly Option<int?> _features;
+    private readonly Option<int?> _informative;
+    private readonly Option<int?> _redundant;
+    private readonly Option<int?> _repeated;
+    private readonly Option<int?> _classes;
+    private readonly Option<int?> _clusters;
+    private readonly Option<double?> _flip;
+    private readonly Option<double?> _separation;
+    private readonly Option<double?> _shift;
+    private readonly Option<double?> _scale;
     private readonly Option<string[]> _weights;
     private readonly Option<bool> _perAgent;
 

@@ -7,32 +7,32 @@ internal sealed class TrainingFlags : FlagSet
 {
     private const int NetworkDamping = 8;
 
-    private readonly Option<double?> _lr,
-        _gamma,
-        _rho,
-        _alpha,
-        _beta,
-        _eta,
-        _phi,
-        _momentum,
-        _weightDecay,
-        _maxGradientNorm,
-        _noise;
-    private readonly Option<int?> _threads,
-        _measureEvery,
-        _warmUp,
-        _damping;
+    private readonly Option<double?> _lr;
+    private readonly Option<double?> _gamma;
+    private readonly Option<double?> _rho;
+    private readonly Option<double?> _alpha;
+    private readonly Option<double?> _beta;
+    private readonly Option<double?> _eta;
+    private readonly Option<double?> _phi;
+    private readonly Option<double?> _momentum;
+    private readonly Option<double?> _weightDecay;
+    private readonly Option<double?> _maxGradientNorm;
+    private readonly Option<double?> _noise;
+    private readonly Option<int?> _threads;
+    private readonly Option<int?> _measureEvery;
+    private readonly Option<int?> _warmUp;
+    private readonly Option<int?> _damping;
     private readonly Option<string?> _batch;
     private readonly Option<ValuePrecision?> _values;
     private readonly Option<Schedule?> _schedule;
-    private readonly Option<Answer?> _adam,
-        _halfLinks,
-        _byRows,
-        _senderKnows;
-    private readonly Option<bool> _tune,
-        _noBatching,
-        _sendValues,
-        _skip;
+    private readonly Option<Answer?> _adam;
+    private readonly Option<Answer?> _halfLinks;
+    private readonly Option<Answer?> _byRows;
+    private readonly Option<Answer?> _senderKnows;
+    private readonly Option<bool> _tune;
+    private readonly Option<bool> _noBatching;
+    private readonly Option<bool> _sendValues;
+    private readonly Option<bool> _skip;
     private readonly LengthFlags _length;
     private readonly LocalStepFlags _local;
     private readonly FaultFlags _faults;

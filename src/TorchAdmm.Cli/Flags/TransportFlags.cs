@@ -7,15 +7,15 @@ namespace TorchAdmm.Cli;
 /// <summary>How the agents reach each other, and how long they wait.</summary>
 internal sealed class TransportFlags : FlagSet
 {
-    private readonly Option<string?> _transport,
-        _runId,
-        _link;
-    private readonly Option<int?> _rank,
-        _minAgents;
+    private readonly Option<string?> _transport;
+    private readonly Option<string?> _runId;
+    private readonly Option<string?> _link;
+    private readonly Option<int?> _rank;
+    private readonly Option<int?> _minAgents;
     private readonly Option<Answer?> _tolerant;
-    private readonly Option<double?> _timeout,
-        _deadline,
-        _silence;
+    private readonly Option<double?> _timeout;
+    private readonly Option<double?> _deadline;
+    private readonly Option<double?> _silence;
 
     public TransportFlags(Command command)
         : base(command)
@@ -88,7 +88,8 @@ internal sealed class TransportFlags : FlagSet
     public Sites? Connect(ParseResult given, int? agents, TrainingOptions options)
     {
         string transport = given.GetValue(_transport) ?? "local";
-        var (rank, runId) = (given.GetValue(_rank), given.GetValue(_runId));
+        var rank = given.GetValue(_rank);
+        var runId = given.GetValue(_runId);
         if (transport is "local" or "mpi" && (rank is not null || runId is not null))
             throw new ArgumentException("--rank and --run-id belong to NATS. Add --transport nats://HOST:PORT, or leave them out.");
         if (transport == "local")

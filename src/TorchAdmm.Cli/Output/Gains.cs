@@ -35,7 +35,8 @@ internal sealed record Gains(IReadOnlyList<Gain> Sites)
     )
     {
         List<Gain> gains = [];
-        var (data, recipe) = (problem.Data, problem.Recipe);
+        var data = problem.Data;
+        var recipe = problem.Recipe;
         foreach (var (index, shard) in data.Shards.Index())
         {
             int rank = shared.Result.Rank ?? index;

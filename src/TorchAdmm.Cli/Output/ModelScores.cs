@@ -28,7 +28,8 @@ internal sealed record ModelScores(TableSchema Schema, string Kind, Scorecard Ov
     /// <summary>Scores a run's last model. With others, all must call it together.</summary>
     public static ModelScores Of(Problem problem, Model model, Communicator? others, int? rank)
     {
-        var (recipe, test) = (problem.Recipe, problem.Data.Test);
+        var recipe = problem.Recipe;
+        var test = problem.Data.Test;
         var ownTestRows = problem.HasOwnTable ? null : problem.Data.TestRowsOfShard;
         Scorecard OfShard(Dataset shard, int index)
         {
@@ -84,10 +85,14 @@ internal sealed record ModelScores(TableSchema Schema, string Kind, Scorecard Ov
 
     public JsonObject Json()
     {
-        JsonObject json = new() { ["on"] = Kind, ["rows"] = Overall.Rows },
-            baseline = [];
+        JsonObject json = new() { ["on"] = Kind, ["rows"] = Overall.Rows };
+        JsonObject baseline = [];
         foreach (var score in Overall.Scores())
-            (json[score.Key], baseline[score.Key]) = (RunSummary.Finite(score.Value), RunSummary.Finite(score.Baseline));
+        {
+            json[score.Key] = RunSummary.Finite(score.Value);
+            baseline[score.Key] = RunSummary.Finite(score.Baseline);
+        }
+
         json["baseline"] = baseline;
         if (Overall is ClassScorecard card)
             json["classes"] = new JsonArray([

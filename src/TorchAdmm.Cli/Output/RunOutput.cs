@@ -14,9 +14,9 @@ namespace TorchAdmm.Cli;
 /// <param name="Command">What the user typed.</param>
 internal sealed record RunOutput(Problem Problem, TrainingRun Run, ModelScores Scores, Gains? Gains, JsonObject Summary, string Command)
 {
-    private const string SummaryName = "summary.json",
-        HistoryName = "history.csv",
-        ReportName = "report.html";
+    private const string SummaryName = "summary.json";
+    private const string HistoryName = "history.csv";
+    private const string ReportName = "report.html";
 
     public void Save(string folder)
     {
@@ -52,7 +52,8 @@ internal sealed record RunOutput(Problem Problem, TrainingRun Run, ModelScores S
     public string SaveBesideOthers(string folder, DateTime started)
     {
         using var turn = AwaitTurn(folder);
-        var (rank, covered) = (Run.Result.Rank!.Value, Run.AgentsCovered.Count);
+        var rank = Run.Result.Rank!.Value;
+        var covered = Run.AgentsCovered.Count;
         if (Standing(folder) is var (otherRank, otherCovered, written))
         {
             bool isRecent = written >= started;

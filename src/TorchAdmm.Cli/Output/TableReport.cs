@@ -9,7 +9,8 @@ internal static class TableReport
 
     public static ReportLead Lead(Problem problem, ModelScores scores, Gains? gains, string command)
     {
-        var (schema, data) = (problem.Recipe.Schema, problem.Data);
+        var schema = problem.Recipe.Schema;
+        var data = problem.Data;
         (string Name, string Value)[] subject =
         [
             ("File", problem.Source),

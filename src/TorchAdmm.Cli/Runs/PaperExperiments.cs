@@ -50,7 +50,8 @@ internal sealed class PaperExperiments(int rounds, int firstSeed, Action<string>
                         .Range(firstSeed, seeds)
                         .Select(seed => Run($"{agents} agents, seed {seed}", agents, _options with { Seed = seed }, tuned)),
                 ];
-            var (plain, tuned) = (Runs(tuned: false), Runs(tuned: true));
+            var plain = Runs(tuned: false);
+            var tuned = Runs(tuned: true);
             table.Add([
                 $"{agents}",
                 $"{published}",

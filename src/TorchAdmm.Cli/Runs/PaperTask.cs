@@ -3,9 +3,9 @@ namespace TorchAdmm.Cli;
 /// <summary>The problem and settings of the paper's experiments.</summary>
 internal static class PaperTask
 {
-    public const int Agents = 25,
-        RowsAnAgent = 250,
-        Features = 50;
+    public const int Agents = 25;
+    public const int RowsAnAgent = 250;
+    public const int Features = 50;
     public const string Penalty = "nonconvex:0.01";
 
     public static TrainingOptions Options { get; } =

@@ -24,7 +24,11 @@ internal sealed class Sites(PeerGroup peers, string? runId) : IDisposable
 
     /// <param name="options">How to wait for the others.</param>
     /// <param name="saved">What they had agreed, if the run resumes.</param>
-    public void Prepare(TrainingOptions options, SavedHeader? saved) => (_options, _remembered) = (options, saved?.Agreements ?? []);
+    public void Prepare(TrainingOptions options, SavedHeader? saved)
+    {
+        _options = options;
+        _remembered = saved?.Agreements ?? [];
+    }
 
     public IReadOnlyDictionary<int, byte[]> Share(byte[] entry, Topology topology) =>
         Meet(new Description().Add(new("source", "the source of rows"), "a table for each agent"), entry, topology);

@@ -7,8 +7,8 @@ namespace TorchAdmm.ML;
 /// <summary>Collects the vectors of a feature column. They are kept sparse if the first ones are mostly zero.</summary>
 internal sealed class FeatureRows(DataViewSchema.Column column, int width)
 {
-    private const int MaxNumbers = 500_000_000,
-        RowsToJudgeBy = 200;
+    private const int MaxNumbers = 500_000_000;
+    private const int RowsToJudgeBy = 200;
 
     private readonly List<float> _dense = [];
     private readonly long _available = ByteSize.Available;

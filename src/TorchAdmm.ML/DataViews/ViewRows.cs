@@ -7,8 +7,8 @@ namespace TorchAdmm.ML;
 internal sealed class ViewRows
 {
     private readonly FeatureRows _features;
-    private readonly List<float> _labels = [],
-        _weights = [];
+    private readonly List<float> _labels = [];
+    private readonly List<float> _weights = [];
     private readonly List<string> _sites = [];
     private readonly bool _hasClasses;
 
@@ -16,8 +16,10 @@ internal sealed class ViewRows
     {
         ArgumentNullException.ThrowIfNull(data);
         DataViewSchema.Column? Optional(string? name) => name is null ? null : ViewColumns.Find(data, name);
-        var (features, label) = (ViewColumns.Find(data, names.FeatureName), ViewColumns.Find(data, names.LabelName));
-        var (weight, site) = (Optional(names.WeightName), Optional(names.SiteName));
+        var features = ViewColumns.Find(data, names.FeatureName);
+        var label = ViewColumns.Find(data, names.LabelName);
+        var weight = Optional(names.WeightName);
+        var site = Optional(names.SiteName);
         int width =
             features.Type is VectorDataViewType { IsKnownSize: true } vector && vector.ItemType.Equals(NumberDataViewType.Single)
                 ? vector.Size
@@ -77,7 +79,8 @@ internal sealed class ViewRows
         var readSite = site is null ? null : ViewColumns.Site(cursor, site.Value);
         while (cursor.MoveNext())
         {
-            var (value, rowWeight) = ((float)readLabel(), readWeight?.Invoke() ?? 1);
+            var value = (float)readLabel();
+            var rowWeight = readWeight?.Invoke() ?? 1;
             if (cursor.Position % 1024 == 0)
                 checkCancellation?.Invoke();
             readFeatures(ref row);

@@ -28,8 +28,8 @@ internal sealed record DenseLayer(float[] Weights, float[] Biases)
     {
         while (!packed.IsEmpty)
         {
-            int inputs = activations.Length,
-                outputs = (int)packed[0];
+            int inputs = activations.Length;
+            int outputs = (int)packed[0];
             float[] next = packed.Slice(1 + outputs * inputs, outputs).ToArray();
             for (int i = 0; i < outputs; i++)
                 next[i] += TensorPrimitives.Dot(packed.Slice(1 + i * inputs, inputs), activations);

@@ -19,11 +19,14 @@ internal sealed class ModuleTransformer : ITransformer
 
     public ModuleTransformer(Model module, int inputs, int outputs)
     {
-        (Module, Inputs, Outputs) = (module, inputs, outputs);
+        Module = module;
+        Inputs = inputs;
+        Outputs = outputs;
         module.eval();
         _tensors = module.state_dict().Count;
         var first = module.parameters().First(parameter => parameter.is_floating_point());
-        (_type, _device) = (first.dtype, first.device);
+        _type = first.dtype;
+        _device = first.device;
         var schema = new DataViewSchema.Builder();
         schema.AddColumn(nameof(NetworkInput.AdmmInput), new VectorDataViewType(NumberDataViewType.Single, inputs));
         _mapping = new MLContext()

@@ -43,7 +43,9 @@ internal static class PipelineFile
         (ITransformer, DataViewSchema?) result = default;
         Format.Read(path, archive =>
         {
-            var (inputs, outputs, weights) = (archive.Exchange(0), archive.Exchange(0), archive.Block([]));
+            var inputs = archive.Exchange(0);
+            var outputs = archive.Exchange(0);
+            var weights = archive.Block([]);
             var before = catalog.Load(new MemoryStream(archive.Block([])), out var inputSchema);
             var after = catalog.Load(new MemoryStream(archive.Block([])), out _);
             TorchRuntime.Load();

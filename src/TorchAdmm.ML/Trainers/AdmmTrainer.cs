@@ -34,7 +34,9 @@ public sealed class AdmmTrainer : IEstimator<ITransformer>
         Require.Between(options.Agents, 1, InProcessPeers.MaxAgents, nameof(options.Agents));
         if (options.ModelFactory is not null && options.HiddenLayers.Count > 0)
             throw new ArgumentException("HiddenLayers shapes the built-in model, and ModelFactory replaces it. Give one of them.");
-        (_host, _task, _options) = (MLNetInternals.EnvironmentOf(catalog).Register("CompressedAdmm"), task, options);
+        _host = MLNetInternals.EnvironmentOf(catalog).Register("CompressedAdmm");
+        _task = task;
+        _options = options;
         _seed = options.Training is { Seed: not 0 } seeded ? seeded.Seed : _host.Rand.Next();
     }
 

@@ -59,13 +59,14 @@ internal sealed class OnnxExport(StoredModel stored)
         string texts = Categories.Any() ? _graph.Input("categories", DataType.String, Categories.Count()) : "";
         foreach (var (place, column) in Categories.Index())
         {
-            string own = _graph.Apply("Gather", [texts, _graph.Constant(place)], ("axis", 1)),
-                flags = _graph.Apply("OneHotEncoder", [own], ("cats_strings", column.Categories!), ("zeros", 1));
+            string own = _graph.Apply("Gather", [texts, _graph.Constant(place)], ("axis", 1));
+            string flags = _graph.Apply("OneHotEncoder", [own], ("cats_strings", column.Categories!), ("zeros", 1));
             parts.Add(_graph.Cast(_graph.Apply("Flatten", [flags]), _type));
         }
 
         // The parts hold the numbers first, and the model wants its inputs in the table's order.
-        var (nextNumber, nextFlag) = (0L, (long)Numbers.Count());
+        var nextNumber = 0L;
+        var nextFlag = (long)Numbers.Count();
         long[] order = [.. _schema.Features.SelectMany(column => column.Categories?.Select(_ => nextFlag++) ?? [nextNumber++])];
         return _graph.Apply("Gather", [_graph.Apply("Concat", [.. parts], ("axis", 1)), _graph.Constant(order)], ("axis", 1));
     }
@@ -112,13 +113,13 @@ internal sealed class OnnxExport(StoredModel stored)
     // Each group is normalised as if it were one channel.
     private string InGroups(string x, GroupNorm norm)
     {
-        long channels = norm.weight.numel(),
-            groups = channels / Architecture.ChannelsAGroup;
+        long channels = norm.weight.numel();
+        long groups = channels / Architecture.ChannelsAGroup;
         string Filled(double value) => _graph.Constant([.. Enumerable.Repeat(value, (int)groups)], _type, shape: null);
-        string grouped = _graph.Apply("Reshape", [x, _graph.Constant(0, groups, -1)]),
-            normalised = _graph.Apply("InstanceNormalization", [grouped, Filled(1), Filled(0)], ("epsilon", Epsilon)),
-            restored = _graph.Apply("Reshape", [normalised, _graph.Apply("Shape", [x])]),
-            scaled = _graph.Apply("Mul", [restored, _graph.Constant(norm.weight, _type, [channels, 1, 1])]);
+        string grouped = _graph.Apply("Reshape", [x, _graph.Constant(0, groups, -1)]);
+        string normalised = _graph.Apply("InstanceNormalization", [grouped, Filled(1), Filled(0)], ("epsilon", Epsilon));
+        string restored = _graph.Apply("Reshape", [normalised, _graph.Apply("Shape", [x])]);
+        string scaled = _graph.Apply("Mul", [restored, _graph.Constant(norm.weight, _type, [channels, 1, 1])]);
         return _graph.Apply("Add", [scaled, _graph.Constant(norm.bias!, _type, [channels, 1, 1])]);
     }
 

@@ -8,9 +8,9 @@ namespace TorchAdmm.Tables;
 internal sealed record StoredModel(ModelRecipe Recipe, Model Model) : IDisposable
 {
     private const int Version = 2;
-    private const string ManifestName = "model.json",
-        WeightsName = "weights.dat",
-        Previous = ".previous";
+    private const string ManifestName = "model.json";
+    private const string WeightsName = "weights.dat";
+    private const string Previous = ".previous";
 
     private static readonly JsonSerializerOptions Json = new()
     {

@@ -15,7 +15,10 @@ internal sealed class TablePredictor
     /// <summary>Checks every row first, so that bad input leaves no partial output.</summary>
     public TablePredictor(StoredModel stored, Table table, IEnumerable<string> keptColumns, MissingPolicy missing, Action<string> note)
     {
-        (_stored, _table, _missing, _encoder) = (stored, table, missing, new(stored.Recipe.Schema, note));
+        _stored = stored;
+        _table = table;
+        _missing = missing;
+        _encoder = new(stored.Recipe.Schema, note);
         _kept = [.. keptColumns.Select(name => table.Find(name, "to keep"))];
         _features = RowEncoder.Bind(Schema, table, withLabel: false, missing, note).Features;
 

@@ -49,8 +49,8 @@ internal sealed class ColumnSummary
 
         if (Numbers.Count == 0)
             throw new InvalidDataException($"Column '{name}' has no number in any training row. Leave it out with --ignore.");
-        double deviation = (tamesTails ? scaling?.Scale() : scaling?.Deviation()) ?? 0,
-            shift = scaling?.Mean ?? 0;
+        double deviation = (tamesTails ? scaling?.Scale() : scaling?.Deviation()) ?? 0;
+        double shift = scaling?.Mean ?? 0;
         if (!double.IsFinite(deviation))
             throw new InvalidDataException(
                 $"Column '{name}' holds numbers too large to square. Rescale it, or leave it out with --ignore."

@@ -71,8 +71,8 @@ internal sealed class RowReader(Table table, IReadOnlyList<ColumnUse> features, 
 
     private InvalidDataException Refusal(int place, bool isLabel)
     {
-        string cell = Cursor.Text(place),
-            shown = cell.Length > 40 ? cell[..40] + "…" : cell;
+        string cell = Cursor.Text(place);
+        string shown = cell.Length > 40 ? cell[..40] + "…" : cell;
         return new(
             NumberText.IsMissing(cell)
                 ? $"{Cursor.Where(place)}: the {(isLabel ? "label" : "number")} is missing. Fill it in, or pass --missing drop|mean."

@@ -80,8 +80,8 @@ internal static class RowStore
     // The rows stand twice while they are dealt, or while validation rows are set aside.
     private static void RequireRoom(double rows, TableSchema schema, ScalarType type)
     {
-        double entries = rows * (schema.IsSparse ? schema.Features.Count : schema.Inputs),
-            bytes = 2 * entries * (schema.IsSparse ? SparseRows.BytesAnEntry : type.ElementSize());
+        double entries = rows * (schema.IsSparse ? schema.Features.Count : schema.Inputs);
+        double bytes = 2 * entries * (schema.IsSparse ? SparseRows.BytesAnEntry : type.ElementSize());
         if (bytes > ByteSize.Available || (schema.IsSparse && entries > Array.MaxLength))
             throw new InsufficientMemoryException(
                 $"{rows:N0} encoded rows need {ByteSize.Format(bytes)}, and this machine allows {ByteSize.Format(ByteSize.Available)}. {schema.Widest()}"

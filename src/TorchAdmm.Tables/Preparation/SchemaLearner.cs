@@ -24,7 +24,8 @@ internal sealed class SchemaLearner
                 continue;
 
             AddTrainingRow(reader);
-            (Labels[next], classes[next]) = (reader.Numbers[label], name);
+            Labels[next] = reader.Numbers[label];
+            classes[next] = name;
             next++;
         }
 

@@ -33,8 +33,8 @@ internal sealed class ColumnCounter(int column, bool readsDates)
     private readonly HashSet<string> _distinctTexts = [];
     private readonly WholeNumbers _whole = new();
     private bool _hasFractions;
-    private long _onlyWithPoint,
-        _onlyWithComma;
+    private long _onlyWithPoint;
+    private long _onlyWithComma;
 
     public int Column => column;
 
@@ -76,8 +76,8 @@ internal sealed class ColumnCounter(int column, bool readsDates)
     /// <inheritdoc cref="Count(IRowCursor, double, double)"/>
     public double Count(IRowCursor row, ReadOnlySpan<char> cell)
     {
-        double point = NumberText.Parse(cell, '.'),
-            comma = cell.ContainsAny('.', ',') ? NumberText.Parse(cell, ',') : point;
+        double point = NumberText.Parse(cell, '.');
+        double comma = cell.ContainsAny('.', ',') ? NumberText.Parse(cell, ',') : point;
         if (!double.IsNaN(point) || !double.IsNaN(comma))
             return Count(row, point, comma);
         CountOther(row, row.Text(column));
@@ -117,8 +117,8 @@ internal sealed class ColumnCounter(int column, bool readsDates)
 
         if (TooMany is null && _distinctTexts.Add(text) && _distinctTexts.Count > TableLimits.Categories)
             TooMany = Example.At(row, column);
-        double dayFirst = readsDates ? DateText.Parse(text, DateOrder.DayFirst) : double.NaN,
-            monthFirst = readsDates ? DateText.Parse(text, DateOrder.MonthFirst) : double.NaN;
+        double dayFirst = readsDates ? DateText.Parse(text, DateOrder.DayFirst) : double.NaN;
+        double monthFirst = readsDates ? DateText.Parse(text, DateOrder.MonthFirst) : double.NaN;
         if (double.IsNaN(dayFirst) && double.IsNaN(monthFirst))
         {
             Texts.Add(row, column);

@@ -5,8 +5,8 @@ namespace TorchAdmm.Tables;
 /// <summary>Writes CSV in which no cell can run as a spreadsheet formula.</summary>
 internal static class CsvOutput
 {
-    private static readonly SearchValues<char> NumberCharacters = SearchValues.Create("0123456789.+-eE"),
-        NeedQuotes = SearchValues.Create(",;\t\"\r\n");
+    private static readonly SearchValues<char> NumberCharacters = SearchValues.Create("0123456789.+-eE");
+    private static readonly SearchValues<char> NeedQuotes = SearchValues.Create(",;\t\"\r\n");
 
     public static void WriteRow(this TextWriter writer, params IEnumerable<string> cells) =>
         writer.Write(string.Join(',', cells.Select(Escape)) + "\n");

@@ -43,9 +43,9 @@ internal static partial class DateText
             return double.NaN;
 
         double seconds = match.Groups["seconds"].Success
-                ? double.Parse(match.Groups["seconds"].ValueSpan, CultureInfo.InvariantCulture)
-                : 0,
-            offset = (match.Groups["sign"].Value == "-" ? -1 : 1) * (60 * Number("zoneHour") + Number("zoneMinute"));
+            ? double.Parse(match.Groups["seconds"].ValueSpan, CultureInfo.InvariantCulture)
+            : 0;
+        double offset = (match.Groups["sign"].Value == "-" ? -1 : 1) * (60 * Number("zoneHour") + Number("zoneMinute"));
         return (new DateTime(year, month, day, hour, Number("minute"), 0) - DateTime.UnixEpoch).TotalDays
             + (seconds - 60 * offset) / 86_400;
     }

@@ -21,8 +21,8 @@ internal static class HeaderEvidence
             )
             .Where(column => column.Cells.Count > 0 && !NumberText.IsMissing(column.Name))
             .ToLookup(column => 2 * column.Cells.Count(IsValue) > column.Cells.Count);
-        int values = columns[true].Count(),
-            recurring = columns[false].Count(column => column.Cells.Contains(column.Name));
+        int values = columns[true].Count();
+        int recurring = columns[false].Count(column => column.Cells.Contains(column.Name));
         return columns[true].All(column => IsValue(column.Name))
             && (
                 (recurring > 0 && 2 * recurring >= columns[false].Count())

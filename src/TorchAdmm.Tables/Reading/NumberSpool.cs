@@ -10,8 +10,8 @@ internal sealed class NumberSpool(int width) : IDisposable
 {
     private readonly int _rowsABlock = Math.Max(1, (1 << 16) / width);
     private FileStream? _file;
-    private int _blocksWritten,
-        _rowsInTail;
+    private int _blocksWritten;
+    private int _rowsInTail;
 
     /// <summary>False if the file could not be written, in which case the table is simply parsed again.</summary>
     public bool IsWhole { get; private set; } = true;
@@ -60,6 +60,7 @@ internal sealed class NumberSpool(int width) : IDisposable
             Dispose();
         }
 
-        (_blocksWritten, _rowsInTail) = (_blocksWritten + 1, 0);
+        _blocksWritten = _blocksWritten + 1;
+        _rowsInTail = 0;
     }
 }

@@ -8,8 +8,8 @@ namespace TorchAdmm.Tables;
 internal static class NumberText
 {
     private const int MaxLength = 400;
-    private const string Grouping = " \u00a0\u202f\u2009'\u2019",
-        Padding = " \u00a0\u202f$€£¥";
+    private const string Grouping = " \u00a0\u202f\u2009'\u2019";
+    private const string Padding = " \u00a0\u202f$€£¥";
 
     private static readonly FrozenSet<string> MissingMarks = FrozenSet.Create(
         StringComparer.OrdinalIgnoreCase,
@@ -77,10 +77,12 @@ internal static class NumberText
     private static bool TryParseShort(ReadOnlySpan<byte> digits, out double value, out int point)
     {
         ReadOnlySpan<double> powers = [1, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14];
-        (value, point) = (0, -1);
+        value = 0;
+        point = -1;
         if (digits.Length > powers.Length)
             return false;
-        var (whole, at) = (0L, -1);
+        var whole = 0L;
+        var at = -1;
         for (int i = 0; i < digits.Length; i++)
         {
             uint digit = (uint)(digits[i] - '0');
@@ -92,7 +94,8 @@ internal static class NumberText
                 return false;
         }
 
-        (value, point) = (whole / powers[at < 0 ? 0 : digits.Length - 1 - at], at);
+        value = whole / powers[at < 0 ? 0 : digits.Length - 1 - at];
+        point = at;
         return true;
     }
 
@@ -133,8 +136,8 @@ internal static class NumberText
     private static int Ungroup(ReadOnlySpan<char> cell, char mark, Span<char> plain)
     {
         int wholeEnd = cell.IndexOfAny(mark, 'e', 'E') is var at and >= 0 ? at : cell.Length;
-        int firstBreak = cell[..wholeEnd].IndexOfAnyExceptInRange('0', '9'),
-            length = 0;
+        int firstBreak = cell[..wholeEnd].IndexOfAnyExceptInRange('0', '9');
+        int length = 0;
         char otherMark = mark == '.' ? ',' : '.';
         if (
             firstBreak >= 0

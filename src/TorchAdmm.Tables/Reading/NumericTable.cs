@@ -26,10 +26,10 @@ internal sealed class NumericTable(
     /// <summary>The rows of some data sets, one after another.</summary>
     public static NumericTable Of(string name, IReadOnlyList<Dataset> parts)
     {
-        int width = (int)parts[0].Features.size(1),
-            row = 0;
-        double[] labels = [.. parts.SelectMany(part => part.LabelValues())],
-            values = new double[labels.Length * width];
+        int width = (int)parts[0].Features.size(1);
+        int row = 0;
+        double[] labels = [.. parts.SelectMany(part => part.LabelValues())];
+        double[] values = new double[labels.Length * width];
         foreach (var part in parts)
         {
             part.Features.Read(0, values.AsSpan(row * width, part.Rows * width));

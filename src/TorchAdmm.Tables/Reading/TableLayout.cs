@@ -30,8 +30,8 @@ internal sealed record TableFormat
 /// <param name="Width">Cells beyond this many must be empty.</param>
 internal sealed record TableLayout(char Delimiter, int FirstLine, string[] Names, int[] Places, int Width)
 {
-    private const int SampleRecords = 200,
-        SampleCells = 200_000;
+    private const int SampleRecords = 200;
+    private const int SampleCells = 200_000;
 
     public static TableLayout Detect(InputFile file, Encoding encoding, TableFormat format, Action<string> note)
     {

@@ -74,8 +74,8 @@ internal static class TextEncoding
             throw new InvalidDataException($"{path} is a workbook or a zip archive. Save the table as CSV.");
 
         // Digits and separators in UTF-16 have a zero in every other byte.
-        int evenZeros = 0,
-            oddZeros = 0;
+        int evenZeros = 0;
+        int oddZeros = 0;
         for (int i = 0; i < start.Length; i++)
             (i % 2 == 0 ? ref evenZeros : ref oddZeros) += start[i] == 0 ? 1 : 0;
         return evenZeros + oddZeros == 0 ? null

@@ -37,8 +37,11 @@ internal sealed class TextTable : Table
             throw;
         }
 
-        (_format, _note) = (format, note);
-        (_marks, _orders, _findings) = (new char?[Columns.Count], new DateOrder?[Columns.Count], new ColumnCounter?[Columns.Count]);
+        _format = format;
+        _note = note;
+        _marks = new char?[Columns.Count];
+        _orders = new DateOrder?[Columns.Count];
+        _findings = new ColumnCounter?[Columns.Count];
     }
 
     /// <summary>How long reading goes on without a word.</summary>
@@ -55,7 +58,8 @@ internal sealed class TextTable : Table
     {
         ColumnCounter[] counters = [.. columns.Select(column => _findings[column] = new(column, readsDates: !IsAsInVersion1))];
         _spool?.Dispose();
-        (_spool, _spooled) = (new(Math.Max(1, counters.Length)), []);
+        _spool = new(Math.Max(1, counters.Length));
+        _spooled = [];
         int rows = 0;
         using (var cursor = new Cursor(this))
         {
@@ -74,8 +78,8 @@ internal sealed class TextTable : Table
         _rows = rows > 0 ? rows : throw new InvalidDataException($"{Name} has a header but no rows. Check that it is the right file.");
 
         // A column that does not show its own decimal mark, or its own order of day and month, follows the others.
-        long pointLean = counters.Where(counter => counter.Survey("").IsNumeric).Sum(counter => counter.PointLean),
-            dayLean = counters.Where(counter => counter.Survey("").IsDate).Sum(counter => counter.DayLean);
+        long pointLean = counters.Where(counter => counter.Survey("").IsNumeric).Sum(counter => counter.PointLean);
+        long dayLean = counters.Where(counter => counter.Survey("").IsDate).Sum(counter => counter.DayLean);
         foreach (var counter in counters)
         {
             _marks[counter.Column] = _format.DecimalMark ?? Leaning(counter.PointLean, pointLean, '.', ',');
@@ -152,12 +156,12 @@ internal sealed class TextTable : Table
     {
         private readonly RecordReader _reader = new(table._file, table._encoding, table._layout.Delimiter);
         private readonly double[]? _numbers = table._spooled.Length > 0 ? table._spool!.NewBlock() : null;
-        private readonly int[] _spooled = table._spooled,
-            _places = table._layout.Places;
+        private readonly int[] _spooled = table._spooled;
+        private readonly int[] _places = table._layout.Places;
         private readonly int _pass = ++table._passes;
-        private int _row,
-            _rowsRead,
-            _firstNumber;
+        private int _row;
+        private int _rowsRead;
+        private int _firstNumber;
 
         private RecordReader Record
         {
@@ -220,7 +224,8 @@ internal sealed class TextTable : Table
                     return false;
             } while (_reader.Line < table._layout.FirstLine);
 
-            var (cells, width) = (_reader.Count, table._layout.Width);
+            var cells = _reader.Count;
+            var width = table._layout.Width;
             while (cells > width && _reader[cells - 1].IsEmpty)
                 cells--;
             if (cells != width)

@@ -9,8 +9,8 @@ internal sealed class WholeNumbers
     private const int Few = 20;
 
     private readonly Dictionary<double, long> _counts = [];
-    private double _least = double.PositiveInfinity,
-        _most = double.NegativeInfinity;
+    private double _least = double.PositiveInfinity;
+    private double _most = double.NegativeInfinity;
     private long _cells;
     private bool _hasRepeats;
 
@@ -34,7 +34,9 @@ internal sealed class WholeNumbers
 
     public void Add(double value)
     {
-        (_cells, _least, _most) = (_cells + 1, Math.Min(_least, value), Math.Max(_most, value));
+        _cells = _cells + 1;
+        _least = Math.Min(_least, value);
+        _most = Math.Max(_most, value);
         if (_counts.Count <= TableLimits.Categories)
             _hasRepeats |= ++CollectionsMarshal.GetValueRefOrAddDefault(_counts, value, out _) > 1;
     }

@@ -59,13 +59,16 @@ internal sealed class ClassScorecard : Scorecard
     // The chance that a row of the second class outranks one of the first, with ties counting half.
     private double AreaUnderCurve()
     {
-        double wins = 0,
-            negatives = 0,
-            positives = 0;
+        double wins = 0;
+        double negatives = 0;
+        double positives = 0;
         foreach (int rank in Ranking.Keys.Select(cell => cell >> 1).Distinct().Order())
         {
-            var (negative, positive) = (Ranking.GetValueOrDefault(2 * rank), Ranking.GetValueOrDefault(2 * rank + 1));
-            (wins, negatives, positives) = (wins + positive * (negatives + negative / 2.0), negatives + negative, positives + positive);
+            var negative = Ranking.GetValueOrDefault(2 * rank);
+            var positive = Ranking.GetValueOrDefault(2 * rank + 1);
+            wins = wins + positive * (negatives + negative / 2.0);
+            negatives = negatives + negative;
+            positives = positives + positive;
         }
 
         return wins / (negatives * positives);

@@ -32,9 +32,11 @@ internal sealed class ValueScorecard : Scorecard
 
     protected override void Add(TableSchema schema, ReadOnlySpan<double> outputs, double label)
     {
-        var (actual, predicted) = (label * schema.Label.Scale + schema.Label.Shift, outputs[0] * schema.Label.Scale + schema.Label.Shift);
+        var actual = label * schema.Label.Scale + schema.Label.Shift;
+        var predicted = outputs[0] * schema.Label.Scale + schema.Label.Shift;
         Labels = Labels.With(actual);
-        (OfModel, OfBaseline) = (OfModel.With(predicted - actual), OfBaseline.With(schema.Label.Mean - actual));
+        OfModel = OfModel.With(predicted - actual);
+        OfBaseline = OfBaseline.With(schema.Label.Mean - actual);
         if (Examples.Count < MaxExamples)
             Examples.Add((actual, predicted));
         else if (RandomStream.For(0, Purpose.Holdout, Rows).NextBelow((int)Rows) is < MaxExamples and var place)
@@ -44,7 +46,9 @@ internal sealed class ValueScorecard : Scorecard
     protected override void Add(Scorecard other)
     {
         var card = (ValueScorecard)other;
-        (Labels, OfModel, OfBaseline) = (Labels + card.Labels, OfModel + card.OfModel, OfBaseline + card.OfBaseline);
+        Labels = Labels + card.Labels;
+        OfModel = OfModel + card.OfModel;
+        OfBaseline = OfBaseline + card.OfBaseline;
     }
 
     internal readonly record struct Errors(double Absolute, double Squared)

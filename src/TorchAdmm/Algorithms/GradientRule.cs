@@ -64,9 +64,9 @@ internal abstract class GradientRule<T>(RuleSetup setup) : Rule<T>(setup)
     {
         var average = new RunningAverage<TLanes, T>(segment.Momentum);
         var decay = TLanes.All(Number(segment.WeightDecay));
-        T* weights = (T*)segment.Weights,
-            gradient = (T*)segment.Gradient,
-            momentum = Momentum.Pointer + segment.Offset;
+        T* weights = (T*)segment.Weights;
+        T* gradient = (T*)segment.Gradient;
+        T* momentum = Momentum.Pointer + segment.Offset;
         for (int i = from; i < to; i += TLanes.Count)
             average
                 .Next(

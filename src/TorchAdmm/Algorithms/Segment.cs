@@ -3,16 +3,16 @@ namespace TorchAdmm;
 /// <summary>One parameter's memory and settings. A model is segments laid end to end. The addresses hold for one step.</summary>
 internal unsafe struct Segment
 {
-    public int Offset,
-        Length;
+    public int Offset;
+    public int Length;
     public void* Weights;
 
     /// <summary>Null stands for zeros.</summary>
     public void* Gradient;
 
-    public double LearningRate,
-        Momentum,
-        WeightDecay;
+    public double LearningRate;
+    public double Momentum;
+    public double WeightDecay;
 
     /// <summary>The learning rate before any schedule.</summary>
     public double BaseLearningRate;

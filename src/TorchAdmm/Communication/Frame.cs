@@ -35,8 +35,8 @@ internal enum FrameKind : byte
 internal readonly record struct FrameHeader(byte Version, FrameKind Kind, ushort Sender, ushort Session, uint Run, int Length = 0)
 {
     public const byte CurrentVersion = 3;
-    public const int Size = 14,
-        MaxFrameBytes = 1 << 30;
+    public const int Size = 14;
+    public const int MaxFrameBytes = 1 << 30;
 }
 
 /// <summary>A message received. Whoever holds it last releases it, and its buffer is used again.</summary>

@@ -5,8 +5,8 @@ namespace TorchAdmm;
 /// <summary>Takes frames off a peer group, checks their headers, and hands each to its session. Each optimizer has a session.</summary>
 internal sealed class Mailbox(PeerGroup peers)
 {
-    private const int MaxEarlyFrames = 4 * Topology.MaxAgents,
-        MaxHelloBytes = 1 << 24;
+    private const int MaxEarlyFrames = 4 * Topology.MaxAgents;
+    private const int MaxHelloBytes = 1 << 24;
 
     private readonly List<Session?> _sessions = [];
     private readonly List<Frame> _early = [];

@@ -15,7 +15,8 @@ public abstract class PeerGroup : IDisposable
     {
         Require.Between(agents, 1, Topology.MaxAgents);
         Require.Between(rank, 0, agents - 1);
-        (Rank, Agents) = (rank, agents);
+        Rank = rank;
+        Agents = agents;
         Mailbox = new(this);
     }
 

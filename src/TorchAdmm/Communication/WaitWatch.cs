@@ -9,8 +9,8 @@ internal sealed class WaitWatch(Session session)
     private static readonly TimeSpan Window = TimeSpan.FromSeconds(5);
 
     private readonly Dictionary<Neighbour, Account> _accounts = [];
-    private long _windowStart = Stopwatch.GetTimestamp(),
-        _announcedWait;
+    private long _windowStart = Stopwatch.GetTimestamp();
+    private long _announcedWait;
     private TimeSpan _announcedAt;
 
     public void Announce(IEnumerable<Neighbour> awaited, long since)
@@ -31,7 +31,8 @@ internal sealed class WaitWatch(Session session)
         if (!_accounts.TryGetValue(awaited, out var account))
             _accounts[awaited] = account = new();
         account.Waited += waited;
-        (account.Rounds, account.LastRound) = (account.Rounds + (round == account.LastRound ? 0 : 1), round);
+        account.Rounds = account.Rounds + (round == account.LastRound ? 0 : 1);
+        account.LastRound = round;
         if (Stopwatch.GetElapsedTime(_windowStart) is var window && window > Window)
             Settle(window);
     }
@@ -40,7 +41,8 @@ internal sealed class WaitWatch(Session session)
 
     private void Say(List<int> ranks, long since)
     {
-        (_announcedWait, _announcedAt) = (since, Stopwatch.GetElapsedTime(since));
+        _announcedWait = since;
+        _announcedAt = Stopwatch.GetElapsedTime(since);
         session.Logger.StillWaiting(session.Rank, _announcedAt.TotalSeconds, Ranks.InWords(ranks));
     }
 

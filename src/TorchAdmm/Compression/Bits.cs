@@ -10,8 +10,8 @@ internal ref struct BitWriter(Span<byte> destination)
 
     private readonly Span<byte> _destination = destination;
     private ulong _pending;
-    private int _pendingBits,
-        _wholeBytes;
+    private int _pendingBits;
+    private int _wholeBytes;
 
     public readonly int Bytes => _wholeBytes + (_pendingBits + 7) / 8;
 

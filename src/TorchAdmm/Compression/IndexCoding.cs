@@ -9,8 +9,8 @@ namespace TorchAdmm;
 /// </summary>
 internal static class IndexCoding
 {
-    private const int MaxOrder = 27,
-        CodesALoad = 4;
+    private const int MaxOrder = 27;
+    private const int CodesALoad = 4;
 
     public static long MaxBytes(int count, int length) => 1 + ((long)count * (2 * BitOperations.Log2((uint)length) + 3) + 7) / 8;
 
@@ -25,8 +25,8 @@ internal static class IndexCoding
         {
             // For a value of width + 1 bits: width − order zeros, its leading one, then its other bits.
             ulong value = (ulong)(index - previous - 1) + (1UL << order);
-            int width = BitOperations.Log2(value),
-                zeros = width - order;
+            int width = BitOperations.Log2(value);
+            int zeros = width - order;
             writer.Write((((value ^ (1UL << width)) << 1) | 1) << zeros, zeros + 1 + width);
             previous = index;
         }
@@ -52,14 +52,15 @@ internal static class IndexCoding
             int used = 0;
             for (int end = Math.Min(indices.Length, i + CodesALoad); i < end; i++)
             {
-                int zeros = BitOperations.TrailingZeroCount(word),
-                    width = zeros + order,
-                    bits = 2 * zeros + order + 1;
+                int zeros = BitOperations.TrailingZeroCount(word);
+                int width = zeros + order;
+                int bits = 2 * zeros + order + 1;
                 if (width > MaxOrder + 1 || used + bits > BitReader.PeekedBits)
                     break;
                 index += (long)((word >> (zeros + 1)) & ((1UL << width) - 1)) + (1L << width) - (1L << order) + 1;
                 indices[i] = (int)index;
-                (word, used) = (word >> bits, used + bits);
+                word = word >> bits;
+                used = used + bits;
             }
 
             if (used == 0)
@@ -74,8 +75,8 @@ internal static class IndexCoding
     private static (int Order, long BitsAtMost) ChooseOrder(ReadOnlySpan<int> indices)
     {
         Span<int> gapsOfWidth = stackalloc int[33];
-        int previous = -1,
-            allGaps = 0;
+        int previous = -1;
+        int allGaps = 0;
         foreach (int index in indices)
         {
             allGaps |= index - previous - 1;
@@ -85,7 +86,8 @@ internal static class IndexCoding
 
         // Counted in 256ths of a bit. Adding 2^order widens a gap of `extra` more bits one time in 2^(extra − 1), at a cost of two bits.
         int widest = 32 - BitOperations.LeadingZeroCount((uint)allGaps);
-        var (best, bestCost) = (0, long.MaxValue);
+        var best = 0;
+        var bestCost = long.MaxValue;
         for (int order = Math.Min(widest, MaxOrder); order >= 0; order--)
         {
             long cost = 256L * indices.Length * (order + 1);
@@ -93,7 +95,8 @@ internal static class IndexCoding
                 cost += gapsOfWidth[order + extra] * (512L * (extra - 1) + (1024 >> extra));
             if (cost > bestCost)
                 break;
-            (best, bestCost) = (order, cost);
+            best = order;
+            bestCost = cost;
         }
 
         return (best, bestCost / 256 + 1 + 2L * indices.Length);

@@ -41,8 +41,8 @@ internal sealed class LowRankCompressor : BuiltInCompressor
         {
             _rank = rank;
             _matrices = new Matrix[layout.Matrices.Count];
-            int start = 0,
-                sent = 0;
+            int start = 0;
+            int sent = 0;
             foreach (var (i, (rows, columns, _)) in layout.Matrices.Index())
             {
                 long factored = (long)rank * (rows + columns);
@@ -107,8 +107,8 @@ internal sealed class LowRankCompressor : BuiltInCompressor
 
         private void Iterate(ReadOnlySpan<T> vector, Matrix matrix, int k, ref RandomStream random)
         {
-            Span<T> p = _factors.AsSpan(matrix.P(k)),
-                q = _factors.AsSpan(matrix.Q(k));
+            Span<T> p = _factors.AsSpan(matrix.P(k));
+            Span<T> q = _factors.AsSpan(matrix.Q(k));
 
             // A dash of noise starts the iteration, and lets it reach directions that the last round had none of.
             TryNormalise(q, T.Zero);

@@ -36,8 +36,8 @@ internal sealed class QuantizeCodec<T>(int length, int bits) : Codec<T>(length)
     private const int Dithers = 4096;
 
     private readonly int _largest = (1 << (bits - 1)) - 1;
-    private readonly T[] _levels = new T[Block],
-        _dither = new T[Math.Min(length, Dithers)];
+    private readonly T[] _levels = new T[Block];
+    private readonly T[] _dither = new T[Math.Min(length, Dithers)];
     private readonly int[] _codes = new int[Block];
     private RandomStream _random;
     private Memory<byte> _message;
@@ -132,8 +132,8 @@ internal sealed class QuantizeCodec<T>(int length, int bits) : Codec<T>(length)
     [MethodImpl(Kernel.Hot)]
     private T Round(ReadOnlySpan<T> block)
     {
-        T largest = T.CreateTruncating(_largest),
-            perStep = largest / VectorMath.LargestMagnitude(block);
+        T largest = T.CreateTruncating(_largest);
+        T perStep = largest / VectorMath.LargestMagnitude(block);
         var levels = _levels.AsSpan(0, block.Length);
         var dither = _dither.AsSpan(_random.NextBelow(_dither.Length - block.Length + 1), block.Length);
         perStep = T.IsFinite(perStep) ? perStep : T.Zero;

@@ -9,8 +9,8 @@ namespace TorchAdmm;
 /// <summary>Selection by histograms of the magnitudes' bits. It takes a few linear passes, whatever the input.</summary>
 internal static class RadixSelect
 {
-    private const int MaxBucketBits = 11,
-        Group = 16;
+    private const int MaxBucketBits = 11;
+    private const int Group = 16;
 
     /// <summary>Keeps the k largest magnitudes in their order, and returns the smallest of them. Ties go to the earlier entry.</summary>
     [MethodImpl(Kernel.Hot)]
@@ -85,14 +85,28 @@ internal static class RadixSelect
         where T : unmanaged
     {
         var groups = Groups(values);
-        var (lows, highs) = (Vector512<uint>.AllBitsSet, Vector512<uint>.Zero);
+        var lows = Vector512<uint>.AllBitsSet;
+        var highs = Vector512<uint>.Zero;
         foreach (var group in groups)
-            (lows, highs) = (Vector512.Min(lows, Magnitudes(group)), Vector512.Max(highs, Magnitudes(group)));
-        var (low, high) = (ulong.MaxValue, 0UL);
+        {
+            lows = Vector512.Min(lows, Magnitudes(group));
+            highs = Vector512.Max(highs, Magnitudes(group));
+        }
+
+        var low = ulong.MaxValue;
+        var high = 0UL;
         for (int lane = 0; lane < Group && !groups.IsEmpty; lane++)
-            (low, high) = (Math.Min(low, lows[lane]), Math.Max(high, highs[lane]));
+        {
+            low = Math.Min(low, lows[lane]);
+            high = Math.Max(high, highs[lane]);
+        }
+
         foreach (var value in values[(groups.Length * Group)..])
-            (low, high) = (Math.Min(low, VectorMath.MagnitudeBits(value)), Math.Max(high, VectorMath.MagnitudeBits(value)));
+        {
+            low = Math.Min(low, VectorMath.MagnitudeBits(value));
+            high = Math.Max(high, VectorMath.MagnitudeBits(value));
+        }
+
         return (low, high);
     }
 

@@ -9,7 +9,8 @@ internal abstract class SparseCompressor : BuiltInCompressor
     protected SparseCompressor(string kind, Budget budget, ValuePrecision values)
     {
         Require.Defined(values);
-        (Budget, Values) = (budget, values);
+        Budget = budget;
+        Values = values;
         Name =
             values == ValuePrecision.Exact
                 ? $"{kind}:{budget}"

@@ -36,7 +36,8 @@ internal sealed class TopKCodec<T> : SparseCodec<T>
     public TopKCodec(int length, int count, ValuePrecision precision)
         : base(length)
     {
-        (_count, _precision) = (count, precision);
+        _count = count;
+        _precision = precision;
         Selector = new(length, count, Entries);
         MaxBytes = sizeof(int) + ValueCoding<T>.Bytes(count, precision) + IndexCoding.MaxBytes(count, length);
     }

@@ -16,8 +16,8 @@ namespace TorchAdmm;
 internal sealed unsafe class TopKSelector<T>(int length, int k, SparseEntries<T> result)
     where T : unmanaged, IFloatingPointIeee754<T>
 {
-    private const int Word = 64,
-        Stretch = 1024;
+    private const int Word = 64;
+    private const int Stretch = 1024;
 
     private readonly int _capacity = (int)Math.Min(length, 3L * k + Word);
     private Part[] _parts = [];
@@ -38,7 +38,11 @@ internal sealed unsafe class TopKSelector<T>(int length, int k, SparseEntries<T>
             _parts = [new(result), .. Enumerable.Range(1, parts - 1).Select(_ => new Part(new()))];
         _partsInUse = parts;
         foreach (var part in _parts.AsSpan(0, parts))
-            (part.Candidates.Count, part.Threshold, part.Overflowed) = (0, _guess, false);
+        {
+            part.Candidates.Count = 0;
+            part.Threshold = _guess;
+            part.Overflowed = false;
+        }
     }
 
     [MethodImpl(Kernel.Hot)]
@@ -113,9 +117,10 @@ internal sealed unsafe class TopKSelector<T>(int length, int k, SparseEntries<T>
     [MethodImpl(Kernel.Hot)]
     private static int GatherPacked(float* block, int offset, int count, float threshold, int[] indices, T[] values, ref int kept)
     {
-        var (limit, places) = (Vector512.Create(threshold), Vector512<int>.Indices + Vector512.Create(offset));
-        int end = count & -Word,
-            next = kept;
+        var limit = Vector512.Create(threshold);
+        var places = Vector512<int>.Indices + Vector512.Create(offset);
+        int end = count & -Word;
+        int next = kept;
         fixed (int* indexOf = indices)
         fixed (T* valueOf = values)
         {
@@ -145,8 +150,8 @@ internal sealed unsafe class TopKSelector<T>(int length, int k, SparseEntries<T>
     private void Gather(Part part, T* block, int offset, int count)
     {
         var (indices, values) = part.Candidates.Reserve(Math.Min(length, _capacity + Stretch) + Vector512<float>.Count);
-        int kept = part.Candidates.Count,
-            wide = Simd.Leading(count, Word);
+        int kept = part.Candidates.Count;
+        int wide = Simd.Leading(count, Word);
         int start =
             typeof(T) == typeof(float) && Simd.Enabled && Avx512F.IsSupported
                 ? GatherPacked((float*)block, offset, count, float.CreateTruncating(part.Threshold), indices, values, ref kept)

@@ -13,8 +13,8 @@ namespace TorchAdmm;
 internal static class ValueCoding<T>
     where T : unmanaged, IFloatingPointIeee754<T>
 {
-    private const int Octave = 1 << 20,
-        ScaleBytes = 2 * sizeof(int);
+    private const int Octave = 1 << 20;
+    private const int ScaleBytes = 2 * sizeof(int);
     private const uint LevelOne = 2;
 
     public static long Bytes(int count, ValuePrecision precision) =>
@@ -36,8 +36,8 @@ internal static class ValueCoding<T>
             return;
         }
 
-        int bits = (int)precision,
-            steps = (1 << (bits - 1)) - 2;
+        int bits = (int)precision;
+        int steps = (1 << (bits - 1)) - 2;
         var (low, step) = ChooseScale(values, steps);
         output.AppendValue(low);
         output.AppendValue(step);
@@ -65,8 +65,8 @@ internal static class ValueCoding<T>
         }
         else
         {
-            int low = MemoryMarshal.Read<int>(bytes),
-                step = MemoryMarshal.Read<int>(bytes[sizeof(int)..]);
+            int low = MemoryMarshal.Read<int>(bytes);
+            int step = MemoryMarshal.Read<int>(bytes[sizeof(int)..]);
             int bits = (int)precision;
             var levels = MeanLevels(low, step, stackalloc T[4]);
             int done = HasSignPath(bits) ? SignCoding.Read(bytes[ScaleBytes..], float.CreateTruncating(levels[0]), AsFloats(values)) : 0;
@@ -82,10 +82,10 @@ internal static class ValueCoding<T>
     [MethodImpl(Kernel.Hot)]
     private static void WriteAsMeans(Span<T> values, int bits, ByteBuffer output)
     {
-        double all = MeanMagnitude(values),
-            border = bits == 1 ? double.MaxValue : all;
-        int low = Key(bits == 1 ? all : MeanMagnitude(values, above: -1, upTo: border)),
-            step = bits == 1 ? 0 : Math.Max(0, Key(MeanMagnitude(values, above: border, upTo: double.MaxValue)) - low);
+        double all = MeanMagnitude(values);
+        double border = bits == 1 ? double.MaxValue : all;
+        int low = Key(bits == 1 ? all : MeanMagnitude(values, above: -1, upTo: border));
+        int step = bits == 1 ? 0 : Math.Max(0, Key(MeanMagnitude(values, above: border, upTo: double.MaxValue)) - low);
         output.AppendValue(low);
         output.AppendValue(step);
         var codes = output.GetSpan((values.Length * bits + 7) / 8 + BitWriter.Slack);
@@ -118,10 +118,16 @@ internal static class ValueCoding<T>
     [MethodImpl(Kernel.Hot)]
     private static double MeanMagnitude(ReadOnlySpan<T> values)
     {
-        var (lower, upper, share) = (Vector256<double>.Zero, Vector256<double>.Zero, 1.0 / values.Length);
+        var lower = Vector256<double>.Zero;
+        var upper = Vector256<double>.Zero;
+        var share = 1.0 / values.Length;
         var groups = typeof(T) == typeof(float) ? MemoryMarshal.Cast<T, Vector256<float>>(values) : [];
         foreach (var group in groups)
-            (lower, upper) = (lower + Vector256.WidenLower(Vector256.Abs(group)), upper + Vector256.WidenUpper(Vector256.Abs(group)));
+        {
+            lower = lower + Vector256.WidenLower(Vector256.Abs(group));
+            upper = upper + Vector256.WidenUpper(Vector256.Abs(group));
+        }
+
         var sums = lower + upper;
         double mean = (sums[0] + sums[1] + sums[2] + sums[3]) * (groups.IsEmpty ? 0 : share);
         foreach (var value in values[(groups.Length * Vector256<float>.Count)..])
@@ -132,12 +138,16 @@ internal static class ValueCoding<T>
     [MethodImpl(Kernel.Hot)]
     private static double MeanMagnitude(ReadOnlySpan<T> values, double above, double upTo)
     {
-        var (sum, count) = (0.0, 0);
+        var sum = 0.0;
+        var count = 0;
         foreach (var value in values)
         {
             double magnitude = Math.Abs(double.CreateTruncating(value));
             if (magnitude > above && magnitude <= upTo)
-                (sum, count) = (sum + magnitude / values.Length, count + 1);
+            {
+                sum = sum + magnitude / values.Length;
+                count = count + 1;
+            }
         }
 
         return count == 0 ? 0 : Math.Min(upTo, sum / count * values.Length);
@@ -149,12 +159,13 @@ internal static class ValueCoding<T>
     [MethodImpl(Kernel.Hot)]
     private static (int Low, int Step) ChooseScale(ReadOnlySpan<T> values, int steps)
     {
-        int low = int.MaxValue,
-            high = 0;
+        int low = int.MaxValue;
+        int high = 0;
         foreach (var value in values)
         {
             int key = Key(double.CreateTruncating(value));
-            (low, high) = (Math.Min(low, key), Math.Max(high, key));
+            low = Math.Min(low, key);
+            high = Math.Max(high, key);
         }
 
         // Steps of at most an octave keep every error below its value. What lies under the range waits for a later round.

@@ -9,22 +9,22 @@ internal sealed class ClassificationProblem(ClassificationOptions options, int r
 
     public Dataset Draw()
     {
-        int informative = options.Informative,
-            useful = informative + options.Redundant;
+        int informative = options.Informative;
+        int useful = informative + options.Redundant;
         double[][] centres = Centres();
         double[] redundancy = Uniform(informative * options.Redundant);
         int[] copied = [.. Enumerable.Range(0, options.Repeated).Select(_ => (int)((useful - 1) * _random.NextUnit() + 0.5))];
         double[] shifts = [.. Uniform(features).Select(u => options.Shift ?? u * options.Separation)];
         double[] scales = [.. Uniform(features).Select(u => options.Scale ?? 51 + 50 * u)];
-        int[] rowPlaces = Places(rows),
-            columnPlaces = Places(features);
+        int[] rowPlaces = Places(rows);
+        int[] columnPlaces = Places(features);
 
         using var scope = torch.NewDisposeScope();
         var table = torch.empty([rows, features], options.DataType, torch.CPU);
         long[] labels = new long[rows];
-        double[] gaussian = new double[informative],
-            row = new double[features],
-            placed = new double[features];
+        double[] gaussian = new double[informative];
+        double[] row = new double[features];
+        double[] placed = new double[features];
         int next = 0;
         foreach (var (cluster, size) in ClusterSizes().Index())
         {
@@ -80,8 +80,8 @@ internal sealed class ClassificationProblem(ClassificationOptions options, int r
 
         if (options.Hypercube)
             return [.. centres];
-        double[] byColumn = Uniform(options.Informative),
-            byCluster = Uniform(Clusters);
+        double[] byColumn = Uniform(options.Informative);
+        double[] byCluster = Uniform(Clusters);
         return
         [
             .. centres.Select((centre, k) => centre.Select((value, i) => value * (byCluster[k] + 1) / 2 * (byColumn[i] + 1) / 2).ToArray()),

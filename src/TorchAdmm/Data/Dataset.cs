@@ -32,11 +32,18 @@ public sealed class Dataset : IDisposable
         }
 
         Rows = (int)rows;
-        (_features, Labels, Weights) = (Own(features), Own(labels), weights is null ? null : Own(weights));
+        _features = Own(features);
+        Labels = Own(labels);
+        Weights = weights is null ? null : Own(weights);
     }
 
-    internal Dataset(SparseRows features, Tensor labels, Tensor? weights = null) =>
-        (Rows, Sparse, Labels, Weights) = (features.Rows, features, Own(labels), weights is null ? null : Own(weights));
+    internal Dataset(SparseRows features, Tensor labels, Tensor? weights = null)
+    {
+        Rows = features.Rows;
+        Sparse = features;
+        Labels = Own(labels);
+        Weights = weights is null ? null : Own(weights);
+    }
 
     /// <summary>The number of rows, at least 1.</summary>
     public int Rows { get; }

@@ -19,8 +19,8 @@ internal sealed class DirichletPartitioner : Partitioner
         {
             random.Shuffle(rows.AsSpan());
             double[] logs = [.. shards.Select(_ => random.NextLogGamma(_alpha))];
-            double largest = logs.Max(),
-                total = logs.Sum(log => Math.Exp(log - largest));
+            double largest = logs.Max();
+            double total = logs.Sum(log => Math.Exp(log - largest));
 
             // Rounding at a random offset gives a rare class's rows to each agent with the right chance.
             double edge = random.NextUnit();

@@ -5,8 +5,8 @@ namespace TorchAdmm;
 /// <summary>How many rows of each label every agent has. Many different labels are grouped into ranges.</summary>
 internal sealed class LabelCounts
 {
-    private const int MaxGroups = 12,
-        Ranges = 6;
+    private const int MaxGroups = 12;
+    private const int Ranges = 6;
 
     public LabelCounts(IReadOnlyList<Dataset> shards, IReadOnlyList<string>? classNames = null)
     {

@@ -25,11 +25,11 @@ internal readonly record struct Moments(double Count, double Mean, double Square
     // Pébay's formulas, in the order of operations that gave stored models their means and deviations.
     public static Moments operator +(Moments left, Moments right)
     {
-        double count = left.Count + right.Count,
-            gap = right.Mean - left.Mean,
-            share = count > 0 ? right.Count / count : 0,
-            rest = 1 - share,
-            between = gap * gap * left.Count * share;
+        double count = left.Count + right.Count;
+        double gap = right.Mean - left.Mean;
+        double share = count > 0 ? right.Count / count : 0;
+        double rest = 1 - share;
+        double between = gap * gap * left.Count * share;
         return new(
             count,
             left.Mean + gap * share,
@@ -47,11 +47,11 @@ internal readonly record struct Moments(double Count, double Mean, double Square
     [MethodImpl(MethodImplOptions.AggressiveInlining)]
     public Moments With(double value)
     {
-        double count = Count + 1,
-            gap = value - Mean,
-            step = gap / count,
-            mean = Mean + step,
-            square = gap * (value - mean);
+        double count = Count + 1;
+        double gap = value - Mean;
+        double step = gap / count;
+        double mean = Mean + step;
+        double square = gap * (value - mean);
         return new(
             count,
             mean,

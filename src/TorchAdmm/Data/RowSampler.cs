@@ -17,7 +17,11 @@ internal sealed class RowSampler(int rows, int size, int seed)
         {
             var (pass, place) = Math.DivRem((long)round * Size + i, rows);
             if (!IsWhole && pass != _pass)
-                (_pass, _order) = (pass, RandomStream.For(seed, Purpose.Batches, pass).Permutation(rows));
+            {
+                _pass = pass;
+                _order = RandomStream.For(seed, Purpose.Batches, pass).Permutation(rows);
+            }
+
             batch[i] = IsWhole ? place : _order[place];
         }
 

@@ -11,8 +11,8 @@ internal sealed class SparseRows(int width, ScalarType type, int capacity = 0)
 {
     public const int BytesAnEntry = sizeof(int) + sizeof(double);
 
-    private readonly List<int> _starts = [0],
-        _columns = new(capacity);
+    private readonly List<int> _starts = [0];
+    private readonly List<int> _columns = new(capacity);
     private readonly List<double> _values = new(capacity);
 
     public int Width => width;
@@ -95,17 +95,20 @@ internal sealed class SparseRows(int width, ScalarType type, int capacity = 0)
     public Tensor ToSparse(long[] rows)
     {
         using var scope = torch.NewDisposeScope();
-        int entries = EntriesOf(rows),
-            next = 0;
-        Tensor places = torch.empty([2, entries], ScalarType.Int64),
-            values = torch.empty([entries], ScalarType.Float64);
+        int entries = EntriesOf(rows);
+        int next = 0;
+        Tensor places = torch.empty([2, entries], ScalarType.Int64);
+        Tensor values = torch.empty([entries], ScalarType.Float64);
         var placeOf = places.Elements<long>();
         var valueOf = values.Elements<double>();
         for (int i = 0; i < rows.Length; i++)
         {
             ValuesOf((int)rows[i]).CopyTo(valueOf[next..]);
             foreach (int column in ColumnsOf((int)rows[i]))
-                (placeOf[next], placeOf[entries + next++]) = (i, column);
+            {
+                placeOf[next] = i;
+                placeOf[entries + next++] = column;
+            }
         }
 
         return torch.sparse_coo_tensor(places, values.to(type), [rows.Length, width], type).MoveToOuterDisposeScope();

@@ -11,7 +11,8 @@ internal static class Stratified
     public static (int[] Kept, int[] Held) Split(IReadOnlyList<int> strata, int held, RandomStream random, bool ofEveryStratum)
     {
         bool[] isHeld = new bool[strata.Count];
-        var (seen, taken) = (0L, 0);
+        var seen = 0L;
+        var taken = 0;
         foreach (
             int[] rows in random
                 .Permutation(strata.Count)

@@ -4,8 +4,8 @@ namespace TorchAdmm;
 internal sealed unsafe class AlignedVector<T>
     where T : unmanaged
 {
-    private const int CacheLine = 64,
-        Page = 4096;
+    private const int CacheLine = 64;
+    private const int Page = 4096;
     private static int s_created;
 
     private readonly T[] _pinned;

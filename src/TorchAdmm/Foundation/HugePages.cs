@@ -11,8 +11,8 @@ internal static unsafe partial class HugePages
     /// <summary>Asks Linux to back untouched memory with huge pages. It is only a hint, so failure does not matter.</summary>
     public static void Advise(void* start, long bytes)
     {
-        long first = ((long)start + Size - 1) & -Size,
-            end = ((long)start + bytes) & -Size;
+        long first = ((long)start + Size - 1) & -Size;
+        long end = ((long)start + bytes) & -Size;
         if (OperatingSystem.IsLinux() && end > first)
             _ = madvise((nint)first, (nuint)(end - first), UseHugePages);
     }

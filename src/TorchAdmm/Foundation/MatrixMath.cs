@@ -9,15 +9,15 @@ internal readonly unsafe struct Strided<T>(T* first, nint rowStride, nint column
     where T : unmanaged
 {
     public readonly T* First = first;
-    public readonly nint RowStride = rowStride,
-        ColumnStride = columnStride;
+    public readonly nint RowStride = rowStride;
+    public readonly nint ColumnStride = columnStride;
 }
 
 /// <summary>Products of thin matrices. Every sum runs in the same order on every processor, which a BLAS does not promise.</summary>
 internal static unsafe class MatrixMath
 {
-    private const int TileRows = 4,
-        TallRows = 8;
+    private const int TileRows = 4;
+    private const int TallRows = 8;
 
     /// <summary>target += left · right, where the target and the right factor are packed by rows.</summary>
     [MethodImpl(Kernel.Hot)]
@@ -36,8 +36,8 @@ internal static unsafe class MatrixMath
             return;
         }
 
-        int tiledRows = rows & -TileRows,
-            tiledColumns = Simd.Leading(columns, 2 * Wide<T>.Count);
+        int tiledRows = rows & -TileRows;
+        int tiledColumns = Simd.Leading(columns, 2 * Wide<T>.Count);
         for (int row = 0; row < rows; row++)
         {
             var factors = new Strided<T>(left.First + row * left.RowStride, left.RowStride, left.ColumnStride);
@@ -60,27 +60,27 @@ internal static unsafe class MatrixMath
             nint column = 0;
             for (; column + Vector512<T>.Count <= columns; column += Vector512<T>.Count)
             {
-                T* sums = target + row * columns + column,
-                    factors = left.First + row * down;
-                var (a, b, c, d) = (
-                    Vector512.Load(sums),
-                    Vector512.Load(sums + columns),
-                    Vector512.Load(sums + 2 * columns),
-                    Vector512.Load(sums + 3 * columns)
-                );
-                var (e, f, g, h) = (
-                    Vector512.Load(sums + 4 * columns),
-                    Vector512.Load(sums + 5 * columns),
-                    Vector512.Load(sums + 6 * columns),
-                    Vector512.Load(sums + 7 * columns)
-                );
+                T* sums = target + row * columns + column;
+                T* factors = left.First + row * down;
+                var a = Vector512.Load(sums);
+                var b = Vector512.Load(sums + columns);
+                var c = Vector512.Load(sums + 2 * columns);
+                var d = Vector512.Load(sums + 3 * columns);
+                var e = Vector512.Load(sums + 4 * columns);
+                var f = Vector512.Load(sums + 5 * columns);
+                var g = Vector512.Load(sums + 6 * columns);
+                var h = Vector512.Load(sums + 7 * columns);
                 for (int k = 0; k < depth; k++, factors += left.ColumnStride)
                 {
                     var lanes = Vector512.Load(right + k * columns + column);
-                    (a, b) = (a + lanes * factors[0], b + lanes * factors[down]);
-                    (c, d) = (c + lanes * factors[2 * down], d + lanes * factors[3 * down]);
-                    (e, f) = (e + lanes * factors[4 * down], f + lanes * factors[5 * down]);
-                    (g, h) = (g + lanes * factors[6 * down], h + lanes * factors[7 * down]);
+                    a = a + lanes * factors[0];
+                    b = b + lanes * factors[down];
+                    c = c + lanes * factors[2 * down];
+                    d = d + lanes * factors[3 * down];
+                    e = e + lanes * factors[4 * down];
+                    f = f + lanes * factors[5 * down];
+                    g = g + lanes * factors[6 * down];
+                    h = h + lanes * factors[7 * down];
                 }
 
                 a.Store(sums);
@@ -121,23 +121,31 @@ internal static unsafe class MatrixMath
         where T : unmanaged
     {
         nint half = Vector<T>.Count;
-        var (a0, a1) = (Vector.Load(sums), Vector.Load(sums + half));
-        var (b0, b1) = (Vector.Load(sums + columns), Vector.Load(sums + columns + half));
-        var (c0, c1) = (Vector.Load(sums + 2 * columns), Vector.Load(sums + 2 * columns + half));
-        var (d0, d1) = (Vector.Load(sums + 3 * columns), Vector.Load(sums + 3 * columns + half));
+        var a0 = Vector.Load(sums);
+        var a1 = Vector.Load(sums + half);
+        var b0 = Vector.Load(sums + columns);
+        var b1 = Vector.Load(sums + columns + half);
+        var c0 = Vector.Load(sums + 2 * columns);
+        var c1 = Vector.Load(sums + 2 * columns + half);
+        var d0 = Vector.Load(sums + 3 * columns);
+        var d1 = Vector.Load(sums + 3 * columns + half);
         T* factors = left.First;
         for (int k = 0; k < depth; k++, factors += left.ColumnStride, right += columns)
         {
-            Vector<T> low = Vector.Load(right),
-                high = Vector.Load(right + half),
-                factor = new(*factors);
-            (a0, a1) = (a0 + factor * low, a1 + factor * high);
+            Vector<T> low = Vector.Load(right);
+            Vector<T> high = Vector.Load(right + half);
+            Vector<T> factor = new(*factors);
+            a0 = a0 + factor * low;
+            a1 = a1 + factor * high;
             factor = new(factors[left.RowStride]);
-            (b0, b1) = (b0 + factor * low, b1 + factor * high);
+            b0 = b0 + factor * low;
+            b1 = b1 + factor * high;
             factor = new(factors[2 * left.RowStride]);
-            (c0, c1) = (c0 + factor * low, c1 + factor * high);
+            c0 = c0 + factor * low;
+            c1 = c1 + factor * high;
             factor = new(factors[3 * left.RowStride]);
-            (d0, d1) = (d0 + factor * low, d1 + factor * high);
+            d0 = d0 + factor * low;
+            d1 = d1 + factor * high;
         }
 
         StorePair(a0, a1, sums);

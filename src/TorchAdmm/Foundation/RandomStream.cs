@@ -48,8 +48,8 @@ internal struct RandomStream(ulong state)
         double d = Math.Min(shape, 1e12) - 1.0 / 3;
         while (true)
         {
-            double x = NextGaussian(),
-                v = Math.Pow(1 + x / Math.Sqrt(9 * d), 3);
+            double x = NextGaussian();
+            double v = Math.Pow(1 + x / Math.Sqrt(9 * d), 3);
             if (v > 0 && Math.Log(1 - NextUnit()) < x * x / 2 + d * (1 - v + Math.Log(v)))
                 return Math.Log(d * v);
         }

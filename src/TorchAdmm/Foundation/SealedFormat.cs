@@ -7,8 +7,8 @@ namespace TorchAdmm;
 /// <summary>A binary file of eight magic bytes, a version, a body, and the XXH64 of all that.</summary>
 internal sealed record SealedFormat(string Magic, int Version, string Kind)
 {
-    private const int HeaderSize = 12,
-        HashSize = sizeof(ulong);
+    private const int HeaderSize = 12;
+    private const int HashSize = sizeof(ulong);
 
     public void Write(string path, Action<StateArchive> save) => AtomicFile.Write(path, stream => Write(stream, save));
 

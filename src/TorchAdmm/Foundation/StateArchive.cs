@@ -59,8 +59,8 @@ internal sealed class StateArchive(Stream stream, bool restoring, int version = 
     public T[] Block<T>(T[] values)
         where T : unmanaged
     {
-        int size = Unsafe.SizeOf<T>(),
-            bytes = Exchange(checked(values.Length * size));
+        int size = Unsafe.SizeOf<T>();
+        int bytes = Exchange(checked(values.Length * size));
         if (restoring && (bytes < 0 || bytes % size != 0 || bytes > stream.Length - stream.Position))
             throw new InvalidDataException("A block of the saved state runs past its end.");
         values = restoring ? new T[bytes / size] : values;

@@ -7,8 +7,8 @@ namespace TorchAdmm;
 /// <summary>Numbers kept either as they are, or in 16 bits: the top half of a float, as bfloat16 is, rounded to the nearest.</summary>
 internal static unsafe class Stored
 {
-    private const uint HalfUnit = 0x8000,
-        TopHalf = 0xffff0000;
+    private const uint HalfUnit = 0x8000;
+    private const uint TopHalf = 0xffff0000;
 
     [MethodImpl(MethodImplOptions.AggressiveInlining)]
     public static T Load<T, TState>(TState stored)

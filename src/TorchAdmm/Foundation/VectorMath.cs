@@ -40,7 +40,8 @@ internal static unsafe class VectorMath
         where T : unmanaged, IFloatingPointIeee754<T>
     {
         ArgumentOutOfRangeException.ThrowIfNotEqual(latest.Length, average.Length);
-        var (ofWide, ofNarrow) = (new RunningAverage<Wide<T>, T>(memory), new RunningAverage<Narrow<T>, T>(memory));
+        var ofWide = new RunningAverage<Wide<T>, T>(memory);
+        var ofNarrow = new RunningAverage<Narrow<T>, T>(memory);
         fixed (
             T* to = average,
                 from = latest
@@ -66,9 +67,10 @@ internal static unsafe class VectorMath
         )
         {
             // Two sums, so that each addition need not wait for the last.
-            var (even, odd) = (Vector<T>.Zero, Vector<T>.Zero);
-            int i = 0,
-                step = Vector<T>.Count;
+            var even = Vector<T>.Zero;
+            var odd = Vector<T>.Zero;
+            int i = 0;
+            int step = Vector<T>.Count;
             for (int wide = Simd.Leading(left.Length, 2 * step); i < wide; i += 2 * step)
             {
                 even += Vector.Load(a + i) * Vector.Load(b + i);
@@ -87,7 +89,8 @@ internal static unsafe class VectorMath
     public static T LargestMagnitude<T>(ReadOnlySpan<T> values)
         where T : unmanaged, IFloatingPointIeee754<T>
     {
-        var (widest, wide) = (Vector<T>.Zero, Simd.Leading(values.Length, Vector<T>.Count));
+        var widest = Vector<T>.Zero;
+        var wide = Simd.Leading(values.Length, Vector<T>.Count);
         foreach (var lanes in MemoryMarshal.Cast<T, Vector<T>>(values[..wide]))
             widest = Vector.MaxNative(widest, Vector.Abs(lanes));
         T largest = T.Zero;

@@ -10,17 +10,18 @@ internal sealed class WorkerTeam : IDisposable
 
     private readonly Thread[] _helpers;
     private readonly bool _hasProcessors;
-    private readonly SemaphoreSlim _started = new(0),
-        _finished = new(0);
+    private readonly SemaphoreSlim _started = new(0);
+    private readonly SemaphoreSlim _finished = new(0);
     private readonly Lock _gate = new();
     private Action<int>? _body;
-    private int _count,
-        _next;
+    private int _count;
+    private int _next;
     private (int Index, Exception Error)? _failure;
 
     public WorkerTeam(int threads, Action? prepareThread = null)
     {
-        (_helpers, _hasProcessors) = (new Thread[threads - 1], threads <= Environment.ProcessorCount);
+        _helpers = new Thread[threads - 1];
+        _hasProcessors = threads <= Environment.ProcessorCount;
         foreach (ref var helper in _helpers.AsSpan())
         {
             helper = new Thread(() => Help(prepareThread)) { IsBackground = true, Name = "TorchAdmm worker" };
@@ -41,7 +42,10 @@ internal sealed class WorkerTeam : IDisposable
             return;
         }
 
-        (_body, _count, _next, _failure) = (body, count, -1, null);
+        _body = body;
+        _count = count;
+        _next = -1;
+        _failure = null;
         _started.Release(helpers);
         Work();
         for (int i = 0; i < helpers; i++)

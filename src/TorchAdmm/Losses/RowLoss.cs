@@ -35,8 +35,8 @@ internal sealed record RowLoss(string Name, Targets Targets, Func<Tensor, Tensor
     /// <summary>Puts labels in the form that <see cref="PerRow"/> takes. Shapes are matched exactly, never by broadcasting.</summary>
     public Tensor Prepare(Tensor labels, Tensor output)
     {
-        long rows = output.size(0),
-            columns = output.size(1);
+        long rows = output.size(0);
+        long columns = output.size(1);
         if (Targets == Targets.Classes && columns == 1)
             throw new ArgumentException(
                 "Cross-entropy needs one output a class, and the model has a single output. Use the logistic loss."

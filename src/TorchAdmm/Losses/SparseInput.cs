@@ -27,7 +27,8 @@ internal static class SparseInput
     // libtorch's own sparse product dispatches a kernel for every entry.
     private static Tensor Multiply(Linear layer, Tensor rows)
     {
-        var (places, outputs) = (rows.SparseIndices, layer.weight.size(0));
+        var places = rows.SparseIndices;
+        var outputs = layer.weight.size(0);
         var terms = layer.weight.gather(1, places[1].expand(outputs, -1)) * rows.SparseValues;
         var sums = torch.zeros([outputs, rows.size(0)], terms.dtype, terms.device).scatter_add(1, places[0].expand(outputs, -1), terms).t();
         return layer.bias is null ? sums : sums + layer.bias;

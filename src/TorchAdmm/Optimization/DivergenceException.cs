@@ -13,7 +13,9 @@ public sealed class DivergenceException : Exception
                 )
         )
     {
-        (Round, Agent, Parameter) = (round, agent, parameter);
+        Round = round;
+        Agent = agent;
+        Parameter = parameter;
     }
 
     /// <summary>The round, counted from 0.</summary>

@@ -5,16 +5,16 @@ internal static class MemoryEstimate
 {
     public static double OfAgent(AdmmOptions resolved, ParameterTable table, int degree)
     {
-        int length = table.Layout.Length,
-            size = table.IsDouble ? sizeof(double) : sizeof(float);
+        int length = table.Layout.Length;
+        int size = table.IsDouble ? sizeof(double) : sizeof(float);
         var compressor = resolved.Compressor!;
         var need = resolved.Rule.Memory(resolved, degree);
-        double modelBytes = (double)length * size,
-            damping = size * NumbersOfDamping(resolved, table.Layout, degree),
-            message = table.IsDouble
-                ? compressor.CreateCodec<double>(table.Layout).MaxBytes
-                : compressor.CreateCodec<float>(table.Layout).MaxBytes,
-            entries = compressor is SparseCompressor sparse ? (double)sparse.Budget.For(length) * (sizeof(int) + size) : 0;
+        double modelBytes = (double)length * size;
+        double damping = size * NumbersOfDamping(resolved, table.Layout, degree);
+        double message = table.IsDouble
+            ? compressor.CreateCodec<double>(table.Layout).MaxBytes
+            : compressor.CreateCodec<float>(table.Layout).MaxBytes;
+        double entries = compressor is SparseCompressor sparse ? (double)sparse.Budget.For(length) * (sizeof(int) + size) : 0;
 
         // A message stands in the codec, the outbox and two rounds of frames, and tolerant links keep a few more.
         double stream =

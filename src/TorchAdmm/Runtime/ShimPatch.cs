@@ -18,9 +18,9 @@ internal static class ShimPatch
 {
     private const string Version = "GLIBCXX_3.4.32";
     private const string Marker = "_ZSt21ios_base_library_initv";
-    private const uint DynamicSymbols = 11,
-        VersionNeeds = 0x6ffffffe,
-        SymbolVersions = 0x6fffffff;
+    private const uint DynamicSymbols = 11;
+    private const uint VersionNeeds = 0x6ffffffe;
+    private const uint SymbolVersions = 0x6fffffff;
     private const byte WeakFlag = 2;
     private const int SymbolSize = 24;
 

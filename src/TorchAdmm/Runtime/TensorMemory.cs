@@ -127,10 +127,10 @@ internal static unsafe class TensorMemory
     // Views share a version counter, so it is enough to negate an empty one.
     private static void MarkChanged(nint handle)
     {
-        long size = 0,
-            stride = 1;
-        nint detached = Detach(null, handle),
-            empty = AsStrided(null, detached, (nint)(&size), 1, (nint)(&stride), 1, 0);
+        long size = 0;
+        long stride = 1;
+        nint detached = Detach(null, handle);
+        nint empty = AsStrided(null, detached, (nint)(&size), 1, (nint)(&stride), 1, 0);
         if (empty != 0)
         {
             Negate(null, empty);

@@ -11,8 +11,8 @@ public static class TorchRuntime
 {
     internal const string VersionOfLibtorch = "libtorchPackageVersion";
 
-    private const string Shim = "libLibTorchSharp.so",
-        NativeSubfolder = "runtimes/linux-x64/native";
+    private const string Shim = "libLibTorchSharp.so";
+    private const string NativeSubfolder = "runtimes/linux-x64/native";
     private static readonly Lock Gate = new();
     private static bool s_loaded;
 
@@ -51,8 +51,8 @@ public static class TorchRuntime
         {
             if (s_loaded || !OperatingSystem.IsLinux())
                 return;
-            string? shim = FindShim(),
-                patched = shim is null ? null : PrivateCopy(shim);
+            string? shim = FindShim();
+            string? patched = shim is null ? null : PrivateCopy(shim);
             if (patched is null && onlyIfPatchIsNeeded)
                 return;
 

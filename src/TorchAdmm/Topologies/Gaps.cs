@@ -11,8 +11,8 @@ internal static class Gaps
     public static (int[] Neighbours, int[] Watched) Around(this Topology topology, int agent, Func<int, bool> isPresent)
     {
         bool IsMissing(int rank) => rank != agent && !isPresent(rank);
-        SortedSet<int> neighbours = [.. topology.Neighbours(agent).Where(isPresent)],
-            watched = [];
+        SortedSet<int> neighbours = [.. topology.Neighbours(agent).Where(isPresent)];
+        SortedSet<int> watched = [];
         foreach (int first in topology.Neighbours(agent))
         {
             if (!watched.Add(first) || !topology.ClosesGaps || !IsMissing(first))

@@ -13,8 +13,8 @@ internal static class Spectrum
             return 1;
 
         var random = RandomStream.For(0, Purpose.Topology);
-        double[] current = [.. Enumerable.Range(0, n).Select(_ => random.NextUnit())],
-            previous = new double[n];
+        double[] current = [.. Enumerable.Range(0, n).Select(_ => random.NextUnit())];
+        double[] previous = new double[n];
         List<(double Diagonal, double Beside)> tridiagonal = [];
         CentreAndNormalise(current);
         double beside = 0;
@@ -28,7 +28,8 @@ internal static class Spectrum
             beside = CentreAndNormalise(next);
             if (beside < 1e-9)
                 break;
-            (previous, current) = (current, next);
+            previous = current;
+            current = next;
         }
 
         return SmallestEigenvalue(tridiagonal);
@@ -50,12 +51,12 @@ internal static class Spectrum
     // Bisection: the matrix less x·I is positive definite exactly while all its pivots are positive.
     private static double SmallestEigenvalue(List<(double Diagonal, double Beside)> matrix)
     {
-        double low = 0,
-            high = 2;
+        double low = 0;
+        double high = 2;
         for (int halving = 0; halving < 60; halving++)
         {
-            double x = (low + high) / 2,
-                pivot = 1;
+            double x = (low + high) / 2;
+            double pivot = 1;
             bool below = matrix.TrueForAll(row => (pivot = row.Diagonal - x - row.Beside * row.Beside / pivot) > 0);
             (low, high) = below ? (x, high) : (low, x);
         }

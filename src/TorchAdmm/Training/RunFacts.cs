@@ -7,7 +7,8 @@ internal static class RunFacts
 {
     public static IEnumerable<(string Name, string Value)> Facts(this TrainingRun run)
     {
-        var (options, final) = (run.Options, run.Final);
+        var options = run.Options;
+        var final = run.Final;
         yield return ("Network", Invariant($"{options.Topology}, {run.Parameters:N0} parameters"));
         if (run.AgentsMissing.Count > 0)
             yield return ("Covers", $"only {Ranks.InWords(run.AgentsCovered)}; missing: {Ranks.InWords(run.AgentsMissing)}");

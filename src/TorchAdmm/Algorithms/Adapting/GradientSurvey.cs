@@ -18,9 +18,9 @@ internal readonly record struct GradientSignature(byte Exchange, ulong Sides);
 internal sealed class GradientSurvey<T>(RuleSetup setup)
     where T : unmanaged, IFloatingPointIeee754<T>
 {
-    private const int Planes = 64,
-        EntriesDrawn = 2048,
-        SignaturesKept = 16;
+    private const int Planes = 64;
+    private const int EntriesDrawn = 2048;
+    private const int SignaturesKept = 16;
 
     /// <summary>The weight of the past, for each exchange, in each figure.</summary>
     private const double Memory = 0.95;
@@ -33,9 +33,9 @@ internal sealed class GradientSurvey<T>(RuleSetup setup)
     /// <summary>A neighbour's signature comes some exchanges after this agent made its own.</summary>
     private readonly GradientSignature[] _signatures = new GradientSignature[SignaturesKept];
     private int _lastExchange;
-    private SettlingMean _persistence,
-        _squareOfPersistence,
-        _agreement;
+    private SettlingMean _persistence;
+    private SettlingMean _squareOfPersistence;
+    private SettlingMean _agreement;
 
     /// <summary>The cosine between this agent's gradients at two exchanges in a row. It is negative while they swing to and fro.</summary>
     public double Persistence => _persistence.Value;
@@ -97,9 +97,9 @@ internal sealed class GradientSurvey<T>(RuleSetup setup)
     /// <summary>NaN if either is zero.</summary>
     private static double Cosine(double[] left, double[] right)
     {
-        double product = 0,
-            leftSquares = 0,
-            rightSquares = 0;
+        double product = 0;
+        double leftSquares = 0;
+        double rightSquares = 0;
         for (int plane = 0; plane < Planes; plane++)
         {
             product += left[plane] * right[plane];
@@ -128,8 +128,8 @@ internal sealed class GradientSurvey<T>(RuleSetup setup)
 
     private ulong SidesOfSketch(int exchange)
     {
-        ulong above = 0,
-            on = 0;
+        ulong above = 0;
+        ulong on = 0;
         for (int plane = 0; plane < Planes; plane++)
         {
             above |= _sketch[plane] > 0 ? 1UL << plane : 0;

@@ -12,8 +12,10 @@ internal abstract class GossipTracking<T> : GradientRule<T>
     protected GossipTracking(RuleSetup setup)
         : base(setup)
     {
-        (OfWeights, OfTracker) = (new(setup, stream: 0), new(setup, stream: 1));
-        (Tracker, Scratch) = (NewVector(), NewVector());
+        OfWeights = new(setup, stream: 0);
+        OfTracker = new(setup, stream: 1);
+        Tracker = NewVector();
+        Scratch = NewVector();
         MaxMessageBytes = CompressedChannel<T>.JoinedBytes(setup);
     }
 

@@ -105,7 +105,8 @@ internal abstract class PeriodicRule<T>(RuleSetup setup) : LocalRule<T>(setup)
             var change = Combine();
             if (_isVoid)
             {
-                (_exactMean, _isVoid) = (new(Setup, inSixteenBits: false), false);
+                _exactMean = new(Setup, inSixteenBits: false);
+                _isVoid = false;
                 return;
             }
 
@@ -114,7 +115,8 @@ internal abstract class PeriodicRule<T>(RuleSetup setup) : LocalRule<T>(setup)
             Damping.Learn(round / Interval);
         }
 
-        (_exactMean, _isVoid) = (null, false);
+        _exactMean = null;
+        _isVoid = false;
         Setup.Segments.WriteWeights(Anchor.Span);
         RequireBounded(Anchor);
     }

@@ -14,8 +14,8 @@ internal sealed class SparseLoCo<T>(RuleSetup setup) : PeriodicRule<T>(setup)
     where T : unmanaged, IFloatingPointIeee754<T>
 {
     private readonly CompressedChannel<T> _channel = new(setup, stream: 0);
-    private readonly AlignedVector<T> _error = new(setup.Layout.Length),
-        _scratch = new(setup.Layout.Length);
+    private readonly AlignedVector<T> _error = new(setup.Layout.Length);
+    private readonly AlignedVector<T> _scratch = new(setup.Layout.Length);
     private readonly ByteBuffer[] _messageOf = [.. Enumerable.Range(0, setup.Topology.Agents).Select(_ => new ByteBuffer())];
     private int _lastStage;
 
@@ -100,8 +100,8 @@ internal sealed class SparseLoCoDefinition()
 
     public override AdmmOptions WithDefaults(AdmmOptions options, Circumstances circumstances)
     {
-        int steps = options.LocalSteps ?? DefaultLocalSteps,
-            agents = circumstances.Topology.Agents;
+        int steps = options.LocalSteps ?? DefaultLocalSteps;
+        int agents = circumstances.Topology.Agents;
         var compressor = options.CompressorOr(share: Math.Min(0.5, 0.07 * steps / agents));
         return options with
         {

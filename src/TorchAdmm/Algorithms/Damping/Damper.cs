@@ -26,8 +26,8 @@ internal sealed unsafe class Damper<T>
     public const int RowsAtOnce = 16;
 
     private readonly int _columns;
-    private readonly T[] _directions,
-        _products;
+    private readonly T[] _directions;
+    private readonly T[] _products;
     private readonly double[] _energies;
     private readonly T[] _undone;
     private bool _isTransposed;
@@ -35,7 +35,9 @@ internal sealed unsafe class Damper<T>
     public Damper(int columns, int count, RandomStream random)
     {
         _columns = columns;
-        (_energies, _undone, _products) = (new double[count], new T[count], new T[count * columns]);
+        _energies = new double[count];
+        _undone = new T[count];
+        _products = new T[count * columns];
         _directions = [.. _products.Select(_ => T.CreateTruncating(random.NextBetween(-1, 1)))];
         for (int k = 0; k < count; k++)
             Orthonormalise(k);
@@ -91,8 +93,8 @@ internal sealed unsafe class Damper<T>
         double anchor = 1e-4 * (1 - Memory) * Math.Max(1e-25, double.CreateTruncating(VectorMath.LargestMagnitude<T>(_products)));
         for (int k = 0; k < _energies.Length; k++)
         {
-            double kept = Memory * _energies[k] + anchor,
-                total = kept + anchor * 1e4;
+            double kept = Memory * _energies[k] + anchor;
+            double total = kept + anchor * 1e4;
             Direction(k).Blend(T.CreateTruncating(kept / total), T.CreateTruncating((1 - Memory) / total), Product(k));
             _energies[k] = total * Orthonormalise(k);
         }

@@ -17,11 +17,11 @@ internal static unsafe class FourDirections
     public static T Project<T>(T* row, T* four, nint length, T* products)
         where T : unmanaged, IFloatingPointIeee754<T>
     {
-        Vector256<T> first = default,
-            second = default,
-            third = default,
-            fourth = default,
-            squares = default;
+        Vector256<T> first = default;
+        Vector256<T> second = default;
+        Vector256<T> third = default;
+        Vector256<T> fourth = default;
+        Vector256<T> squares = default;
         nint i = 0;
         for (; i + Vector256<T>.Count <= length; i += Vector256<T>.Count)
         {
@@ -53,10 +53,10 @@ internal static unsafe class FourDirections
     public static void Gather<T>(T* row, T* four, nint length, T* factors)
         where T : unmanaged, IFloatingPointIeee754<T>
     {
-        Vector256<T> first = Vector256.Create(factors[0]),
-            second = Vector256.Create(factors[1]),
-            third = Vector256.Create(factors[2]),
-            fourth = Vector256.Create(factors[3]);
+        Vector256<T> first = Vector256.Create(factors[0]);
+        Vector256<T> second = Vector256.Create(factors[1]);
+        Vector256<T> third = Vector256.Create(factors[2]);
+        Vector256<T> fourth = Vector256.Create(factors[3]);
         nint i = 0;
         for (; i + Vector256<T>.Count <= length; i += Vector256<T>.Count)
         {

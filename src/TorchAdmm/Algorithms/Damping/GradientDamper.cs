@@ -24,8 +24,8 @@ internal sealed unsafe class GradientDamper<T>
     /// <summary>The weight of the past in the gradient's typical square.</summary>
     private const double Memory = 0.8;
 
-    private readonly int _count,
-        _columns;
+    private readonly int _count;
+    private readonly int _columns;
 
     /// <summary>Orthonormal rows, filled up with zeros to a multiple of four.</summary>
     private readonly AlignedVector<T> _directions;
@@ -87,8 +87,8 @@ internal sealed unsafe class GradientDamper<T>
     public double Damp(Span<T> gradient, bool observes)
     {
         T* along = stackalloc T[_takenBack.Length];
-        double square = 0,
-            removed = 0;
+        double square = 0;
+        double removed = 0;
         fixed (T* first = gradient)
         {
             for (T* row = first; row < first + gradient.Length; row += _columns)

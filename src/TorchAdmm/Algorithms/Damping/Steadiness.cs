@@ -29,7 +29,8 @@ internal sealed class Steadiness<T>(int rows, int directions)
         {
             for (int k = 0; k < sums.Length; k++)
             {
-                var (now, before) = (double.CreateTruncating(Latest[start + k]), double.CreateTruncating(_earlier[start + k]));
+                var now = double.CreateTruncating(Latest[start + k]);
+                var before = double.CreateTruncating(_earlier[start + k]);
                 sums[k].Product += now * before;
                 sums[k].Latest += now * now;
                 sums[k].Earlier += before * before;

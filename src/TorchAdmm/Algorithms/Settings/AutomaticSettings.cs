@@ -44,10 +44,10 @@ internal static class AutomaticSettings
         var own = options.Rule.WithDefaults(options, circumstances);
         var compressor = own.CompressorOr(share: 0.01);
         bool isDamped = own.DampedDirections > 0;
-        double momentum = own.LocalOptimizer is not null ? 0 : own.Momentum ?? (isDamped ? 0.95 : 0.9),
-            mixing = circumstances.Mixing / BaseMixing,
-            pace = Math.Min(1, Math.Pow(mixing, 0.3)) * Math.Clamp(Math.Pow(compressor.Fidelity(layout) / BaseFidelity, 0.25), 0.1, 1),
-            boost = Math.Min(isDamped ? 10.0 / 3 : 1, (1.5 + 4 * momentum * Math.Min(1, Math.Sqrt(mixing))) / curvature);
+        double momentum = own.LocalOptimizer is not null ? 0 : own.Momentum ?? (isDamped ? 0.95 : 0.9);
+        double mixing = circumstances.Mixing / BaseMixing;
+        double pace = Math.Min(1, Math.Pow(mixing, 0.3)) * Math.Clamp(Math.Pow(compressor.Fidelity(layout) / BaseFidelity, 0.25), 0.1, 1);
+        double boost = Math.Min(isDamped ? 10.0 / 3 : 1, (1.5 + 4 * momentum * Math.Min(1, Math.Sqrt(mixing))) / curvature);
 
         var steps = own.Rule.DefaultSteps(new(pace, boost, HasMomentum: momentum > 0, isDamped));
         return (TOptions)(

@@ -62,7 +62,8 @@ public sealed record LinkProfile(double MegabitsPerSecond, TimeSpan RoundTrip, T
     {
         double Repeat(int least)
         {
-            var (clock, count) = (Stopwatch.StartNew(), 0);
+            var clock = Stopwatch.StartNew();
+            var count = 0;
             for (; count < least || clock.Elapsed.TotalSeconds < 0.25; count++)
             {
                 using var scope = torch.NewDisposeScope();

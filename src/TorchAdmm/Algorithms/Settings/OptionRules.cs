@@ -55,7 +55,8 @@ internal static class OptionRules
 
     private static string? Unsupported(AdmmOptions options)
     {
-        var (rule, plain) = (options.Rule, Rules.Of(options.Algorithm));
+        var rule = options.Rule;
+        var plain = Rules.Of(options.Algorithm);
         foreach (var (feature, isGiven, setting, lack) in Requests)
         {
             if (rule.Has(feature) || !isGiven(options))

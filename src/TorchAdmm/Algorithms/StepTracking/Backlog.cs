@@ -65,16 +65,19 @@ internal sealed unsafe class Backlog<T, TState>(int capacity, Segment[] segments
     private static bool AddWithinSegment(Item item, int end)
     {
         const int Ahead = 32;
-        TState* residual = item.Targets.Residual,
-            dual = item.Targets.Dual;
+        TState* residual = item.Targets.Residual;
+        TState* dual = item.Targets.Dual;
         T* pending = item.Targets.Pending;
-        var (ofResidual, ofDual, ofPending) = (item.Targets.OfResidual, item.OfDual[item.Segment], item.Targets.OfPending);
+        var ofResidual = item.Targets.OfResidual;
+        var ofDual = item.OfDual[item.Segment];
+        var ofPending = item.Targets.OfPending;
         var indices = item.Entries.Indices;
         var values = item.Entries.Values;
         int next = item.Next;
         for (; next < indices.Length && indices[next] < end; next++)
         {
-            var (at, value) = ((nint)indices[next], values[next]);
+            var at = (nint)indices[next];
+            var value = values[next];
             if (next + Ahead < indices.Length)
                 Simd.Prefetch(dual + indices[next + Ahead]);
             residual[at] = Stored.Round<T, TState>(Stored.Load<T, TState>(residual[at]) + ofResidual * value);
@@ -90,11 +93,11 @@ internal sealed unsafe class Backlog<T, TState>(int capacity, Segment[] segments
     /// <summary>The vectors that gain a multiple of a message. The last may be null.</summary>
     internal struct Targets
     {
-        public TState* Residual,
-            Dual;
+        public TState* Residual;
+        public TState* Dual;
         public T* Pending;
-        public T OfResidual,
-            OfPending;
+        public T OfResidual;
+        public T OfPending;
     }
 
     private sealed class Item(int segments)

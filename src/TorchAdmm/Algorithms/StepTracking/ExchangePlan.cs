@@ -46,8 +46,8 @@ internal readonly record struct ExchangePlan(int Steps, int Lag, double Thrift)
     // Computing, sending and travelling overlap. An agent's last message leaves after its others, and a server then sends it on.
     private double SecondsAStep(LinkProfile link, int degree, double bytes)
     {
-        double sending = 8e-6 * bytes / (Usable * link.MegabitsPerSecond),
-            travelling = link.RoundTrip.TotalSeconds / 2 + (degree + 1) * sending;
+        double sending = 8e-6 * bytes / (Usable * link.MegabitsPerSecond);
+        double travelling = link.RoundTrip.TotalSeconds / 2 + (degree + 1) * sending;
         return Math.Max(link.Step.TotalSeconds, Math.Max(degree * sending, travelling / Lag) / Steps);
     }
 }

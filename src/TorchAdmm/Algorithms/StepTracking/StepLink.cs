@@ -26,8 +26,8 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
     private readonly bool _sumsCorrections = setup.Options.Tracking!.Adapts;
     private readonly T[] _ofDual = new T[setup.Segments.Length];
 
-    private readonly AlignedVector<TState> _residual = new(setup.Layout.Length),
-        _dual = new(setup.Layout.Length);
+    private readonly AlignedVector<TState> _residual = new(setup.Layout.Length);
+    private readonly AlignedVector<TState> _dual = new(setup.Layout.Length);
     private readonly CompressedChannel<T> _channel = new(setup, stream: neighbour);
 
     /// <summary>Of the message that is being made, and of the current one.</summary>
@@ -147,7 +147,8 @@ internal sealed unsafe class StepLink<T, TState>(RuleSetup setup, int neighbour,
         archive.Values(_dual.Span);
         Stiffness.Persist(archive);
         _channel.Codec.Persist(archive);
-        (IsOpen, Offered) = (archive.Exchange(IsOpen), archive.Exchange(Offered));
+        IsOpen = archive.Exchange(IsOpen);
+        Offered = archive.Exchange(Offered);
         bool hasOffered = archive.Exchange(OfferedWeights.Length > 0);
         OfferedWeights = archive.Restoring ? new T[hasOffered ? _dual.Length : 0] : OfferedWeights;
         archive.Values(OfferedWeights.AsSpan());

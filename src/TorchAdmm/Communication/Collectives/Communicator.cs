@@ -166,8 +166,8 @@ internal sealed class Communicator(
                 : right.Length == 0 ? left
                 : throw WrongLength();
 
-        Span<T> mean = MemoryMarshal.Cast<byte, T>(left.AsSpan()),
-            other = MemoryMarshal.Cast<byte, T>(right.AsSpan());
+        Span<T> mean = MemoryMarshal.Cast<byte, T>(left.AsSpan());
+        Span<T> other = MemoryMarshal.Cast<byte, T>(right.AsSpan());
         mean[0] += other[0];
         T share = other[0] / mean[0];
         for (int i = 1; i < mean.Length; i++)

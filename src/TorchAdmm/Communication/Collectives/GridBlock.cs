@@ -8,9 +8,9 @@ namespace TorchAdmm;
 /// </summary>
 internal readonly record struct GridBlock(int Start, int Length, double Grid)
 {
-    private const int Size = 64,
-        CheckBits = 16,
-        Prime = 65_521;
+    private const int Size = 64;
+    private const int CheckBits = 16;
+    private const int Prime = 65_521;
 
     private static readonly long[] Weights = CreateWeights();
 
@@ -54,8 +54,8 @@ internal readonly record struct GridBlock(int Start, int Length, double Grid)
         long check = 0;
         for (int i = 0; i < Length; i++)
         {
-            long lowest = (long)Math.Ceiling(own[Start + i] / Grid) - (1L << (width - 1)),
-                steps = lowest + ((total.Read(width) - lowest) & Mask(width));
+            long lowest = (long)Math.Ceiling(own[Start + i] / Grid) - (1L << (width - 1));
+            long steps = lowest + ((total.Read(width) - lowest) & Mask(width));
             mean[Start + i] = steps * Grid;
             check += Weights[i] * steps;
         }

@@ -21,8 +21,8 @@ internal sealed class LinkProbe(Communicator communicator, Topology topology, in
         double oneWay = communicator.Reduce<double>([SecondsOf(swaps: 6, () => communicator.Swap([])) / 6], Math.Max)[0];
         for (int bytes = SmallestPiece; ; bytes *= 8)
         {
-            double sending = Math.Max(1e-6, SecondsOf(swaps: 1, () => communicator.Swap(new byte[bytes], Pieces)) - oneWay),
-                megabits = 8e-6 * Math.Max(1, topology.Degree(rank)) * Pieces * bytes;
+            double sending = Math.Max(1e-6, SecondsOf(swaps: 1, () => communicator.Swap(new byte[bytes], Pieces)) - oneWay);
+            double megabits = 8e-6 * Math.Max(1, topology.Degree(rank)) * Pieces * bytes;
             double[] slowest = communicator.Reduce<double>([sending, sending / megabits], Math.Max);
             if (slowest[0] > ClearTime || bytes >= LargestPiece)
                 return (1 / slowest[1], 2 * oneWay);

@@ -25,9 +25,9 @@ internal sealed class NearMean(Communicator communicator, bool narrow, Ranks cou
 
     /// <summary>So few blocks that have failed cost less to send exactly than two more round trips would.</summary>
     private const int FewBlocks = 8;
-    private const int Buckets = 16,
-        MinBlocksAPiece = 64,
-        MostPieces = 32;
+    private const int Buckets = 16;
+    private const int MinBlocksAPiece = 64;
+    private const int MostPieces = 32;
 
     /// <summary>Each agent's share is rounded by itself, so more agents need a finer grid and more bits. Doubles get 12 more.</summary>
     private readonly double _gridInSigmas = (narrow ? 0.5 : 0.5 / 4096) / Math.Sqrt(counted.Count / 12.0);
@@ -151,8 +151,8 @@ internal sealed class NearMean(Communicator communicator, bool narrow, Ranks cou
     private static byte[] Add(byte[] left, byte[] right, GridBlock[] blocks, int width)
     {
         byte[] sum = new byte[left.Length + BitWriter.Slack];
-        BitReader first = new(left),
-            second = new(right);
+        BitReader first = new(left);
+        BitReader second = new(right);
         var writer = new BitWriter(sum);
         foreach (var block in blocks)
             block.Add(ref first, ref second, width, ref writer);

@@ -11,8 +11,8 @@ namespace TorchAdmm;
 internal sealed class ResendingNetwork
 {
     private readonly NetworkFaults _faults;
-    private readonly int _seed,
-        _rounds;
+    private readonly int _seed;
+    private readonly int _rounds;
     private readonly Endpoint[] _endpoints;
 
     /// <summary>How many rounds each agent must have waited before its next stage.</summary>
@@ -24,7 +24,10 @@ internal sealed class ResendingNetwork
     /// <param name="rounds">The length of the run, beyond which no wait is followed.</param>
     public ResendingNetwork(IReadOnlyList<PeerGroup> peers, NetworkFaults faults, int seed, int rounds)
     {
-        (_faults, _seed, _rounds, _waits) = (faults, seed, rounds, new int[peers.Count]);
+        _faults = faults;
+        _seed = seed;
+        _rounds = rounds;
+        _waits = new int[peers.Count];
         _endpoints = [.. peers.Select(inner => new Endpoint(this, inner))];
     }
 

@@ -13,12 +13,15 @@ internal sealed class SynchronousLinks : Links
     private readonly WorkerTeam _team;
     private readonly Action<int> _applyDue;
     private readonly Link[] _links;
-    private long _sent,
-        _applied;
+    private long _sent;
+    private long _applied;
 
     public SynchronousLinks(Session session, ILinkState rule, WorkerTeam team)
     {
-        (_session, _rule, _team, _applyDue) = (session, rule, team, ApplyDue);
+        _session = session;
+        _rule = rule;
+        _team = team;
+        _applyDue = ApplyDue;
         _links = [.. session.Neighbours.Select(neighbour => new Link(neighbour))];
     }
 
@@ -153,7 +156,8 @@ internal sealed class SynchronousLinks : Links
         if (!_rule.TryReopen(link.Neighbour.Link, offer.After<uint>().Span))
             throw _session.Abort($"Agent {link.Neighbour.Rank} sent weights that are malformed or not finite.");
         bool again = link.Phase == Phase.OfferedInVain;
-        (link.Phase, link.TheirOffer) = (Phase.Up, null);
+        link.Phase = Phase.Up;
+        link.TheirOffer = null;
         offer.Release();
         if (again)
             Restart(link);
@@ -184,7 +188,8 @@ internal sealed class SynchronousLinks : Links
     // What a closed link brings is from before the restart.
     private void ApplyDue(int index)
     {
-        var (link, frame) = (_links[index], _links[index].Queued.Peek());
+        var link = _links[index];
+        var frame = _links[index].Queued.Peek();
         link.DueWasValid = link.Phase != Phase.Up || frame.Kind == FrameKind.Restart || _rule.TryReceive(index, frame.After<uint>());
     }
 

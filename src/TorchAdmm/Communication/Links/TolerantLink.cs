@@ -28,11 +28,11 @@ internal sealed class TolerantLink(Session session, Neighbour neighbour, ILinkSt
     private State _state = State.Down;
     private byte[]? _theirOffer;
     private bool _hasReceipt;
-    private int _epoch,
-        _sent,
-        _applied,
-        _probesSinceOffer,
-        _downSince;
+    private int _epoch;
+    private int _sent;
+    private int _applied;
+    private int _probesSinceOffer;
+    private int _downSince;
     private ulong _received;
     private long _offeredAt;
 
@@ -58,7 +58,12 @@ internal sealed class TolerantLink(Session session, Neighbour neighbour, ILinkSt
     public bool HasNews => _arrived.Count > 0;
 
     /// <summary>For agents that start together, and so need no offers.</summary>
-    public void Start() => (_state, Slot, IsWanted) = (State.Up, slots.Take(), true);
+    public void Start()
+    {
+        _state = State.Up;
+        Slot = slots.Take();
+        IsWanted = true;
+    }
 
     public bool TryAccept(Frame frame)
     {
@@ -152,7 +157,9 @@ internal sealed class TolerantLink(Session session, Neighbour neighbour, ILinkSt
             session.Logger.LinkDropped(session.Rank, neighbour.Rank, reason);
         if (!IsDown)
             slots.Return(Slot);
-        (_state, _theirOffer, _hasReceipt) = (State.Down, null, false);
+        _state = State.Down;
+        _theirOffer = null;
+        _hasReceipt = false;
         while (_unacknowledged.TryDequeue(out var message))
             _spare.Push(message);
     }
@@ -232,7 +239,11 @@ internal sealed class TolerantLink(Session session, Neighbour neighbour, ILinkSt
             return false;
         }
 
-        (_state, _theirOffer, _sent, _applied, _received) = (State.Up, null, 0, 0, 0);
+        _state = State.Up;
+        _theirOffer = null;
+        _sent = 0;
+        _applied = 0;
+        _received = 0;
         session.Logger.LinkRestored(session.Rank, neighbour.Rank, round);
         return true;
     }
@@ -242,7 +253,10 @@ internal sealed class TolerantLink(Session session, Neighbour neighbour, ILinkSt
         Drop("it asked to start afresh");
         if (!mayReopen(this))
             return false;
-        (_state, _epoch, _probesSinceOffer, Slot) = (State.Offered, epoch, 0, slots.Take());
+        _state = State.Offered;
+        _epoch = epoch;
+        _probesSinceOffer = 0;
+        Slot = slots.Take();
         _offeredAt = Stopwatch.GetTimestamp();
         rule.Close(Slot);
         var offer = new ByteBuffer();

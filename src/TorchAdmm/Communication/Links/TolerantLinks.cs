@@ -14,8 +14,8 @@ internal sealed class TolerantLinks : Links
     private readonly Predicate<TolerantLink> _mayReopen;
     private Neighbour[] _neighbours = [];
     private long? _cutOffAt;
-    private bool _hasHadCompany,
-        _hasWarned;
+    private bool _hasHadCompany;
+    private bool _hasWarned;
 
     public TolerantLinks(Session session, ILinkState rule, Presence presence, Admission? admission)
     {
@@ -156,7 +156,8 @@ internal sealed class TolerantLinks : Links
     {
         for (long start = Stopwatch.GetTimestamp(); !_session.Mailbox.Cancellation.IsCancellationRequested; FollowPresence())
         {
-            var (late, waited) = (FindLate(round), Stopwatch.GetElapsedTime(start));
+            var late = FindLate(round);
+            var waited = Stopwatch.GetElapsedTime(start);
             if (waited >= _session.Patience.Deadline || (late is null && !ShouldIdle()))
                 return;
             _session.Waiter.Wait(_session.Patience.Deadline - waited);

@@ -93,7 +93,10 @@ internal sealed class Admission(Session session, PulsedPresence presence)
         if (frame.Kind == FrameKind.Join && _describe is not null)
             Answer(from, _describe());
         else if (frame.Kind == FrameKind.Welcome && from == _asked?.Agent && frame.Holds<Progress>() && frame.Prefix<Progress>().Round >= 0)
-            (_welcome, _asked) = (new(frame.Prefix<Progress>(), frame.After<Progress>().ToArray()), null);
+        {
+            _welcome = new(frame.Prefix<Progress>(), frame.After<Progress>().ToArray());
+            _asked = null;
+        }
     }
 
     // Without an answer, the joiner asks another agent once this one has left, which it does at its next exchange.

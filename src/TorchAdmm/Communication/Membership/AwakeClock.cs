@@ -13,8 +13,8 @@ internal sealed class AwakeClock(PeerGroup peers, TimeSpan longestStep, TimeSpan
 {
     private readonly Lock _gate = new();
     private long _lastRead = Stopwatch.GetTimestamp();
-    private TimeSpan _now,
-        _outage;
+    private TimeSpan _now;
+    private TimeSpan _outage;
 
     public TimeSpan Now
     {
@@ -25,7 +25,8 @@ internal sealed class AwakeClock(PeerGroup peers, TimeSpan longestStep, TimeSpan
                 long reading = Stopwatch.GetTimestamp();
                 var step = Stopwatch.GetElapsedTime(_lastRead, reading);
                 step = step < longestStep ? step : longestStep;
-                (_lastRead, _outage) = (reading, peers.IsOffline ? _outage + step : TimeSpan.Zero);
+                _lastRead = reading;
+                _outage = peers.IsOffline ? _outage + step : TimeSpan.Zero;
                 return _now += _outage == TimeSpan.Zero || _outage > patience ? step : TimeSpan.Zero;
             }
         }

@@ -36,7 +36,11 @@ internal sealed class CatchUp(Session session, int slack, List<TolerantLink> lin
     /// <summary>The user has set the weights, perhaps to earlier ones, and the neighbours may be about to do the same.</summary>
     public void KeepOwnWeights() => _keepsWeightsUntil = _presence?.Now + session.Patience.Silence ?? TimeSpan.MinValue;
 
-    public void MarkFresh(bool isFresh) => (_isFresh, _skipTo) = (isFresh, null);
+    public void MarkFresh(bool isFresh)
+    {
+        _isFresh = isFresh;
+        _skipTo = null;
+    }
 
     public bool IsFarBehind(TolerantLink link) => link.IsDown && !_isFresh && !KeepsWeights && IsFarBehind(link.Neighbour.Pulse.Progress);
 
@@ -71,7 +75,8 @@ internal sealed class CatchUp(Session session, int slack, List<TolerantLink> lin
     public void Reconnect()
     {
         int ahead = links.Where(link => link.IsUp).Max(link => link.Neighbour.Round);
-        (_isFresh, _skipTo) = (false, !KeepsWeights && ahead - Round > _lead ? ahead : null);
+        _isFresh = false;
+        _skipTo = !KeepsWeights && ahead - Round > _lead ? ahead : null;
     }
 
     /// <summary>The round to go on with, after one that is over.</summary>

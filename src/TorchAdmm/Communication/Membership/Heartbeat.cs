@@ -32,7 +32,8 @@ internal sealed class Heartbeat
                 _ofSession[header.Session] = beacon = new(header, interval);
             _sleep = interval < _sleep ? interval : _sleep;
             bool watchesOthers = watched != beacon.Watched;
-            (beacon.Pulse, beacon.Watched) = (pulse, watched);
+            beacon.Pulse = pulse;
+            beacon.Watched = watched;
             if (isUrgent || watchesOthers)
                 Beat(beacon);
         }

@@ -8,8 +8,8 @@ internal sealed class PulsedPresence(Session session, Heartbeat heartbeat) : Pre
 {
     private readonly TimeSpan _opened = heartbeat.Clock.Now;
     private int[] _watched = [];
-    private bool _looksPastGaps,
-        _isWatching = true;
+    private bool _looksPastGaps;
+    private bool _isWatching = true;
 
     /// <summary>What this agent says of itself.</summary>
     public Pulse Own { get; private set; } = new((uint)RandomNumberGenerator.GetInt32(1, int.MaxValue), Stage.Joining);
@@ -44,7 +44,9 @@ internal sealed class PulsedPresence(Session session, Heartbeat heartbeat) : Pre
         var pulse = frame.Prefix<Pulse>();
         if (pulse.Life != from.Pulse.Life && from.Pulse.Life != 0)
         {
-            (from.Farewell, from.IsFounder, from.Round) = (null, false, -1);
+            from.Farewell = null;
+            from.IsFounder = false;
+            from.Round = -1;
             Session.Links?.Forget(from);
         }
 
@@ -67,7 +69,8 @@ internal sealed class PulsedPresence(Session session, Heartbeat heartbeat) : Pre
     /// <summary>For a session that stays open only to answer those who join later.</summary>
     public void StopWatching()
     {
-        (_isWatching, _watched) = (false, []);
+        _isWatching = false;
+        _watched = [];
         Publish(isUrgent: false);
     }
 

@@ -85,7 +85,11 @@ internal sealed class RollCall(Session session, PulsedPresence presence, long nu
     private bool IsDone(Contact contact)
     {
         if (contact.Round != contact.Agent.Pulse.Progress.Round)
-            (contact.Round, contact.Since) = (contact.Agent.Pulse.Progress.Round, presence.Now);
+        {
+            contact.Round = contact.Agent.Pulse.Progress.Round;
+            contact.Since = presence.Now;
+        }
+
         return contact.IsChild
             ? contact.Below is not null
             : contact.HasAnswered || IsGone(contact) || presence.Now - contact.Since > session.Patience.Timeout;
@@ -94,7 +98,10 @@ internal sealed class RollCall(Session session, PulsedPresence presence, long nu
     private void Enter(Wave wave, Neighbour? parent)
     {
         _contacts.Clear();
-        (_wave, _reported, _roll, _isClosed) = (wave, null, null, false);
+        _wave = wave;
+        _reported = null;
+        _roll = null;
+        _isClosed = false;
         _parent = parent is null ? null : _contacts[parent] = new(parent, parent.Pulse.Life) { HasAnswered = true };
         if (parent is not null)
             Send(parent, Phase.Call, []);
@@ -176,7 +183,10 @@ internal sealed class RollCall(Session session, PulsedPresence presence, long nu
         {
             contact = Invite(from);
             if (wave == _wave)
-                (contact.HasAnswered, contact.IsChild) = (true, isChild);
+            {
+                contact.HasAnswered = true;
+                contact.IsChild = isChild;
+            }
         }
         else if (!_isClosed && contact?.HasAnswered != true)
         {

@@ -53,7 +53,9 @@ internal sealed class TolerantCollectives(Session session, PulsedPresence presen
     // Before the ending an agent takes no steps for others, since they find each other by their round.
     private Communicator Gather(RollCall roll, bool isEnding)
     {
-        var (since, lastNews, rounds) = (Stopwatch.GetTimestamp(), presence.Now, 0L);
+        var since = Stopwatch.GetTimestamp();
+        var lastNews = presence.Now;
+        var rounds = 0L;
         while (true)
         {
             session.Waiter.Poll();

@@ -18,8 +18,8 @@ internal readonly record struct TensorFacts(double Least, double Most, bool WasT
 /// <summary>What the agents find out about each other's models before they average them. In most runs it takes one round trip.</summary>
 internal sealed class ModelSurvey
 {
-    private const int NumbersATensor = 3,
-        NumbersOfAgent = 2;
+    private const int NumbersATensor = 3;
+    private const int NumbersOfAgent = 2;
 
     private readonly double[] _maxima;
 

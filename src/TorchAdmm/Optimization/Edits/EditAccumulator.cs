@@ -4,8 +4,8 @@ namespace TorchAdmm;
 internal sealed class EditAccumulator : IDisposable
 {
     private readonly BoundParameter _bound;
-    private readonly Tensor _left,
-        _sum;
+    private readonly Tensor _left;
+    private readonly Tensor _sum;
 
     public EditAccumulator(BoundParameter bound)
     {

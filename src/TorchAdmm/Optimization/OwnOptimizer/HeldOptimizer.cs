@@ -13,7 +13,9 @@ internal sealed class HeldOptimizer : IDisposable
 
     public HeldOptimizer(OptimizerHelper optimizer, ParameterTable table, bool isOwned)
     {
-        (Optimizer, _table, _isOwned) = (optimizer, table, isOwned);
+        Optimizer = optimizer;
+        _table = table;
+        _isOwned = isOwned;
         RequireGroups();
         if (CanBeSaved())
             PackState();

@@ -18,16 +18,16 @@ internal sealed unsafe class OptimizerProbe
 
     private readonly BoundParameter _bound;
     private readonly long[] _places;
-    private readonly double[] _weights,
-        _movedWeights,
-        _gradients;
+    private readonly double[] _weights;
+    private readonly double[] _movedWeights;
+    private readonly double[] _gradients;
     private readonly Entry[] _entries;
     private StepFit _fit;
 
     /// <summary>Once a normalising optimizer has settled on gradients of an even size, it is nearly linear. Its first step never is.</summary>
     private bool _normalisedAtFirst;
-    private double _steadyGradient,
-        _steadyStep;
+    private double _steadyGradient;
+    private double _steadyStep;
 
     public OptimizerProbe(BoundParameter bound)
     {
@@ -74,8 +74,8 @@ internal sealed unsafe class OptimizerProbe
             return;
         ReadWeights(_movedWeights);
         _fit.Fade(Memory);
-        double squaresOfGradients = 0,
-            squaresOfSteps = 0;
+        double squaresOfGradients = 0;
+        double squaresOfSteps = 0;
         for (int i = 0; i < _entries.Length; i++)
         {
             ref var entry = ref _entries[i];
@@ -135,9 +135,9 @@ internal sealed unsafe class OptimizerProbe
     /// <summary>Steps are divided by the learning rate.</summary>
     private struct Entry
     {
-        public double LastStep,
-            LastGradient,
-            SteadyStep,
-            SteadyGradient;
+        public double LastStep;
+        public double LastGradient;
+        public double SteadyStep;
+        public double SteadyGradient;
     }
 }

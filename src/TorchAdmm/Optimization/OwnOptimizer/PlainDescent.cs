@@ -19,9 +19,11 @@ internal sealed class PlainDescent : SGD
     {
         for (int index = 0; index < _settings.Count; index++)
         {
-            var (group, settings) = ((ParamGroup)_parameter_groups[index], _settings[index]);
+            var group = (ParamGroup)_parameter_groups[index];
+            var settings = _settings[index];
             group.LearningRate = settings.LearningRate * (1 - settings.Momentum);
-            (group.Options.momentum, group.Options.weight_decay) = (settings.Momentum, settings.WeightDecay);
+            group.Options.momentum = settings.Momentum;
+            group.Options.weight_decay = settings.WeightDecay;
         }
     }
 }

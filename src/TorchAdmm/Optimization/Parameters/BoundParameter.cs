@@ -9,8 +9,8 @@ namespace TorchAdmm;
 internal sealed unsafe class BoundParameter(string name, Parameter parameter, ScalarType workingType) : IDisposable
 {
     private readonly long[] _shape = parameter.shape;
-    private Tensor? _weights,
-        _gradient;
+    private Tensor? _weights;
+    private Tensor? _gradient;
     private bool _gradientIsStaged;
 
     public string Name => name;

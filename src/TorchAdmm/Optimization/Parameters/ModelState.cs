@@ -18,11 +18,11 @@ internal readonly record struct TensorPart(Tensor Tensor, int Index, int First, 
 /// </summary>
 internal sealed class ModelState
 {
-    private readonly (string Name, Tensor Tensor)[] _frozen,
-        _buffers,
-        _personal;
-    private readonly Tensor[] _trained,
-        _averaged;
+    private readonly (string Name, Tensor Tensor)[] _frozen;
+    private readonly (string Name, Tensor Tensor)[] _buffers;
+    private readonly (string Name, Tensor Tensor)[] _personal;
+    private readonly Tensor[] _trained;
+    private readonly Tensor[] _averaged;
 
     public ModelState(torch.nn.Module model, Func<string, bool>? isPersonal = null)
     {
@@ -188,9 +188,9 @@ internal sealed class ModelState
         int offset = 0;
         foreach (var (index, tensor) in _averaged.Index())
         {
-            int length = (int)tensor.numel(),
-                from = Math.Max(start, offset),
-                to = Math.Min(start + count, offset + length);
+            int length = (int)tensor.numel();
+            int from = Math.Max(start, offset);
+            int to = Math.Min(start + count, offset + length);
             if (from < to)
                 yield return new(tensor, index, from - offset, (from - start)..(to - start));
             offset += length;

@@ -11,7 +11,8 @@ internal sealed class ParameterClaim : IDisposable
 
     public unsafe ParameterClaim(PeerGroup peers, ParameterTable table)
     {
-        (_peers, _table) = (peers, table);
+        _peers = peers;
+        _table = table;
         _addresses = [.. table.Parameters.Select(parameter => (nint)parameter.Address())];
         lock (Claims)
         {

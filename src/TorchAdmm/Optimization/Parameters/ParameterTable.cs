@@ -6,12 +6,12 @@ namespace TorchAdmm;
 internal sealed unsafe class ParameterTable : IDisposable
 {
     private readonly torch.nn.Module _model;
-    private readonly (string Name, Parameter Parameter)[] _all,
-        _frozen;
+    private readonly (string Name, Parameter Parameter)[] _all;
+    private readonly (string Name, Parameter Parameter)[] _frozen;
     private readonly Func<string, bool>? _isPersonal;
-    private readonly BoundParameter[] _trained,
-        _personal,
-        _trainable;
+    private readonly BoundParameter[] _trained;
+    private readonly BoundParameter[] _personal;
+    private readonly BoundParameter[] _trainable;
     private readonly HashSet<nint> _gradientAddresses = [];
 
     /// <summary>In the order of the trainable parameters, of which the personal ones come last.</summary>
@@ -20,7 +20,8 @@ internal sealed unsafe class ParameterTable : IDisposable
 
     public ParameterTable(torch.nn.Module model, Func<string, bool>? isPersonal = null)
     {
-        (_model, _isPersonal) = (model, isPersonal);
+        _model = model;
+        _isPersonal = isPersonal;
         _all = [.. model.named_parameters()];
         _frozen = [.. _all.Where(entry => !entry.Parameter.requires_grad)];
         var trainable = _all.Where(entry => entry.Parameter.requires_grad && entry.Parameter.numel() > 0).ToList();

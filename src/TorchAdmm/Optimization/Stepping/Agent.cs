@@ -21,7 +21,9 @@ internal sealed class Agent : IDisposable
 
     public Agent(PeerGroup peers, AdmmOptions resolved, ParameterTable table, Description description)
     {
-        (_table, Options, _team) = (table, resolved, new(resolved.Threads ?? 1));
+        _table = table;
+        Options = resolved;
+        _team = new(resolved.Threads ?? 1);
         try
         {
             Rule = CreateRule(peers.Rank);

@@ -90,9 +90,9 @@ internal sealed unsafe class LocalParameter(BoundParameter bound, int segment, I
         if (!double.IsFinite(squares))
             return false;
 
-        double kept = Math.Pow(Memory, _sums.Gradients),
-            average = kept * _sums.AverageSquare + (1 - kept) * squares / Math.Max(1, _sums.Gradients) / bound.Length,
-            weight = kept * _sums.WeightOfAverage + (1 - kept);
+        double kept = Math.Pow(Memory, _sums.Gradients);
+        double average = kept * _sums.AverageSquare + (1 - kept) * squares / Math.Max(1, _sums.Gradients) / bound.Length;
+        double weight = kept * _sums.WeightOfAverage + (1 - kept);
         rule.Work[segment] = Work(typicalGradient: Math.Sqrt(average / weight));
         _sums = new()
         {
@@ -210,13 +210,13 @@ internal sealed unsafe class LocalParameter(BoundParameter bound, int segment, I
     /// <summary>The first four count from the last exchange, and the others from the start. It is saved as it stands.</summary>
     private struct StepSums
     {
-        public int Gradients,
-            Steps;
-        public double Squares,
-            Decay,
-            AverageSquare,
-            WeightOfAverage,
-            PeakRate;
+        public int Gradients;
+        public int Steps;
+        public double Squares;
+        public double Decay;
+        public double AverageSquare;
+        public double WeightOfAverage;
+        public double PeakRate;
         public long AllGradients;
     }
 }

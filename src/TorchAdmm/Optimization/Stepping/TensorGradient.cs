@@ -8,11 +8,11 @@ namespace TorchAdmm;
 /// <param name="segment">Its place among the rule's segments.</param>
 internal sealed unsafe class TensorGradient(BoundParameter bound, int segment) : IDisposable
 {
-    private Tensor? _squares,
-        _correction,
-        _directions,
-        _takenBack,
-        _maskable;
+    private Tensor? _squares;
+    private Tensor? _correction;
+    private Tensor? _directions;
+    private Tensor? _takenBack;
+    private Tensor? _maskable;
     private bool _hasAskedForDamping;
 
     /// <summary>The sum of the squares that <see cref="MeasureSquares"/> has left on the device. Reading it waits for the device.</summary>

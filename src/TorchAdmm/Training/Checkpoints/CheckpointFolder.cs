@@ -20,8 +20,8 @@ internal sealed class CheckpointFolder(string directory, int? rank)
 {
     /// <summary>One agent may be a checkpoint ahead of the others, and one more is spare in case of damage.</summary>
     private const int Kept = 3;
-    private const string Prefix = "round-",
-        SetAside = ".replaced";
+    private const string Prefix = "round-";
+    private const string SetAside = ".replaced";
 
     private readonly string _name = rank is null ? "all" : $"agent-{rank}";
 

@@ -12,10 +12,10 @@ internal sealed class CheckpointStore(ReplicaHost host, Action<StateArchive> per
     private readonly CheckpointOptions? _options = host.Options.Checkpoints;
     private readonly CheckpointFolder? _folder = host.Folder;
     private readonly Stopwatch _clock = Stopwatch.StartNew();
-    private TimeSpan _lastSave,
-        _cost;
-    private int? _savedRound,
-        _snapshotRound;
+    private TimeSpan _lastSave;
+    private TimeSpan _cost;
+    private int? _savedRound;
+    private int? _snapshotRound;
     private bool _isStopping;
 
     private Description Description => field ??= LoopSettings.ForCheckpoint(host.Options, host.Replicas);
@@ -90,7 +90,8 @@ internal sealed class CheckpointStore(ReplicaHost host, Action<StateArchive> per
 
         if (failure is null)
             _folder.Prune(host.Round, isSnapshot);
-        (_lastSave, _cost) = (_clock.Elapsed, _clock.Elapsed - start);
+        _lastSave = _clock.Elapsed;
+        _cost = _clock.Elapsed - start;
         return failure;
     }
 

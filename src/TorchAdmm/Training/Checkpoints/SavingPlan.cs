@@ -33,7 +33,8 @@ internal sealed record SavingPlan(bool IsWhole, bool Resumes, bool HasHelp)
     {
         int[] Those(Habit habit) =>
             [.. rendezvous.Entries.Where(entry => MemoryMarshal.Read<Habit>(entry.Value).HasFlag(habit)).Select(entry => entry.Key)];
-        var (keeping, resuming) = (Those(Habit.Keeps), Those(Habit.Resumes));
+        var keeping = Those(Habit.Keeps);
+        var resuming = Those(Habit.Resumes);
         if (!options.SavesInLockstep)
             return new(IsWhole: true, WantsToResume(options), rendezvous.IsLate || Those(Habit.HasFile).Length > 0);
 

@@ -17,8 +17,8 @@ internal sealed class BestModel(ReplicaHost host)
     private readonly ValueDictionary<int, double> _losses = new([]);
     private Dictionary<int, OfAgent> _agents = [];
     private byte[] _shared = [];
-    private int _bestRound,
-        _worseInARow;
+    private int _bestRound;
+    private int _worseInARow;
 
     /// <summary>The round of the model that the run hands over, once it has ended.</summary>
     public int? Round { get; private set; }
@@ -97,7 +97,8 @@ internal sealed class BestModel(ReplicaHost host)
 
     private void Keep(Dictionary<int, Validation> losses)
     {
-        (_bestRound, _shared) = (host.Round, ModelState.ToBytes(StateOf(host.Evaluator.MeanModel).Changing));
+        _bestRound = host.Round;
+        _shared = ModelState.ToBytes(StateOf(host.Evaluator.MeanModel).Changing);
         _agents = host.Living.ToDictionary(
             replica => replica.Rank,
             replica => new OfAgent(losses[replica.Rank], ModelState.ToBytes([.. StateOf(replica.Model).Personal]))

@@ -157,8 +157,8 @@ internal sealed class TrainingLoop(ReplicaHost host)
 
     private Measurement Take(Communicator? others, double? spread, int? batches = null)
     {
-        double seconds = Seconds,
-            bytes = BytesPerAgent(others);
+        double seconds = Seconds;
+        double bytes = BytesPerAgent(others);
         var covered = others?.Ranks ?? host.LivingRanks;
         return Timed(() => host.Evaluator.Measure(host.Living, others, spread, batches)) with
         {

@@ -51,7 +51,8 @@ internal static class Accuracy
         if (calls.OfModel.Count > 0)
             return calls.OfModel is [var only] ? only.Output : calls.OfModel.Find(call => AreEqual(call.Input, features)).Output;
 
-        var (lastInLoss, callsInLoss) = (calls.LastOfParts, calls.CountOfParts);
+        var lastInLoss = calls.LastOfParts;
+        var callsInLoss = calls.CountOfParts;
         try
         {
             using var notRecording = torch.no_grad();

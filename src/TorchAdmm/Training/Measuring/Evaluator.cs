@@ -19,7 +19,10 @@ internal sealed class Evaluator
 
     public Evaluator(ReplicaBatch[] replicaBatches, ModelSource models, TrainingOptions options, WorkerTeam team)
     {
-        (_replicaBatches, _team, _isPersonal, _hasTolerance) = (replicaBatches, team, options.IsPersonal, options.Tolerance > 0);
+        _replicaBatches = replicaBatches;
+        _team = team;
+        _isPersonal = options.IsPersonal;
+        _hasTolerance = options.Tolerance > 0;
         _scoresEachAgent = _isPersonal is not null || replicaBatches[0].Replicas[0].Task is not DatasetTask;
         _probes = [.. Enumerable.Range(0, Math.Min(team.Threads, replicaBatches.Length)).Select(_ => models.Copy())];
         Array.ForEach(_probes, probe => probe.eval());
@@ -112,7 +115,8 @@ internal sealed class Evaluator
         double[] accuracies = new double[living.Count];
         _team.For(living.Count, agent =>
         {
-            var (replica, sums) = (living[agent], new MetricSums());
+            var replica = living[agent];
+            var sums = new MetricSums();
             replica.Model.eval();
             replica.Score(replica.Model, sums);
             replica.Model.train();
@@ -158,7 +162,8 @@ internal sealed class Evaluator
     /// <summary>Puts the mean in the probes, and returns these agents' squared distance from it.</summary>
     private double LoadMean(IReadOnlyList<Replica> living, Communicator? others)
     {
-        var (state, models) = (StateOf(MeanModel), living.Select(replica => StateOf(replica.Model)).ToList());
+        var state = StateOf(MeanModel);
+        var models = living.Select(replica => StateOf(replica.Model)).ToList();
         double[] own = new double[Math.Min(state.Length, Communicator.Piece)];
         double spread = 0;
         state.Rewrite(0, state.TrainedLength, Communicator.Piece, (start, mean) =>

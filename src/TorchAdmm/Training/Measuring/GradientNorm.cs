@@ -16,8 +16,8 @@ internal static class GradientNorm
     public static double Of(PieceReader read, int length, Communicator? others, bool narrow, bool mayEstimate)
     {
         bool estimates = mayEstimate && others is { Agents: > 1 } && length > AlwaysExact;
-        double[] buffer = new double[Math.Min(length, Communicator.Piece)],
-            sketch = new double[estimates ? Math.Clamp(length / 32, 512, 16_384) : 0];
+        double[] buffer = new double[Math.Min(length, Communicator.Piece)];
+        double[] sketch = new double[estimates ? Math.Clamp(length / 32, 512, 16_384) : 0];
         var random = RandomStream.For(2, Purpose.Averaging);
         double squares = 0;
         for (int start = 0; start < length; start += buffer.Length)

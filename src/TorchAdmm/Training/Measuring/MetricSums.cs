@@ -13,10 +13,10 @@ internal readonly record struct RowMean(double Sum, double Rows)
 /// <summary>What one agent, or a stack of them, adds to a measurement.</summary>
 internal sealed class MetricSums
 {
-    public const string TrainLoss = "train_loss",
-        TrainAccuracy = "train_accuracy",
-        TestLoss = "test_loss",
-        TestAccuracy = "test_accuracy";
+    public const string TrainLoss = "train_loss";
+    public const string TrainAccuracy = "train_accuracy";
+    public const string TestLoss = "test_loss";
+    public const string TestAccuracy = "test_accuracy";
 
     public static IReadOnlyList<string> Standard { get; } = [TrainLoss, TrainAccuracy, TestLoss, TestAccuracy];
 

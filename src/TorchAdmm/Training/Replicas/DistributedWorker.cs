@@ -23,7 +23,10 @@ internal sealed class DistributedWorker : ReplicaHost
                 "Faults are injected only in a simulation. Leave them out, and set FaultTolerance to survive real ones."
             );
         options.ValidateLoop(peers.Agents);
-        (_peers, _task, Rank, HasAutomaticRate) = (peers, Own(task), peers.Rank, BackOff.Suits(options));
+        _peers = peers;
+        _task = Own(task);
+        Rank = peers.Rank;
+        HasAutomaticRate = BackOff.Suits(options);
         Own(peers.Mailbox.Obey(cancellationToken));
         Own(cancellationToken.Register(() => peers.IsInHurry = true));
         DisposeOnFailure(() => SetUp(createModel, task, options));

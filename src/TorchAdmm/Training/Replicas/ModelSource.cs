@@ -65,8 +65,8 @@ internal sealed class ModelSource : IDisposable
         lock (Gate)
         {
             var model = Make();
-            ModelState state = new(model),
-                first = new(First);
+            ModelState state = new(model);
+            ModelState first = new(First);
             unsafe
             {
                 if (state.Trained.Zip(first.Trained).Any(pair => pair.First.numel() > 0 && pair.First.Address() == pair.Second.Address()))

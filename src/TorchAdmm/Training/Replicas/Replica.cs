@@ -6,9 +6,9 @@ namespace TorchAdmm;
 internal sealed class Replica : ILossSource, IDisposable
 {
     private readonly TrainingOptions _options;
-    private readonly RandomTurns _inTraining,
-        _inMeasuring,
-        _inScoring;
+    private readonly RandomTurns _inTraining;
+    private readonly RandomTurns _inMeasuring;
+    private readonly RandomTurns _inScoring;
     private CompressedAdmm? _optimizer;
     private torch.optim.ILearningRateController[] _groups = [];
     private LRScheduler? _scheduler;
@@ -16,7 +16,10 @@ internal sealed class Replica : ILossSource, IDisposable
 
     public Replica(int rank, torch.nn.Module model, LocalTask task, TrainingOptions options)
     {
-        (Rank, Model, Task, _options) = (rank, model, task, options);
+        Rank = rank;
+        Model = model;
+        Task = task;
+        _options = options;
         task.Suit(model);
         bool repeats = options.RepeatableRandomness;
         _inTraining = new(options.Seed, rank, use: 0, trials: repeats ? 8 : 0);

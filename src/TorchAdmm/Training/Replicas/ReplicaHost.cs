@@ -101,8 +101,8 @@ internal abstract class ReplicaHost : IDisposable
     public (torch.nn.Module Agreed, torch.nn.Module[] OfAgents) ReleaseModels()
     {
         // With faults the survivors may be cut off from each other, so the model is the mean that was last measured.
-        ModelState mean = new(Evaluator.MeanModel, Options.IsPersonal),
-            first = Replicas[0].Optimizer.Table.State;
+        ModelState mean = new(Evaluator.MeanModel, Options.IsPersonal);
+        ModelState first = Replicas[0].Optimizer.Table.State;
         if (Options.Faults is null)
             mean.CopyFrom(first);
         ModelState.Copy(first.Personal, mean.Personal);

@@ -3,17 +3,17 @@ namespace TorchAdmm;
 /// <summary>All agents in lockstep. Each stage runs for everyone before the next, so no agent ever blocks and none needs a thread.</summary>
 internal sealed class Simulator : ReplicaHost
 {
-    private readonly Action<int> _startRound,
-        _continueRound;
+    private readonly Action<int> _startRound;
+    private readonly Action<int> _continueRound;
     private readonly IReadOnlyList<LocalTask> _tasks;
     private LocalNetwork _network = null!;
     private WorkerTeam _team = null!;
     private FaultyPeers[] _faulty = [];
     private ResendingNetwork? _resending;
     private ReplicaBatch[] _batches = [];
-    private int _step,
-        _stage,
-        _stages;
+    private int _step;
+    private int _stage;
+    private int _stages;
 
     public Simulator(Func<Model> createModel, IReadOnlyList<LocalLoss> losses, IReadOnlyList<Dataset> shards, TrainingOptions options)
         : this(createModel, DatasetTask.OfEach(losses, shards, options), options) { }
@@ -24,9 +24,11 @@ internal sealed class Simulator : ReplicaHost
 
         options = WithSimulatedTolerance(options);
         options.ValidateLoop(tasks.Count);
-        (_startRound, _continueRound) = (StartRound, ContinueRound);
+        _startRound = StartRound;
+        _continueRound = ContinueRound;
         Saving = SavingPlan.Alone(options);
-        (_tasks, HasAutomaticRate) = ([.. tasks.Select(Own)], BackOff.Suits(options));
+        _tasks = [.. tasks.Select(Own)];
+        HasAutomaticRate = BackOff.Suits(options);
         DisposeOnFailure(() => SetUp(createModel, tasks, OpenCheckpoints(options).Options));
     }
 

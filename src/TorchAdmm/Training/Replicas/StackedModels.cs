@@ -14,10 +14,10 @@ internal sealed class StackedModels : ILossSource, IDisposable
     private readonly Objective _objective;
     private readonly Model[] _layers;
     private readonly Parameter[][] _parametersOf;
-    private readonly Tensor[] _stacked,
-        _gradients;
-    private readonly Tensor _agentWeights,
-        _one;
+    private readonly Tensor[] _stacked;
+    private readonly Tensor[] _gradients;
+    private readonly Tensor _agentWeights;
+    private readonly Tensor _one;
     private readonly Scalar _unit = 1.0;
 
     /// <summary>Each penalty on each stack, with the gradient of the total by its terms. x² / (1 + x²) counts as −1 / (1 + x²).</summary>
@@ -30,7 +30,9 @@ internal sealed class StackedModels : ILossSource, IDisposable
     public StackedModels(Replica[] replicas)
     {
         using var scope = torch.NewDisposeScope();
-        (_replicas, _objective, _layers) = (replicas, DataOf(replicas[0]).Objective, Layers(replicas[0].Model));
+        _replicas = replicas;
+        _objective = DataOf(replicas[0]).Objective;
+        _layers = Layers(replicas[0].Model);
         _parametersOf = [.. replicas.Select(replica => ParametersOf(replica.Model))];
         _stacked = [.. _parametersOf[0].Select(like => torch.zeros([replicas.Length, .. like.shape], like.dtype, requires_grad: true))];
         _gradients = [.. _stacked.Select(stack => stack.grad = torch.zeros_like(stack))];
@@ -154,8 +156,8 @@ internal sealed class StackedModels : ILossSource, IDisposable
     // A shorter batch is padded with copies of its first row, which get no weight.
     private Rows Gather(int round)
     {
-        int agents = _replicas.Length,
-            size = _replicas.Max(replica => DataOf(replica).Sampler.Size);
+        int agents = _replicas.Length;
+        int size = _replicas.Max(replica => DataOf(replica).Sampler.Size);
         long[] picked = new long[agents * size];
         bool[] isReal = new bool[picked.Length];
         for (int agent = 0; agent < agents; agent++)

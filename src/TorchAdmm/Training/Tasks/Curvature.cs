@@ -8,9 +8,9 @@ namespace TorchAdmm;
 /// </summary>
 internal static class Curvature
 {
-    private const int SampledRows = 2000,
-        Iterations = 20,
-        CellsAtOnce = 1 << 20;
+    private const int SampledRows = 2000;
+    private const int Iterations = 20;
+    private const int CellsAtOnce = 1 << 20;
 
     /// <summary>0 where nothing is known, or nothing depends on it.</summary>
     public static double Of(torch.nn.Module model, Objective objective, Dataset shard, TrainingOptions options)

@@ -18,17 +18,18 @@ internal sealed class DatasetTask : LocalTask
     /// <summary>Up to so many products in a pass over the shard, sampling its rows would save next to nothing.</summary>
     private const int CheapProducts = 1 << 23;
 
-    private readonly Dataset? _validation,
-        _test;
+    private readonly Dataset? _validation;
+    private readonly Dataset? _test;
     private ScalarType _type;
     private torch.Device _device = torch.CPU;
-    private bool _takesSparse,
-        _isCheap;
+    private bool _takesSparse;
+    private bool _isCheap;
     private int _chunk = Chunk;
 
     private DatasetTask(LocalLoss loss, Dataset shard, int rank, TrainingOptions options)
     {
-        (Objective, _test) = (Objective.Of(loss), options.TestData);
+        Objective = Objective.Of(loss);
+        _test = options.TestData;
         (Shard, _validation) = SetAside(
             shard,
             options.EarlyStopping?.ValidationShare ?? 0,
@@ -79,7 +80,9 @@ internal sealed class DatasetTask : LocalTask
     {
         var parameter = model.parameters().First(parameter => parameter.requires_grad);
         using var given = Shard;
-        (Shard, _type, _device) = (given.As(parameter.dtype), parameter.dtype, parameter.device);
+        Shard = given.As(parameter.dtype);
+        _type = parameter.dtype;
+        _device = parameter.device;
 
         _chunk = model.modules().Append(model).Any(module => module is TorchSharp.Modules.Convolution) ? ConvolutionChunk : Chunk;
 

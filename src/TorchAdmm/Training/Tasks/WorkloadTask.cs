@@ -18,7 +18,9 @@ internal sealed class WorkloadTask<TModel, TBatch> : LocalTask
         ArgumentNullException.ThrowIfNull(workload);
         ArgumentNullException.ThrowIfNull(data);
         Require.AtLeast(workload.MeasuredBatches, 1, nameof(workload.MeasuredBatches));
-        (_workload, _data, _rank) = (workload, data, rank);
+        _workload = workload;
+        _data = data;
+        _rank = rank;
         Mass = CountOf(data.Train);
         Rows = Mass * options.BatchSize;
         if (options.TestData is not null)
@@ -63,12 +65,14 @@ internal sealed class WorkloadTask<TModel, TBatch> : LocalTask
 
     public override void Measure(torch.nn.Module model, double weight, MetricSums sums, int? batches)
     {
-        var (sum, total) = (0.0, 0.0);
+        var sum = 0.0;
+        var total = 0.0;
         Read(_data.Train.Take(Math.Min(_workload.MeasuredBatches, batches ?? int.MaxValue)), model, "train_", sums, (loss, rows) =>
         {
             if (batches is null)
                 BatchGradient.AddForMeasuring(loss * (rows * weight));
-            (sum, total) = (sum + loss.ToDouble() * rows * weight, total + rows);
+            sum = sum + loss.ToDouble() * rows * weight;
+            total = total + rows;
         });
         sums.Loss += total > 0 ? sum / total : throw NoBatches();
 

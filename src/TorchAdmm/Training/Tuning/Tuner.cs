@@ -10,8 +10,8 @@ namespace TorchAdmm;
 /// </summary>
 internal sealed class Tuner(Func<TrainingOptions, Simulator> setUp, TrainingOptions given, CancellationToken cancellationToken)
 {
-    private const int MaxPilots = 18,
-        MaxChecks = 3;
+    private const int MaxPilots = 18;
+    private const int MaxChecks = 3;
 
     /// <summary>Powers of a step's factor for the rate, gamma and rho. The first two belong together, as the paper's γ·δ and γ.</summary>
     private static readonly (int Rate, int Gamma, int Rho)[] Moves = [(1, 1, 0), (0, -1, 0), (0, 0, 1), (1, 0, 0)];
@@ -19,9 +19,9 @@ internal sealed class Tuner(Func<TrainingOptions, Simulator> setUp, TrainingOpti
     private readonly List<(TrainingOptions Options, double Score)> _leaders = [];
     private readonly HashSet<(double?, double?, double?, double?)> _tried = [];
     private double _target;
-    private int _horizon,
-        _pilots,
-        _rounds;
+    private int _horizon;
+    private int _pilots;
+    private int _rounds;
 
     private bool Races => given.Tolerance > 0;
 
