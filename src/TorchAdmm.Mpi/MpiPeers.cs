@@ -85,10 +85,16 @@ public sealed class MpiPeers : PeerGroup
             return;
 
         nint barrier = 0;
+        bool TryStartBarrier()
+        {
+            if (_sending.Count > 0)
+                return false;
+            barrier = _mpi.StartBarrier();
+            return barrier != 0;
+        }
+
         bool everyoneCame =
-            Completes(() => _sending.Count == 0 && (barrier = _mpi.StartBarrier()) != 0)
-            && Completes(() => _mpi.IsDone(barrier))
-            && Completes(() => _sending.Count + _receiving.Count == 0);
+            Completes(TryStartBarrier) && Completes(() => _mpi.IsDone(barrier)) && Completes(() => _sending.Count + _receiving.Count == 0);
         lock (_gate)
             _disposed = true;
         _progress?.Join();
@@ -179,7 +185,8 @@ public sealed class MpiPeers : PeerGroup
         const int MaxSpare = 64;
         for (int i = _spare.Count - 1; i >= 0; i--)
         {
-            if (_spare[i] is var buffer && buffer.Length >= length && buffer.Length / 4 <= length + 1024)
+            var buffer = _spare[i];
+            if (buffer.Length >= length && buffer.Length / 4 <= length + 1024)
             {
                 _spare.RemoveAt(i);
                 return buffer;

@@ -171,8 +171,12 @@ public sealed class NatsPeers : PeerGroup
             )
                 _refusal =
                     $"The NATS server does not let these credentials act as agent {Rank} of run {_options.RunId}. Use that agent's own.";
-            else if (!wasRefused && (wasRefused = new NatsServerException(error.Error).IsAuthError))
+            else if (!wasRefused && new NatsServerException(error.Error).IsAuthError)
+            {
+                wasRefused = true;
                 Logger.CredentialsRefused(Rank);
+            }
+
             return default;
         };
     }
@@ -185,9 +189,16 @@ public sealed class NatsPeers : PeerGroup
         return packet => _ = !IsOffline && _outgoing.Writer.TryWrite((subject, packet));
     }
 
-    private PeerStream StreamTo(int peer) =>
-        _streams.GetValueOrDefault(peer)
-        ?? (_streams[peer] = new(_process, _pieceBytes, PublisherTo(peer), message => _arrived.Add((peer, message)), () => _clock.Elapsed));
+    private PeerStream StreamTo(int peer)
+    {
+        if (!_streams.TryGetValue(peer, out var stream))
+        {
+            stream = new(_process, _pieceBytes, PublisherTo(peer), message => _arrived.Add((peer, message)), () => _clock.Elapsed);
+            _streams[peer] = stream;
+        }
+
+        return stream;
+    }
 
     private async Task ReceiveAsync(INatsSub<byte[]> subscription)
     {

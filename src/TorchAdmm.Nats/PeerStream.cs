@@ -73,10 +73,13 @@ internal sealed class PeerStream(
         do
         {
             var piece = message.Slice(start, Math.Min(pieceBytes, message.Length - start));
-            var flags =
-                PacketFlags.Piece
-                | (start == 0 ? PacketFlags.First : 0)
-                | ((start += piece.Length) == message.Length ? PacketFlags.Last : 0);
+            var flags = PacketFlags.Piece;
+            if (start == 0)
+                flags |= PacketFlags.First;
+            start += piece.Length;
+            if (start == message.Length)
+                flags |= PacketFlags.Last;
+
             if (reliable)
                 _waiting.Enqueue(new(flags | PacketFlags.Reliable, piece.ToArray()));
             else
@@ -130,7 +133,8 @@ internal sealed class PeerStream(
 
         _heardAt = now();
         _echo = PacketHeader.IsAfter(header.Serial, _echo) ? header.Serial : _echo;
-        _peerHasLeft |= header.Flags.HasFlag(PacketFlags.Bye);
+        if (header.Flags.HasFlag(PacketFlags.Bye))
+            _peerHasLeft = true;
         if (header.Flags.HasFlag(PacketFlags.Piece))
             AcceptPiece(header, packet[PacketHeader.Size..]);
         Settle(header);

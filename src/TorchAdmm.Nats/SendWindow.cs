@@ -39,7 +39,7 @@ internal sealed class SendWindow
         {
             _travelling.Dequeue();
             var delay = now - oldest.At;
-            _bytes = _bytes - oldest.Bytes;
+            _bytes -= oldest.Bytes;
             _quickest = delay < _quickest ? delay : _quickest;
             _size = Math.Clamp(
                 _size

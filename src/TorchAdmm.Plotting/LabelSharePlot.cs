@@ -21,12 +21,13 @@ internal static class LabelSharePlot
                     {
                         Position = rank,
                         ValueBase = top,
-                        Value = top += count * percent,
+                        Value = top + count * percent,
                         FillColor = Style.Colour(group),
                         LineWidth = 0,
                         Size = agents > 60 ? 1 : 0.8,
                     }
                 );
+                top += count * percent;
             }
         }
 

@@ -68,7 +68,7 @@ internal sealed class DeployCommand : FlagSet
         terminal.Output.WriteLine(
             $"""
             Start the server here, where the sites reach it as {deployment.Address}:
-              nats-server -c {Deployment.ShellWord(Terminal.Printable(Path.Combine(folder, Deployment.ServerConfiguration)))}
+              nats-server -c {Deployment.ShellWord(ForeignText.Printable(Path.Combine(folder, Deployment.ServerConfiguration)))}
             Give each site its own folder, from site-0 to site-{sites - 1}, by a private channel. There:
               sh site-0/train --data TABLE.csv --out model
             """

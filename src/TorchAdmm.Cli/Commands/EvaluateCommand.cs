@@ -16,7 +16,8 @@ internal sealed class EvaluateCommand : FlagSet
         _data = Text("--data", "PATH", "A table with the model's columns and its label, or a folder of IDX files.");
         _json = Switch("--json", "Print one JSON object, and nothing else, on standard output.");
         _file = new(command);
-        _model.Required = _data.Required = true;
+        _model.Required = true;
+        _data.Required = true;
     }
 
     public static Command Create(Terminal terminal)

@@ -12,7 +12,8 @@ internal sealed class ExportCommand : FlagSet
     {
         _model = Text("--model", "DIR", "The folder that train --out wrote.");
         _out = Text("--out", "FILE", "Where to write the .onnx file.");
-        _model.Required = _out.Required = true;
+        _model.Required = true;
+        _out.Required = true;
     }
 
     public static Command Create()

@@ -18,7 +18,8 @@ internal sealed class PredictCommand : FlagSet
         _out = Text("--out", "FILE", "Where to write the CSV. [standard output]");
         _keep = List("--keep", "NAMES", "Columns to copy to the output, such as an id.");
         _file = new(command);
-        _model.Required = _data.Required = true;
+        _model.Required = true;
+        _data.Required = true;
     }
 
     public static Command Create(Terminal terminal)

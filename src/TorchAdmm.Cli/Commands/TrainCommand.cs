@@ -116,7 +116,7 @@ internal sealed class TrainCommand : FlagSet
         var (run, shortfall) = Train(problem, options, sites, terminal, cancellationToken);
         try
         {
-            var speaker = sites is { Reports: false } ? terminal with { Error = TextWriter.Null } : terminal;
+            var speaker = sites is { Reports: false } ? new Terminal(terminal.Output, TextWriter.Null) : terminal;
             var gains = given.GetValue(_alone) ? Gains.Measure(problem, run, options, speaker.Note, cancellationToken) : null;
             gains = sites is { RunId: null } ? gains?.WithOthers(sites, problem.Topology, terminal.Note) : gains;
             Present(
@@ -148,7 +148,8 @@ internal sealed class TrainCommand : FlagSet
         {
             if (folder is not null && sites?.RunId is not null)
             {
-                if (output.SaveBesideOthers(folder, started) is var own && own != folder)
+                string own = output.SaveBesideOthers(folder, started);
+                if (own != folder)
                     terminal.Note($"{folder} holds another agent's result of this run, so this one's is in {own}.");
             }
             else if (folder is not null && (reports || folder != given.GetValue(_out)))

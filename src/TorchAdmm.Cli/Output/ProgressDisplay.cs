@@ -22,8 +22,11 @@ internal static class ProgressDisplay
             {
                 var task = context.AddTask("starting");
                 return work(progress =>
-                    (task.MaxValue, task.Value, task.Description) = (progress.Rounds, progress.Round, Markup.Escape(progress.ToString()))
-                );
+                {
+                    task.MaxValue = progress.Rounds;
+                    task.Value = progress.Round;
+                    task.Description = Markup.Escape(progress.ToString());
+                });
             });
 
     private static T WithLines<T>(Terminal terminal, Func<Action<TrainingProgress>, T> work)

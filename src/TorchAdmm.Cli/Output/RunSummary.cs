@@ -41,7 +41,7 @@ internal static class RunSummary
     public static void WriteText(TextWriter output, IEnumerable<(string, string)> facts)
     {
         foreach (var (name, value) in facts)
-            output.WriteLine(Terminal.Printable(name.PadRight(16) + " " + value));
+            output.WriteLine(ForeignText.Printable(name.PadRight(16) + " " + value));
     }
 
     public static void WriteHistory(TextWriter output, TrainingRun run)

@@ -3,15 +3,16 @@ using Microsoft.Extensions.Logging;
 namespace TorchAdmm.Cli;
 
 /// <summary>Results go to the output, and everything else to the error stream.</summary>
-/// <param name="Output">Standard output.</param>
-/// <param name="Error">Standard error.</param>
-/// <param name="IsInteractive">Whether standard error is a terminal, on which progress can be animated.</param>
-internal sealed record Terminal(TextWriter Output, TextWriter Error, bool IsInteractive = false) : ILogger
+internal sealed class Terminal(TextWriter output, TextWriter error, bool isInteractive = false) : TextLogger(LogLevel.Information)
 {
-    /// <summary>Users' text, without the control characters that a terminal would act on.</summary>
-    public static string Printable(string text) => string.Concat(text.Select(c => char.IsControl(c) ? ' ' : c));
+    public TextWriter Output => output;
 
-    public void Note(string text) => Error.WriteLine(Printable(text));
+    public TextWriter Error => error;
+
+    /// <summary>Whether the error stream is a terminal, on which progress can be animated.</summary>
+    public bool IsInteractive => isInteractive;
+
+    public void Note(string text) => Error.WriteLine(ForeignText.Printable(text));
 
     /// <summary>Writes a file atomically, or to standard output if there is no path.</summary>
     public void WriteResult(string? path, Action<TextWriter> write)
@@ -24,20 +25,5 @@ internal sealed record Terminal(TextWriter Output, TextWriter Error, bool IsInte
             AtomicFile.WriteText(path, write);
     }
 
-    public IDisposable? BeginScope<TState>(TState state)
-        where TState : notnull => null;
-
-    public bool IsEnabled(LogLevel logLevel) => logLevel >= LogLevel.Information;
-
-    public void Log<TState>(
-        LogLevel logLevel,
-        EventId eventId,
-        TState state,
-        Exception? exception,
-        Func<TState, Exception?, string> formatter
-    )
-    {
-        if (IsEnabled(logLevel))
-            Note((logLevel >= LogLevel.Warning ? "warning: " : "") + formatter(state, exception));
-    }
+    protected override void Write(LogLevel level, EventId kind, string text) => Note(level >= LogLevel.Warning ? $"warning: {text}" : text);
 }

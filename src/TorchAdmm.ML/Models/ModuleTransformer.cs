@@ -56,7 +56,8 @@ internal sealed class ModuleTransformer : ITransformer
     /// <summary>The factory's caller can still reach the module, and a disposed one saves without complaint, as nothing.</summary>
     public void RequireIntact()
     {
-        if (Module.state_dict() is var state && (state.Count != _tensors || state.Values.Any(tensor => tensor.IsInvalid)))
+        var state = Module.state_dict();
+        if (state.Count != _tensors || state.Values.Any(tensor => tensor.IsInvalid))
             throw new ObjectDisposedException(
                 null,
                 "The pipeline's module has been disposed, so its weights are gone. Leave the module to the pipeline."

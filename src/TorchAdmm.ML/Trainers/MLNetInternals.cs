@@ -104,11 +104,9 @@ internal static class MLNetInternals
             || (parameter.ParameterType.IsByRef ? parameter.ParameterType.GetElementType()! : parameter.ParameterType).IsInstanceOfType(
                 argument
             );
-        var constructor = Array.Find(type.GetConstructors(Members), candidate =>
-            candidate.GetParameters() is var parameters
-            && parameters.Length == arguments.Length
-            && parameters.Zip(arguments, Takes).All(fits => fits)
-        );
+        bool Fits(ParameterInfo[] parameters) =>
+            parameters.Length == arguments.Length && parameters.Zip(arguments, Takes).All(fits => fits);
+        var constructor = Array.Find(type.GetConstructors(Members), candidate => Fits(candidate.GetParameters()));
         return (constructor ?? throw Unsupported(type)).Invoke(BindingFlags.DoNotWrapExceptions, null, arguments, null);
     }
 

@@ -124,11 +124,19 @@ internal sealed class Standardisation : IDisposable
         }
 
         double rows = shards.Sum(shard => (double)shard.Rows);
-        (double Shift, double Scale) Of(Moments column) =>
-            column.Count == 0 ? (0, 1)
-            : 2 * column.Count < rows ? (0, double.Hypot(column.Mean, column.Scale()) / 2)
-            : column + new Moments(rows - column.Count, 0) is var all && all.Scale() > 1e-7 * Math.Abs(all.Mean) ? (all.Mean, all.Scale())
-            : (all.Mean, 1);
+        (double Shift, double Scale) Of(Moments column)
+        {
+            if (column.Count == 0)
+                return (0, 1);
+
+            // A column that is mostly zeros is not shifted, so that it stays sparse.
+            if (2 * column.Count < rows)
+                return (0, double.Hypot(column.Mean, column.Scale()) / 2);
+            var withZeros = column + new Moments(rows - column.Count, 0);
+            bool isConstant = !(withZeros.Scale() > 1e-7 * Math.Abs(withZeros.Mean));
+            return (withZeros.Mean, isConstant ? 1 : withZeros.Scale());
+        }
+
         var scaling = Array.ConvertAll(filled, Of);
         return (
             torch.tensor(Array.ConvertAll(scaling, column => column.Shift)),

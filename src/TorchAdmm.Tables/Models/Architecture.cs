@@ -32,10 +32,13 @@ internal sealed record Architecture(string Kind, IReadOnlyList<int> Hidden, bool
 
     public override string ToString() => Hidden.Count == 0 ? Kind : $"{Kind}:{string.Join(',', Hidden)}";
 
-    public static ImageShape Square(int pixels) =>
-        (int)Math.Sqrt(pixels) is var side && side * side == pixels
-            ? new(side, side)
-            : throw new ArgumentException($"cnn needs images, but {pixels} features are not a square of pixels. Use mlp:128.");
+    public static ImageShape Square(int pixels)
+    {
+        int side = (int)Math.Sqrt(pixels);
+        if (side * side != pixels)
+            throw new ArgumentException($"cnn needs images, but {pixels} features are not a square of pixels. Use mlp:128.");
+        return new(side, side);
+    }
 
     // TorchSharp leaves this layer's parameters as whatever was in memory.
     private static TorchSharp.Modules.GroupNorm GroupNormalisation(int channels, ScalarType type)

@@ -76,7 +76,8 @@ internal sealed record StoredModel(ModelRecipe Recipe, Model Model) : IDisposabl
         try
         {
             byte[] bytes = File.ReadAllBytes(path);
-            if (JsonSerializer.Deserialize<Versioned>(bytes, Json)?.FormatVersion is var version && version is not (>= 1 and <= Version))
+            int? version = JsonSerializer.Deserialize<Versioned>(bytes, Json)?.FormatVersion;
+            if (version is not (>= 1 and <= Version))
                 throw new InvalidDataException(
                     $"{path} has format version {version}, and this release reads up to {Version}. Upgrade TorchAdmm."
                 );

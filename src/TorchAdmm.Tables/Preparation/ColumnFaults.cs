@@ -40,10 +40,12 @@ internal sealed class ColumnFaults(Table table, MissingPolicy missing, Action<st
         );
     }
 
-    private static string Listed(IEnumerable<string> names) =>
-        string.Join(',', names) is var list && list.All(c => char.IsLetterOrDigit(c) || c is '_' or '-' or '.' or ',')
-            ? list
-            : $"'{list.Replace("'", "'\\''", StringComparison.Ordinal)}'";
+    private static string Listed(IEnumerable<string> names)
+    {
+        string list = string.Join(',', names);
+        bool isSafeInAShell = list.All(c => char.IsLetterOrDigit(c) || c is '_' or '-' or '.' or ',');
+        return isSafeInAShell ? list : $"'{list.Replace("'", "'\\''", StringComparison.Ordinal)}'";
+    }
 
     private static string More(long cells) => cells > 1 ? $", in {cells:N0} rows in all" : "";
 

@@ -72,15 +72,10 @@ internal sealed record ColumnPlan(string[] Names, ColumnUse[] Columns, int? Site
     public RowReader Read(Table table, MissingPolicy missing) => new(table, Columns[..^1], Columns[^1], missing);
 
     private static bool IsId(Table table, int place) =>
-        table.Findings(place) is { } column
-        && (
-            column.LooksLikeId
-            || (
-                column.AreAllDifferent
-                && table.Columns[place] is var name
-                && (name.EndsWith("Id", StringComparison.Ordinal) || Table.Loose(name).Split('_')[^1] == "ID")
-            )
-        );
+        table.Findings(place) is { } column && (column.LooksLikeId || (column.AreAllDifferent && IsNameOfId(table.Columns[place])));
+
+    private static bool IsNameOfId(string name) =>
+        name.EndsWith("Id", StringComparison.Ordinal) || Table.Loose(name).Split('_')[^1] == "ID";
 
     private static void AddSite(ColumnSurvey[] pooled, int first, IReadOnlyList<ColumnSurvey> site, int rank)
     {

@@ -21,7 +21,11 @@ internal sealed record RowKinds(int Count, IReadOnlyList<int> Strata, IReadOnlyL
             {
                 var key = (reader.Categories[^1], Site: sitePlace is int place ? reader.Cursor.Text(place) : "");
                 if (!known.TryGetValue(key, out var kind))
-                    known[key] = kind = (known.Count, key.Site);
+                {
+                    kind = (known.Count, key.Site);
+                    known[key] = kind;
+                }
+
                 strata.Add(kind.Stratum);
                 sites?.Add(kind.Site);
             }

@@ -65,9 +65,15 @@ internal sealed class RowReader(Table table, IReadOnlyList<ColumnUse> features, 
         return true;
     }
 
-    private string NameOf(double category) =>
-        _names.GetValueOrDefault(category)
-        ?? (_names.Count < TableLimits.Categories ? _names[category] = NumberText.Format(category) : NumberText.Format(category));
+    private string NameOf(double category)
+    {
+        if (_names.TryGetValue(category, out string? known))
+            return known;
+        string name = NumberText.Format(category);
+        if (_names.Count < TableLimits.Categories)
+            _names[category] = name;
+        return name;
+    }
 
     private InvalidDataException Refusal(int place, bool isLabel)
     {

@@ -20,8 +20,9 @@ internal sealed class CellsOfAKind
     [MethodImpl(MethodImplOptions.AggressiveInlining)]
     public void Add(IRowCursor row, int column)
     {
-        if (Count++ == 0)
+        if (Count == 0)
             First = Example.At(row, column);
+        Count++;
     }
 }
 

@@ -33,8 +33,9 @@ internal static class HeaderEvidence
     private static double[] NumbersIn(string[] cells) => [.. cells.Where(NumberText.IsNumber).Select(cell => NumberText.Parse(cell, '.'))];
 
     // Names such as 0, 1, 2 or 2019, 2020 count up, and measurements do not.
-    private static bool CountsUp(string[] cells, int atLeast) =>
-        NumbersIn(cells) is var numbers
-        && numbers.Length >= atLeast
-        && numbers.Zip(numbers[1..]).All(pair => pair.Second == pair.First + 1);
+    private static bool CountsUp(string[] cells, int atLeast)
+    {
+        double[] numbers = NumbersIn(cells);
+        return numbers.Length >= atLeast && numbers.Zip(numbers[1..]).All(pair => pair.Second == pair.First + 1);
+    }
 }

@@ -47,10 +47,13 @@ internal sealed class InputFile : IDisposable
     {
         using var stream = Open();
         byte[] buffer = new byte[1 << 16];
-        for (long total = 0; Read(stream, buffer) is var count and > 0; visit(buffer.AsSpan(0, count)))
+        long total = 0;
+        while (Read(stream, buffer) is > 0 and var count)
         {
-            if (_isGzip && (total += count) > TableLimits.DecompressedBytes)
+            total += count;
+            if (_isGzip && total > TableLimits.DecompressedBytes)
                 throw new InvalidDataException($"{Path} unzips to more than the limit of 2 GB. If that is intended, unzip it first.");
+            visit(buffer.AsSpan(0, count));
         }
     }
 

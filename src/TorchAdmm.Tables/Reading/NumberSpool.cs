@@ -52,7 +52,10 @@ internal sealed class NumberSpool(int width) : IDisposable
         try
         {
             if (IsWhole)
-                (_file ??= InputFile.NewTemporary()).Write(MemoryMarshal.AsBytes(Tail.AsSpan()));
+            {
+                _file ??= InputFile.NewTemporary();
+                _file.Write(MemoryMarshal.AsBytes(Tail.AsSpan()));
+            }
         }
         catch (Exception e) when (e is IOException or UnauthorizedAccessException)
         {
@@ -60,7 +63,7 @@ internal sealed class NumberSpool(int width) : IDisposable
             Dispose();
         }
 
-        _blocksWritten = _blocksWritten + 1;
+        _blocksWritten++;
         _rowsInTail = 0;
     }
 }

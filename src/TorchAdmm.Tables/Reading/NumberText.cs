@@ -39,8 +39,11 @@ internal static class NumberText
     public static string Format(double value) => (value + 0.0).ToString("R", CultureInfo.InvariantCulture);
 
     /// <summary>The cell's value with this decimal mark, or NaN if it is not a finite number.</summary>
-    public static double Parse(ReadOnlySpan<char> cell, char mark) =>
-        mark == '.' && Plain(cell) is var plain && !double.IsNaN(plain) ? plain : ParseDecorated(cell, mark);
+    public static double Parse(ReadOnlySpan<char> cell, char mark)
+    {
+        double plain = mark == '.' ? Plain(cell) : double.NaN;
+        return double.IsNaN(plain) ? ParseDecorated(cell, mark) : plain;
+    }
 
     /// <summary>
     /// A short cut for the usual cell, of digits with perhaps a sign, a point and an exponent. It gives what <see cref="Parse"/> does under
@@ -50,7 +53,8 @@ internal static class NumberText
     public static bool TryParsePlain(ReadOnlySpan<byte> cell, out double withPoint, out double withComma)
     {
         var digits = cell is [(byte)'-', .. var rest] ? rest : cell;
-        withPoint = withComma = 0;
+        withPoint = 0;
+        withComma = 0;
         if (digits is not [>= (byte)'0' and <= (byte)'9', ..] || cell.Length > 40 || !char.IsAsciiDigit((char)cell[^1]))
             return false;
         if (TryParseShort(digits, out withPoint, out int point))

@@ -50,7 +50,11 @@ internal sealed class NumericTable(
     {
         private int _row = -1;
 
-        public bool Next() => ++_row < table.Rows;
+        public bool Next()
+        {
+            _row++;
+            return _row < table.Rows;
+        }
 
         public double Number(int column) => table.Cell(_row, column);
 

@@ -87,12 +87,12 @@ internal sealed class TextTable : Table
         }
 
         _spooled = _spool.IsWhole ? [.. Columns.Select(_ => -1)] : [];
-        foreach (
-            var (place, counter) in counters
-                .Index()
-                .Where(entry => _spool.IsWhole && entry.Item.HasCounted(_marks[entry.Item.Column] ?? '.'))
-        )
-            _spooled[counter.Column] = place;
+        foreach (var (place, counter) in counters.Index())
+        {
+            if (_spool.IsWhole && counter.HasCounted(_marks[counter.Column] ?? '.'))
+                _spooled[counter.Column] = place;
+        }
+
         return new(rows, [.. counters.Select(counter => counter.Survey(Columns[counter.Column]))]);
     }
 
@@ -183,7 +183,8 @@ internal sealed class TextTable : Table
                 return false;
             if (_numbers is not null)
                 _firstNumber = table._spool!.Fetch(_row, _numbers);
-            if (++_row % 1024 == 0)
+            _row++;
+            if (_row % 1024 == 0)
                 table.NoteProgress(_pass, _row);
             return true;
         }
@@ -203,10 +204,13 @@ internal sealed class TextTable : Table
 
         public double Date(int column) => DateText.Parse(Text(column), table._orders[column] ?? DateOrder.DayFirst);
 
-        public string Text(int column) =>
-            Raw(column).ToString() is var cell && Ascii.IsValid(cell) ? cell
-            : table.IsAsInVersion1 ? cell.Normalize()
-            : WithPlainSpaces(cell.Normalize());
+        public string Text(int column)
+        {
+            string cell = Raw(column).ToString();
+            if (Ascii.IsValid(cell))
+                return cell;
+            return table.IsAsInVersion1 ? cell.Normalize() : WithPlainSpaces(cell.Normalize());
+        }
 
         public string Where(int column) => $"{table.Name}, line {Record.Line}, column '{table.Columns[column]}'";
 

@@ -34,10 +34,13 @@ internal sealed class WholeNumbers
 
     public void Add(double value)
     {
-        _cells = _cells + 1;
+        _cells++;
         _least = Math.Min(_least, value);
         _most = Math.Max(_most, value);
-        if (_counts.Count <= TableLimits.Categories)
-            _hasRepeats |= ++CollectionsMarshal.GetValueRefOrAddDefault(_counts, value, out _) > 1;
+        if (_counts.Count > TableLimits.Categories)
+            return;
+        CollectionsMarshal.GetValueRefOrAddDefault(_counts, value, out bool wasSeen)++;
+        if (wasSeen)
+            _hasRepeats = true;
     }
 }

@@ -67,8 +67,8 @@ internal sealed class ClassScorecard : Scorecard
             var negative = Ranking.GetValueOrDefault(2 * rank);
             var positive = Ranking.GetValueOrDefault(2 * rank + 1);
             wins = wins + positive * (negatives + negative / 2.0);
-            negatives = negatives + negative;
-            positives = positives + positive;
+            negatives += negative;
+            positives += positive;
         }
 
         return wins / (negatives * positives);

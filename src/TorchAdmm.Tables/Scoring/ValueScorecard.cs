@@ -46,9 +46,9 @@ internal sealed class ValueScorecard : Scorecard
     protected override void Add(Scorecard other)
     {
         var card = (ValueScorecard)other;
-        Labels = Labels + card.Labels;
-        OfModel = OfModel + card.OfModel;
-        OfBaseline = OfBaseline + card.OfBaseline;
+        Labels += card.Labels;
+        OfModel += card.OfModel;
+        OfBaseline += card.OfBaseline;
     }
 
     internal readonly record struct Errors(double Absolute, double Squared)

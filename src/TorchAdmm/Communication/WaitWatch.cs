@@ -29,11 +29,16 @@ internal sealed class WaitWatch(Session session)
     public void Charge(Neighbour awaited, TimeSpan waited, int round)
     {
         if (!_accounts.TryGetValue(awaited, out var account))
-            _accounts[awaited] = account = new();
+        {
+            account = new();
+            _accounts[awaited] = account;
+        }
+
         account.Waited += waited;
-        account.Rounds = account.Rounds + (round == account.LastRound ? 0 : 1);
+        account.Rounds += (round == account.LastRound ? 0 : 1);
         account.LastRound = round;
-        if (Stopwatch.GetElapsedTime(_windowStart) is var window && window > Window)
+        var window = Stopwatch.GetElapsedTime(_windowStart);
+        if (window > Window)
             Settle(window);
     }
 
@@ -49,9 +54,10 @@ internal sealed class WaitWatch(Session session)
     // Waiting spreads along the graph, so the one to name is waited for and does not wait itself.
     private void Settle(TimeSpan window)
     {
-        foreach (var agent in _accounts.Values.Sum(account => account.Waited / window) > 0.2 ? session.Contacts : [])
+        bool hasWaitedMuch = _accounts.Values.Sum(account => account.Waited / window) > 0.2;
+        foreach (var agent in session.Contacts)
         {
-            if (agent.Farewell is null && agent.Silence < window)
+            if (hasWaitedMuch && agent.Farewell is null && agent.Silence < window)
                 session.Send(agent.Rank, FrameKind.Waiting, []);
         }
 
@@ -59,7 +65,9 @@ internal sealed class WaitWatch(Session session)
         {
             double share = account.Waited / window;
             bool isToBlame = share > 0.6 && Stopwatch.GetElapsedTime(agent.LastSaidWaiting) > 2 * window;
-            (account.SlowWindows, account.Rounds) = isToBlame ? (account.SlowWindows + 1, account.Rounds) : (0, 0);
+            account.SlowWindows = isToBlame ? account.SlowWindows + 1 : 0;
+            if (!isToBlame)
+                account.Rounds = 0;
             if (account.SlowWindows >= account.NextWarning && account.Rounds > 2)
             {
                 session.Logger.SlowNeighbour(agent.Rank, session.Rank, 100 * Math.Min(1, share));

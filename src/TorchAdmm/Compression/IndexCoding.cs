@@ -60,7 +60,7 @@ internal static class IndexCoding
                 index += (long)((word >> (zeros + 1)) & ((1UL << width) - 1)) + (1L << width) - (1L << order) + 1;
                 indices[i] = (int)index;
                 word = word >> bits;
-                used = used + bits;
+                used += bits;
             }
 
             if (used == 0)

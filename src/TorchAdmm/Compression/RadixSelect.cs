@@ -41,8 +41,11 @@ internal static class RadixSelect
                 indices[kept] = indices[i];
                 values[kept] = values[i];
                 kept += bits > kth ? 1 : 0;
-                if (bits == kth && ties-- > 0)
+                if (bits == kth && ties > 0)
+                {
+                    ties--;
                     kept++;
+                }
             }
         }
 

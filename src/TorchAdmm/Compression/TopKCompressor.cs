@@ -48,7 +48,11 @@ internal sealed class TopKCodec<T> : SparseCodec<T>
     public TopKSelector<T> Selector { get; private set; }
 
     /// <summary>Gives up its own room for entries. From then on, only one of the two has a current message.</summary>
-    public void BorrowFrom(TopKCodec<T> other) => (Entries, Selector) = (other.Entries, new(Length, _count, other.Entries));
+    public void BorrowFrom(TopKCodec<T> other)
+    {
+        Entries = other.Entries;
+        Selector = new(Length, _count, other.Entries);
+    }
 
     /// <summary>Encodes what was offered to <see cref="Selector"/>, or fails if that must be offered again.</summary>
     public bool TryEncodeOffered()

@@ -51,7 +51,8 @@ internal sealed unsafe class TopKSelector<T>(int length, int k, SparseEntries<T>
         var state = _parts[part];
 
         // Only the largest can win, and finding it takes no branches.
-        if (Wanted == 1 && VectorMath.LargestMagnitude(block) is var largest && T.IsFinite(largest))
+        T largest = Wanted == 1 ? VectorMath.LargestMagnitude(block) : T.NaN;
+        if (T.IsFinite(largest))
             state.Threshold = T.Max(state.Threshold, T.BitDecrement(largest));
         fixed (T* first = block)
         {
@@ -81,7 +82,8 @@ internal sealed unsafe class TopKSelector<T>(int length, int k, SparseEntries<T>
             all.Candidates.Resize(end + part.Candidates.Count);
             part.Candidates.Indices.CopyTo(all.Candidates.Indices[end..]);
             part.Candidates.Values.CopyTo(all.Candidates.Values[end..]);
-            all.Overflowed |= part.Overflowed;
+            if (part.Overflowed)
+                all.Overflowed = true;
         }
 
         int passed = result.Count;

@@ -146,7 +146,7 @@ internal static class ValueCoding<T>
             if (magnitude > above && magnitude <= upTo)
             {
                 sum = sum + magnitude / values.Length;
-                count = count + 1;
+                count++;
             }
         }
 

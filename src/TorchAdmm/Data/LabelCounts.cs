@@ -24,7 +24,12 @@ internal sealed class LabelCounts
             {
                 int[] counts = new int[groups.Length];
                 foreach (double label in values)
-                    counts[Array.BinarySearch(firsts, label) is var place && place >= 0 ? place : ~place - 1]++;
+                {
+                    int found = Array.BinarySearch(firsts, label);
+                    int group = found >= 0 ? found : ~found - 1;
+                    counts[group]++;
+                }
+
                 return counts;
             }),
         ];

@@ -83,10 +83,18 @@ public abstract class Partitioner
 
         var shards = Assign(labels, agents, seed);
         bool[] dealt = new bool[labels.Length];
+        bool TryDeal(int row)
+        {
+            if ((uint)row >= dealt.Length || dealt[row])
+                return false;
+            dealt[row] = true;
+            return true;
+        }
+
         bool isPartition =
             shards.Count == agents
             && shards.Sum(shard => (long)shard.Count) == dealt.Length
-            && shards.All(shard => shard.Count > 0 && shard.All(row => (uint)row < dealt.Length && !dealt[row] && (dealt[row] = true)));
+            && shards.All(shard => shard.Count > 0 && shard.All(TryDeal));
         return isPartition
             ? shards
             : throw new InvalidOperationException(
@@ -106,8 +114,15 @@ public abstract class Partitioner
     private static int[][] Cut(IEnumerable<int> rows, IEnumerable<int> sizes)
     {
         int[] all = [.. rows];
-        int end = 0;
-        return [.. sizes.Select(size => all[end..(end += size)])];
+        List<int[]> shards = [];
+        int start = 0;
+        foreach (int size in sizes)
+        {
+            shards.Add(all[start..(start + size)]);
+            start += size;
+        }
+
+        return [.. shards];
     }
 
     // Largest group first, each to the agent with the fewest rows so far.

@@ -76,12 +76,14 @@ internal sealed class SparseRows(int width, ScalarType type, int capacity = 0)
         for (int row = 0; row < Rows; scaled.EndRow(), row++)
         {
             var columns = ColumnsOf(row);
-            for (
-                int entry = 0, next = 0;
-                Math.Min(entry < columns.Length ? columns[entry] : width, shifted[next]) is var column && column < width;
-
-            )
+            int entry = 0;
+            int next = 0;
+            while (true)
             {
+                // The next column that has an entry or a shift.
+                var column = Math.Min(entry < columns.Length ? columns[entry] : width, shifted[next]);
+                if (column >= width)
+                    break;
                 double value = entry < columns.Length && columns[entry] == column ? ValuesOf(row)[entry++] : 0;
                 next += shifted[next] == column ? 1 : 0;
                 scaled.Add(column, (value - shifts[column]) / scales[column]);

@@ -91,8 +91,14 @@ internal readonly unsafe struct Narrow<T>(T value) : ILanes<Narrow<T>, T>
 
     public void Store(T* destination) => *destination = _value;
 
+    [MethodImpl(MethodImplOptions.AggressiveInlining)]
     public Narrow<T> StoreState<TState>(TState* destination)
-        where TState : unmanaged => new(Stored.Load<T, TState>(*destination = Stored.Round<T, TState>(_value)));
+        where TState : unmanaged
+    {
+        var rounded = Stored.Round<T, TState>(_value);
+        *destination = rounded;
+        return new(Stored.Load<T, TState>(rounded));
+    }
 
     public ulong Exceeds(Narrow<T> limit) => T.Abs(_value) <= limit._value ? 0UL : 1UL;
 }

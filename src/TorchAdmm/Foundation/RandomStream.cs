@@ -28,7 +28,11 @@ internal struct RandomStream(ulong state)
     public static RandomStream For(int seed, Purpose purpose, long first = 0, long second = 0, long third = 0) =>
         new(Mix(Mix(Mix(Mix(Mix((ulong)seed) + (ulong)purpose) + (ulong)first) + (ulong)second) + (ulong)third));
 
-    public ulong NextBits() => Mix(_state += 0x9e3779b97f4a7c15);
+    public ulong NextBits()
+    {
+        _state += 0x9e3779b97f4a7c15;
+        return Mix(_state);
+    }
 
     public int NextBelow(int bound) => (int)Math.BigMul(NextBits(), (ulong)bound, out _);
 

@@ -4,7 +4,7 @@ using Microsoft.Extensions.Logging;
 namespace TorchAdmm;
 
 /// <summary>Where warnings go if the user has set no logger. One that comes in every round must not bury the others.</summary>
-internal sealed class StandardErrorLogger : ILogger
+internal sealed class StandardErrorLogger() : TextLogger(LogLevel.Warning)
 {
     private const int MostOfAKind = 10;
 
@@ -17,26 +17,13 @@ internal sealed class StandardErrorLogger : ILogger
 
     public static StandardErrorLogger Instance { get; } = new();
 
-    public IDisposable? BeginScope<TState>(TState state)
-        where TState : notnull => null;
-
-    public bool IsEnabled(LogLevel logLevel) => logLevel >= LogLevel.Warning;
-
-    public void Log<TState>(
-        LogLevel logLevel,
-        EventId eventId,
-        TState state,
-        Exception? exception,
-        Func<TState, Exception?, string> formatter
-    )
+    protected override void Write(LogLevel level, EventId kind, string text)
     {
-        if (!IsEnabled(logLevel))
-            return;
-        int count = Count(eventId.Id);
+        int count = Count(kind.Id);
         if (count > MostOfAKind)
             return;
         string note = count == MostOfAKind ? " More of this kind are left out for up to a minute. Set a Logger to see all." : "";
-        Console.Error.WriteLine($"TorchAdmm warning: {ForeignText.Printable(formatter(state, exception))}{note}");
+        Console.Error.WriteLine($"TorchAdmm warning: {ForeignText.Printable(text)}{note}");
     }
 
     private int Count(int kind)

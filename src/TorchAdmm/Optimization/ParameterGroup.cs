@@ -30,7 +30,8 @@ internal sealed class GroupSettings : torch.optim.ILearningRateController, torch
             throw new ArgumentException(
                 "With an inner optimizer, a group's LearningRate has no effect. Give the inner optimizer the groups."
             );
-        LearningRate = InitialLearningRate = group?.LearningRate ?? resolved.LearningRate ?? 0;
+        InitialLearningRate = group?.LearningRate ?? resolved.LearningRate ?? 0;
+        LearningRate = InitialLearningRate;
         Momentum = group?.Momentum ?? resolved.Momentum!.Value;
         WeightDecay = group?.WeightDecay ?? resolved.WeightDecay;
     }

@@ -57,8 +57,18 @@ internal static class Spectrum
         {
             double x = (low + high) / 2;
             double pivot = 1;
-            bool below = matrix.TrueForAll(row => (pivot = row.Diagonal - x - row.Beside * row.Beside / pivot) > 0);
-            (low, high) = below ? (x, high) : (low, x);
+            foreach (var row in matrix)
+            {
+                pivot = row.Diagonal - x - row.Beside * row.Beside / pivot;
+                if (!(pivot > 0))
+                    break;
+            }
+
+            // All the pivots are positive only below the lowest eigenvalue.
+            if (pivot > 0)
+                low = x;
+            else
+                high = x;
         }
 
         return low;

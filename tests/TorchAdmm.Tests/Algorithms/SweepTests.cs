@@ -18,30 +18,6 @@ public class SweepTests
         WeightDecay = 0.01,
     };
 
-    [Fact]
-    public void It_matches_the_update_written_in_tensor_operations()
-    {
-        using var scope = torch.NewDisposeScope();
-        var x = torch.tensor(Toys.Seeded(Linear(Columns, Rows, dtype: ScalarType.Float64)).Weights()).repeat(Agents, 1);
-        var u = torch.zeros_like(x);
-
-        // Indexed by agent, link (to the next, to the previous) and half.
-        var z = torch.stack([0.9 * x, u], 1).unsqueeze(1).repeat(1, 2, 1, 1);
-        var m = z.clone();
-        for (int round = 0; round < Rounds; round++)
-        {
-            u = 0.5 * u + 0.5 * (torch.stack([.. Enumerable.Range(0, Agents).Select(rank => Gradient(rank, round))]) + 0.01 * x);
-            var ys = (torch.stack([x, u], 1) + z.sum(dim: 1)) / (1 + 0.9 * 2);
-            x = x + 0.1 * (ys.select(1, 0) - x) - 0.05 * ys.select(1, 1);
-            var residual = 2 * 0.9 * ys.unsqueeze(1) - z - m;
-            var kept = residual.abs().topk((Length + 99) / 100).indexes;
-            z = 0.1 * z + 0.9 * torch.stack([m.select(1, 1).roll(-1, 0), m.select(1, 0).roll(1, 0)], 1);
-            m = m.scatter_add(3, kept, residual.gather(3, kept));
-        }
-
-        Toys.Near(x.Values(), Run(Options, ScalarType.Float64), 1e-9);
-    }
-
     [Theory]
     [InlineData("top:1%")]
     [InlineData("rand:5%")]

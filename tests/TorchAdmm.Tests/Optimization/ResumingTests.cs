@@ -54,7 +54,7 @@ public sealed class ResumingTests : IDisposable
     {
         Loop(new(), resume: false, Schedulers["StepLR"]);
 
-        Toys.Says<InvalidDataException>("Schedulers is absent now but StepLR", () => Loop(new(), resume: true));
+        Toys.Says<InvalidDataException>("Schedulers is none now but StepLR", () => Loop(new(), resume: true));
     }
 
     // Settings that were given when saving stand for another release's automatic ones.

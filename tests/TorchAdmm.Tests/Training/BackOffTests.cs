@@ -73,6 +73,38 @@ public sealed class BackOffTests : IDisposable
         Assert.All(results, result => Assert.Equal(backOffs, result));
     }
 
+    [Theory]
+    [InlineData(1)]
+    [InlineData(80)]
+    public void A_simulation_begins_again_after_a_surge_however_often_it_is_measured(int every)
+    {
+        int steps = 0;
+
+        // Measurements run the model for evaluation, so only the batches that train are counted and spoilt.
+        Tensor Surging(Model model, Batch batch) =>
+            Losses.CrossEntropy(model, batch) + (model.training && Interlocked.Increment(ref steps) is > 80 and < 160 ? 100 : 0);
+        using var run = Simulation.Train(Create, Surging, _shards, Options with { Rounds = 80, MeasureEvery = every });
+
+        Assert.Equal(1, run.BackOffs);
+    }
+
+    [Fact]
+    public void An_agent_whose_error_has_the_words_of_a_back_off_ends_the_run()
+    {
+        var failure = Assert.Throws<IOException>(() => InProcessPeers.Run(2, peers =>
+            {
+                Tensor Failing(Model model, Batch batch) =>
+                    peers.Rank == 1 && model.training
+                        ? throw new IOException(Farewell.BeginsAgain.Text)
+                        : Losses.CrossEntropy(model, batch);
+                var thrown = Record.Exception(() => DistributedTraining.Train(peers, Create, Failing, _shards[peers.Rank], Options));
+                if (peers.Rank == 0)
+                    throw new IOException(thrown?.Message);
+            }));
+
+        Assert.StartsWith("Agent 1 failed", failure.Message, StringComparison.Ordinal);
+    }
+
     [Fact]
     [Trait("Speed", "Slow")]
     public void An_agent_that_comes_afterwards_joins_at_the_lower_rate()

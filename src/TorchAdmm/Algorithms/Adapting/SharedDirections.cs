@@ -40,7 +40,8 @@ internal sealed unsafe class SharedDirections<T>
             if (layout.Counts[segment] == 0)
                 continue;
             _places[segment] = start..(start + layout.LengthOf(segment));
-            var damper = _dampers[segment] = new(layout.Counts[segment], setup.Layout.Matrices[segment].Columns);
+            var damper = new GradientDamper<T>(layout.Counts[segment], setup.Layout.Matrices[segment].Columns);
+            _dampers[segment] = damper;
             damper.Start(EstimateOf(segment), RandomStream.For(setup.Options.Seed, Purpose.Damping, segment));
         }
 

@@ -103,10 +103,12 @@ internal sealed class Communicator(
         where T : unmanaged
     {
         static byte[] Bytes(T[] values) => MemoryMarshal.AsBytes(values.AsSpan()).ToArray();
-        T[] Values(byte[] bytes) =>
-            MemoryMarshal.Cast<byte, T>(bytes.AsSpan()) is var values && values.Length == own.Length
-                ? values.ToArray()
-                : throw WrongLength();
+        T[] Values(byte[] bytes)
+        {
+            var values = MemoryMarshal.Cast<byte, T>(bytes.AsSpan());
+            return values.Length == own.Length ? values.ToArray() : throw WrongLength();
+        }
+
         return Values(Reduce(Bytes(own), (left, right) => Bytes([.. Values(left).Zip(Values(right), combine)])));
     }
 
@@ -161,10 +163,13 @@ internal sealed class Communicator(
     private static byte[] Pool<T>(byte[] left, byte[] right, bool finiteOnly)
         where T : unmanaged, IFloatingPointIeee754<T>
     {
-        if (left.Length == 0 || left.Length != right.Length)
-            return left.Length == 0 ? right
-                : right.Length == 0 ? left
-                : throw WrongLength();
+        // An agent that does not count sends nothing.
+        if (left.Length == 0)
+            return right;
+        if (right.Length == 0)
+            return left;
+        if (left.Length != right.Length)
+            throw WrongLength();
 
         Span<T> mean = MemoryMarshal.Cast<byte, T>(left.AsSpan());
         Span<T> other = MemoryMarshal.Cast<byte, T>(right.AsSpan());

@@ -54,7 +54,9 @@ internal sealed class DeadlockDetector(Mailbox mailbox)
     public void Accept(Session session, Frame frame, Neighbour from)
     {
         string text = ForeignText.Read(frame.After<CallHeader>().Span, MaxNameBytes);
-        RequireSameCollective(from.Rank, _ofRank[from.Rank] = new(session, text, frame.Prefix<CallHeader>()));
+        var theirs = new Call(session, text, frame.Prefix<CallHeader>());
+        _ofRank[from.Rank] = theirs;
+        RequireSameCollective(from.Rank, theirs);
     }
 
     /// <summary>Fails every session if this wait can never end. Call it only when no frame is left to be handled.</summary>

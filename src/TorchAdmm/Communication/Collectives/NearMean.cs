@@ -132,7 +132,11 @@ internal sealed class NearMean(Communicator communicator, bool narrow, Ranks cou
         {
             var total = new BitReader(totals[piece]);
             foreach (var block in pieces[piece])
-                failed[i / 8] |= (byte)((block.TryReadMean(ref total, values, width, result) ? 0 : 1) << (i++ % 8));
+            {
+                if (!block.TryReadMean(ref total, values, width, result))
+                    failed[i / 8] |= (byte)(1 << (i % 8));
+                i++;
+            }
         }
 
         failed = communicator.Reduce(failed, (byte left, byte right) => (byte)(left | right));

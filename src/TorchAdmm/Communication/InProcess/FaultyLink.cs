@@ -10,7 +10,9 @@ internal sealed class FaultyLink(NetworkFaults faults, int seed, int sender, int
     public bool NextIsLost()
     {
         double recovery = Math.Min(1 / faults.Burst, 1 - faults.Drop);
-        return _wasLost = _random.NextUnit() < (_wasLost ? 1 - recovery : recovery * faults.Drop / (1 - faults.Drop));
+        double chanceOfLoss = _wasLost ? 1 - recovery : recovery * faults.Drop / (1 - faults.Drop);
+        _wasLost = _random.NextUnit() < chanceOfLoss;
+        return _wasLost;
     }
 
     public bool NextIsRepeated() => _random.NextUnit() < faults.Duplicate;

@@ -36,7 +36,11 @@ internal sealed class FaultyPeers(PeerGroup inner, NetworkFaults faults, int see
         }
 
         if (!_links.TryGetValue(receiver, out var link))
-            _links[receiver] = link = new(faults, seed, Rank, receiver);
+        {
+            link = new(faults, seed, Rank, receiver);
+            _links[receiver] = link;
+        }
+
         int copies =
             reliable ? 1
             : link.NextIsLost() ? 0

@@ -81,7 +81,10 @@ internal sealed class ResendingNetwork
             if (MemoryMarshal.Read<FrameHeader>(message) is not { Kind: FrameKind.Step, Length: > sizeof(uint) })
                 return;
             if (!_links.TryGetValue(receiver, out var link))
-                _links[receiver] = link = new(network._faults, network._seed, Rank, receiver);
+            {
+                link = new(network._faults, network._seed, Rank, receiver);
+                _links[receiver] = link;
+            }
 
             long wait = network._waits[Rank] + link.NextDelay();
             for (; wait < network._rounds && link.NextIsLost(); wait += 1 + link.NextDelay())

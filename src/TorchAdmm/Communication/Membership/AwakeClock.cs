@@ -27,7 +27,10 @@ internal sealed class AwakeClock(PeerGroup peers, TimeSpan longestStep, TimeSpan
                 step = step < longestStep ? step : longestStep;
                 _lastRead = reading;
                 _outage = peers.IsOffline ? _outage + step : TimeSpan.Zero;
-                return _now += _outage == TimeSpan.Zero || _outage > patience ? step : TimeSpan.Zero;
+                bool isRunning = _outage == TimeSpan.Zero || _outage > patience;
+                if (isRunning)
+                    _now += step;
+                return _now;
             }
         }
     }

@@ -29,7 +29,11 @@ internal sealed class Heartbeat
         lock (_mailbox.Gate)
         {
             if (!_ofSession.TryGetValue(header.Session, out var beacon))
-                _ofSession[header.Session] = beacon = new(header, interval);
+            {
+                beacon = new(header, interval);
+                _ofSession[header.Session] = beacon;
+            }
+
             _sleep = interval < _sleep ? interval : _sleep;
             bool watchesOthers = watched != beacon.Watched;
             beacon.Pulse = pulse;

@@ -102,9 +102,12 @@ internal sealed class RollCall(Session session, PulsedPresence presence, long nu
         _reported = null;
         _roll = null;
         _isClosed = false;
-        _parent = parent is null ? null : _contacts[parent] = new(parent, parent.Pulse.Life) { HasAnswered = true };
-        if (parent is not null)
-            Send(parent, Phase.Call, []);
+        _parent = null;
+        if (parent is null)
+            return;
+        _parent = new(parent, parent.Pulse.Life) { HasAnswered = true };
+        _contacts[parent] = _parent;
+        Send(parent, Phase.Call, []);
     }
 
     private Contact Invite(Neighbour agent)
@@ -112,7 +115,9 @@ internal sealed class RollCall(Session session, PulsedPresence presence, long nu
         if (_contacts.TryGetValue(agent, out var known) && (known.Life == agent.Pulse.Life || known == _parent || known.IsChild))
             return known;
         Send(agent, Phase.Call, []);
-        return _contacts[agent] = new(agent, agent.Pulse.Life) { Since = presence.Now };
+        var contact = new Contact(agent, agent.Pulse.Life) { Since = presence.Now };
+        _contacts[agent] = contact;
+        return contact;
     }
 
     private void Report()

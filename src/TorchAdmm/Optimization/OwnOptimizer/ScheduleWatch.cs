@@ -29,7 +29,8 @@ internal sealed class ScheduleWatch
             return false;
         }
 
-        if (--_stepsUntilVerdict > 0)
+        _stepsUntilVerdict--;
+        if (_stepsUntilVerdict > 0)
             return false;
 
         // A schedule of steps stands still between them, so there it can only be seen to have moved at some time.

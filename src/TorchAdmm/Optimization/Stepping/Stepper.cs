@@ -132,7 +132,7 @@ internal sealed class Stepper : IIdleStepper, IDisposable
     public void CatchUp()
     {
         if (Agent.FindWelcome() is { } welcome)
-            ReplaceWeights(() => Agent.Adopt(welcome));
+            Adopt(welcome);
     }
 
     /// <summary>Runs a change of the weights that is neither a step nor the user's, such as an averaging. Training may then go on.</summary>
@@ -215,6 +215,9 @@ internal sealed class Stepper : IIdleStepper, IDisposable
         _lastGoodBuffers?.Save();
         Agent.Session.IdleStepper = this;
     }
+
+    // Apart from CatchUp, which runs in every round and must not allocate the closure.
+    private void Adopt(Welcome welcome) => ReplaceWeights(() => Agent.Adopt(welcome));
 
     private IDescent CreateDescent()
     {

@@ -96,7 +96,10 @@ internal sealed unsafe class TensorGradient(BoundParameter bound, int segment) :
         _directions?.Dispose();
         _takenBack?.Dispose();
         _maskable?.Dispose();
-        _correction = _directions = _takenBack = _maskable = null;
+        _correction = null;
+        _directions = null;
+        _takenBack = null;
+        _maskable = null;
         _hasAskedForDamping = false;
     }
 

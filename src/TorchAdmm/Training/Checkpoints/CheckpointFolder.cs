@@ -55,8 +55,12 @@ internal sealed class CheckpointFolder(string directory, int? rank)
         ];
 
     /// <summary>What was wrong with a file when the run first looked, or null if it was whole.</summary>
-    public string? Damage(SavedFile file) =>
-        _damage.TryGetValue(file, out string? known) ? known : _damage[file] = Format.Damage(file.Path);
+    public string? Damage(SavedFile file)
+    {
+        if (!_damage.ContainsKey(file))
+            _damage[file] = Format.Damage(file.Path);
+        return _damage[file];
+    }
 
     /// <summary>That of the newest file that is whole, if there is one.</summary>
     public SavedHeader? NewestHeader()

@@ -9,7 +9,12 @@ internal static class MeasurementFormat
     {
         // Version 1 did not say who was missing.
         var missing = archive.Version < 2 ? Ranks.None : new(archive.Block(measurement.AgentsMissing.ToArray()));
-        double? Optional(double? value) => archive.Exchange(value ?? double.NaN) is var saved && double.IsNaN(saved) ? null : saved;
+        double? Optional(double? value)
+        {
+            double saved = archive.Exchange(value ?? double.NaN);
+            return double.IsNaN(saved) ? null : saved;
+        }
+
         MetricValue Metric(MetricValue? metric) =>
             new(
                 archive.Exchange(metric?.Overall ?? 0),

@@ -82,7 +82,11 @@ internal static class Accuracy
         {
             Hook(model, (input, output) => OfModel.Add((Keep(input), Keep(output))));
             foreach (var part in model.modules().OfType<Model>().Distinct().Where(part => part != model))
-                Hook(part, (_, output) => (LastOfParts, CountOfParts) = (Keep(output), CountOfParts + 1));
+                Hook(part, (_, output) =>
+                {
+                    LastOfParts = Keep(output);
+                    CountOfParts++;
+                });
         }
 
         public List<(Tensor Input, Tensor Output)> OfModel { get; } = [];

@@ -17,8 +17,9 @@ internal sealed class ModelSource : IDisposable
         _create = create;
         lock (Gate)
         {
-            if (s_sources++ == 0)
+            if (s_sources == 0)
                 s_usersState = GeneratorState();
+            s_sources++;
             try
             {
                 Reset(seed);
@@ -96,7 +97,8 @@ internal sealed class ModelSource : IDisposable
         _models.ForEach(model => model.Dispose());
         lock (Gate)
         {
-            if (--s_sources > 0)
+            s_sources--;
+            if (s_sources > 0)
                 return;
             WithGenerator(generator => generator.set_state(s_usersState!));
             s_usersState!.Dispose();

@@ -29,9 +29,9 @@ internal static class Curvature
 
         // Features that are not centred move all their weights in step. A short message names only a few, and the rest then overshoot.
         var (eigenvalue, offCentre) = SecondMoment(shard);
-        return 2 * (eigenvalue + ofBatch + (options.Rule.Has(Features.Compressor) ? 2 * offCentre : 0)) is var top && double.IsFinite(top)
-            ? top
-            : 0;
+        double ofCompression = options.Rule.Has(Features.Compressor) ? 2 * offCentre : 0;
+        double curvature = 2 * (eigenvalue + ofBatch + ofCompression);
+        return double.IsFinite(curvature) ? curvature : 0;
     }
 
     // The bias is one more feature, which is always 1.

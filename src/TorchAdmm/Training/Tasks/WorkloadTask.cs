@@ -72,7 +72,7 @@ internal sealed class WorkloadTask<TModel, TBatch> : LocalTask
             if (batches is null)
                 BatchGradient.AddForMeasuring(loss * (rows * weight));
             sum = sum + loss.ToDouble() * rows * weight;
-            total = total + rows;
+            total += rows;
         });
         sums.Loss += total > 0 ? sum / total : throw NoBatches();
 

@@ -43,7 +43,11 @@ public sealed class Comparison : IDisplayed
     /// <summary>The table as aligned text.</summary>
     public override string ToString() => AlignedText.Of(Table());
 
-    string IDisplayed.ToHtml() => Table() is var table ? Html.Table("Median (range) over the seeds", table[0], table.Skip(1)) : "";
+    string IDisplayed.ToHtml()
+    {
+        var table = Table();
+        return Html.Table("Median (range) over the seeds", table[0], table.Skip(1));
+    }
 
     internal static double Median(IEnumerable<double> values) =>
         values.Order().ToArray() is { Length: > 0 } sorted ? (sorted[(sorted.Length - 1) / 2] + sorted[sorted.Length / 2]) / 2 : double.NaN;

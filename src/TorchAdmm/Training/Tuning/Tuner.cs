@@ -76,9 +76,10 @@ internal sealed class Tuner(Func<TrainingOptions, Simulator> setUp, TrainingOpti
     {
         double? Scaled(double? value, double? held, int power, double by) =>
             held is not null || value is null ? value : AutomaticSettings.Rounded(value.Value * Math.Pow(by, power));
-        bool Step(double by) =>
-            _leaders[^1].Options is var leader
-            && Try(
+        bool Step(double by)
+        {
+            var leader = _leaders[^1].Options;
+            return Try(
                 leader with
                 {
                     LearningRate = Scaled(leader.LearningRate, given.LearningRate, move.Rate, by),
@@ -91,6 +92,7 @@ internal sealed class Tuner(Func<TrainingOptions, Simulator> setUp, TrainingOpti
                     Rho = leader.Rule.Has(Features.RhoAndAlpha) ? Scaled(leader.Rho, given.Rho, move.Rho, by) : leader.Rho,
                 }
             );
+        }
 
         double direction = Step(factor) ? factor : 1 / factor;
         while (Step(direction)) { }

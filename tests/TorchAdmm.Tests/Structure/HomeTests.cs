@@ -1,0 +1,26 @@
+using System.Text.RegularExpressions;
+
+namespace TorchAdmm.Tests;
+
+/// <summary>A decision that the architecture page gives one home stays there.</summary>
+public sealed class HomeTests
+{
+    [Theory]
+    [InlineData(@"\bbackward\(|autograd\.grad\(", "BatchGradient.cs")]
+    [InlineData(@"new (Synchronous|Tolerant|SimulatedTolerant)Mode\(", "Mode.cs")]
+    [InlineData(@"[*/] \d+ [<>].*Timeout|\d+ \* \S*[tT]imeout|Timeout[\w.]* [*/] \d", "Patience.cs")]
+    public void Only_one_file_has_it(string pattern, string home)
+    {
+        var files = Repository.Sources().Where(file => Regex.IsMatch(file.Value, pattern)).Select(file => Path.GetFileName(file.Key));
+
+        Assert.Equal([home], files);
+    }
+
+    [Fact]
+    public void A_type_is_partial_only_for_a_source_generator()
+    {
+        var partial = Repository.Sources().Where(file => file.Value.Contains("partial class", StringComparison.Ordinal));
+
+        Assert.All(partial, file => Assert.Matches(@"\[\s*(LoggerMessage|GeneratedRegex|LibraryImport)", file.Value));
+    }
+}
