@@ -127,19 +127,20 @@ public sealed class NatsPeers : PeerGroup
     private void AwaitAcknowledgements()
     {
         var start = _clock.Elapsed;
-        var online = _clock.Elapsed;
-        for (; _refusal is null && _clock.Elapsed - start < (IsInHurry ? Parting / 4 : 200 * Parting); Thread.Sleep(10))
+        var lastOnline = start;
+        var longestOutage = 5 * Parting;
+        while (_refusal is null && _clock.Elapsed - start < (IsInHurry ? Parting / 4 : 200 * Parting))
         {
-            online = IsOffline ? online : _clock.Elapsed;
+            if (!IsOffline)
+                lastOnline = _clock.Elapsed;
+            bool MayStillAnswer(PeerStream stream) => IsOffline ? _clock.Elapsed - lastOnline < longestOutage : stream.Silence < Parting;
             lock (_streams)
             {
-                if (
-                    !_streams.Values.Any(stream =>
-                        !stream.IsFlushed && (IsOffline ? _clock.Elapsed - online < 5 * Parting : stream.Silence < Parting)
-                    )
-                )
+                if (!_streams.Values.Any(stream => !stream.IsFlushed && MayStillAnswer(stream)))
                     return;
             }
+
+            Thread.Sleep(10);
         }
     }
 
@@ -165,12 +166,12 @@ public sealed class NatsPeers : PeerGroup
         };
         connection.ServerError += (_, error) =>
         {
-            if (
-                error.Error.Contains("Permissions Violation", StringComparison.Ordinal)
-                && error.Error.Contains("torchadmm.", StringComparison.Ordinal)
-            )
+            bool isForbidden = error.Error.Contains("Permissions Violation", StringComparison.Ordinal);
+            if (isForbidden && error.Error.Contains("torchadmm.", StringComparison.Ordinal))
+            {
                 _refusal =
                     $"The NATS server does not let these credentials act as agent {Rank} of run {_options.RunId}. Use that agent's own.";
+            }
             else if (!wasRefused && new NatsServerException(error.Error).IsAuthError)
             {
                 wasRefused = true;
@@ -186,7 +187,11 @@ public sealed class NatsPeers : PeerGroup
         string subject = FormattableString.Invariant($"torchadmm.{_options.RunId}.{peer}.{Rank}");
 
         // While there is no server, a queue would only grow. Reliable pieces are sent again later.
-        return packet => _ = !IsOffline && _outgoing.Writer.TryWrite((subject, packet));
+        return packet =>
+        {
+            if (!IsOffline)
+                _outgoing.Writer.TryWrite((subject, packet));
+        };
     }
 
     private PeerStream StreamTo(int peer)
@@ -205,12 +210,10 @@ public sealed class NatsPeers : PeerGroup
         await foreach (var packet in subscription.Msgs.ReadAllAsync(_closing.Token).ConfigureAwait(false))
         {
             var sender = packet.Subject.AsSpan(packet.Subject.LastIndexOf('.') + 1);
+            bool isRank = ushort.TryParse(sender, NumberStyles.None, CultureInfo.InvariantCulture, out ushort rank);
             lock (_streams)
             {
-                if (
-                    !ushort.TryParse(sender, NumberStyles.None, CultureInfo.InvariantCulture, out ushort rank)
-                    || !TryAccept(rank, packet.Data ?? [])
-                )
+                if (!isRank || !TryAccept(rank, packet.Data ?? []))
                     CountRejected();
             }
         }
@@ -226,7 +229,10 @@ public sealed class NatsPeers : PeerGroup
         var reception = sender != Rank && _claim.IsHeld && _refusal is null ? StreamTo(sender).Accept(packet) : Reception.Accepted;
         if (reception == Reception.RivalRefused)
             Logger.RivalRefused(Rank, "a second process", sender);
-        if ((_claim.Holder ?? (reception == Reception.RankTaken ? $"another process, which agent {sender} talks to" : null)) is { } holder)
+        string? holder = _claim.Holder;
+        if (reception == Reception.RankTaken)
+            holder ??= $"another process, which agent {sender} talks to";
+        if (holder is not null)
             _refusal = $"Agent {Rank} of run {_options.RunId} is already {holder}. Stop that one, or use another rank or run id.";
         return reception != Reception.Malformed;
     }

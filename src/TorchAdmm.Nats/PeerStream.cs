@@ -125,10 +125,8 @@ internal sealed class PeerStream(
             return Reception.RankTaken;
         if (header.From != _peer && !TryMeet(header.From))
             return Reception.Accepted;
-        if (
-            PacketHeader.IsAfter(header.Echo, _serial)
-            || (int)(header.Acknowledged - _acknowledged) > _unacknowledged.Count + _waiting.Count
-        )
+        bool acknowledgesUnsent = (int)(header.Acknowledged - _acknowledged) > _unacknowledged.Count + _waiting.Count;
+        if (acknowledgesUnsent || PacketHeader.IsAfter(header.Echo, _serial))
             return Reception.Malformed;
 
         _heardAt = now();
@@ -196,7 +194,12 @@ internal sealed class PeerStream(
     private void Settle(PacketHeader header)
     {
         for (; PacketHeader.IsAfter(header.Acknowledged, _acknowledged); _acknowledged++)
-            _ = _unacknowledged.TryDequeue(out _) || _waiting.TryDequeue(out _);
+        {
+            // A piece that was put back to be sent again may have arrived after all.
+            if (!_unacknowledged.TryDequeue(out _))
+                _waiting.TryDequeue(out _);
+        }
+
         _window.Release(header.Echo, now(), mayGrow: _waiting.Count > 0);
         if (!_unacknowledged.TryPeek(out var oldest) || PacketHeader.IsAfter(oldest.Serial, header.Echo))
             return;

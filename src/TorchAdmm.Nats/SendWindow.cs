@@ -41,16 +41,10 @@ internal sealed class SendWindow
             var delay = now - oldest.At;
             _bytes -= oldest.Bytes;
             _quickest = delay < _quickest ? delay : _quickest;
-            _size = Math.Clamp(
-                _size
-                    + (
-                        delay > _quickest + Target ? -oldest.Bytes / 2
-                        : mayGrow ? oldest.Bytes
-                        : 0
-                    ),
-                Smallest,
-                Largest
-            );
+            if (delay > _quickest + Target)
+                _size = Math.Max(Smallest, _size - oldest.Bytes / 2);
+            else if (mayGrow)
+                _size = Math.Min(Largest, _size + oldest.Bytes);
         }
     }
 }

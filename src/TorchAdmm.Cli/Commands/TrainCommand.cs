@@ -80,6 +80,22 @@ internal sealed class TrainCommand : FlagSet
         }
     }
 
+    private static Gains MeasureGains(
+        Problem problem,
+        TrainingRun run,
+        TrainingOptions options,
+        Sites? sites,
+        Terminal terminal,
+        CancellationToken cancellationToken
+    )
+    {
+        Action<string> note = sites is { Reports: false } ? _ => { } : terminal.Note;
+        var own = Gains.Measure(problem, run, options, note, cancellationToken);
+
+        // Under MPI one rank speaks for all.
+        return sites is { RunId: null } ? own.WithOthers(sites, problem.Topology, terminal.Note) : own;
+    }
+
     private static string Typed(ParseResult given) =>
         string.Join(' ', given.Tokens.Select(token => Deployment.ShellWord(token.Value)).Prepend("torchadmm"));
 
@@ -96,12 +112,7 @@ internal sealed class TrainCommand : FlagSet
         string? folder = given.GetValue(_out) is { } path ? ProblemFlags.OwnPath(path, sites) : null;
         if (folder is null && sites is { Reports: true })
             terminal.Note("warning: Without --out, this agent keeps no model and no checkpoint, so it could not be resumed.");
-        options = options with { Checkpoints = Checkpoints(given, folder, sites), ResumesWithoutFolder = given.GetValue(_resume) };
-        (options, var saved) = options.OpenCheckpoints(sites?.Peers.Rank);
-
-        // The loop fills in the rate itself, and so knows whether it may back off.
-        double? rate = options.LearningRate;
-        options = options.WithOpenSettingsFrom(saved?.Settings) with { LearningRate = rate };
+        (options, var saved) = WithCheckpoints(given, options, folder, sites);
         sites?.Prepare(options, saved);
         using var problem = _problem.Load(given, options.Seed, terminal.Note, sites, PreparationRules.AreVersion1(saved));
         if (given.GetValue(_alone))
@@ -116,17 +127,9 @@ internal sealed class TrainCommand : FlagSet
         var (run, shortfall) = Train(problem, options, sites, terminal, cancellationToken);
         try
         {
-            var speaker = sites is { Reports: false } ? new Terminal(terminal.Output, TextWriter.Null) : terminal;
-            var gains = given.GetValue(_alone) ? Gains.Measure(problem, run, options, speaker.Note, cancellationToken) : null;
-            gains = sites is { RunId: null } ? gains?.WithOthers(sites, problem.Topology, terminal.Note) : gains;
-            Present(
-                given,
-                new(problem, run, scores, gains, RunSummary.Json(run, scores, gains, tuningRounds, sites?.RunId), Typed(given)),
-                folder,
-                sites,
-                started,
-                terminal
-            );
+            var gains = given.GetValue(_alone) ? MeasureGains(problem, run, options, sites, terminal, cancellationToken) : null;
+            var summary = RunSummary.Json(run, scores, gains, tuningRounds, sites?.RunId);
+            Present(given, new(problem, run, scores, gains, summary, Typed(given)), folder, sites, started, terminal);
         }
         finally
         {
@@ -182,15 +185,34 @@ internal sealed class TrainCommand : FlagSet
         return options;
     }
 
+    /// <summary>Adds the folder of checkpoints. If the run resumes, the settings that were left open become the newest one's.</summary>
+    private (TrainingOptions Options, SavedHeader? Saved) WithCheckpoints(
+        ParseResult given,
+        TrainingOptions options,
+        string? folder,
+        Sites? sites
+    )
+    {
+        var saving = options with { Checkpoints = Checkpoints(given, folder, sites), ResumesWithoutFolder = given.GetValue(_resume) };
+        var (opened, saved) = saving.OpenCheckpoints(sites?.Peers.Rank);
+
+        // The loop fills in the rate itself, and so knows whether it may back off.
+        return (opened.WithOpenSettingsFrom(saved?.Settings) with { LearningRate = options.LearningRate }, saved);
+    }
+
     private CheckpointOptions? Checkpoints(ParseResult given, string? folder, Sites? sites)
     {
-        var every = given.GetValue(_checkpointEvery);
-        var resume = given.GetValue(_resume);
-        if (folder is null)
-            return every is null && (!resume || sites is not null)
-                ? null
-                : throw new ArgumentException("Checkpoints are kept in the output folder. Add --out DIR.");
-        OutputFolder.RequireWritable(folder);
-        return new(Path.Combine(folder, "checkpoints")) { Every = every, Resume = resume };
+        int? every = given.GetValue(_checkpointEvery);
+        bool resume = given.GetValue(_resume);
+        if (folder is not null)
+        {
+            OutputFolder.RequireWritable(folder);
+            return new(Path.Combine(folder, "checkpoints")) { Every = every, Resume = resume };
+        }
+
+        // One agent of many may resume without a folder, from the others' weights.
+        if (every is not null || (resume && sites is null))
+            throw new ArgumentException("Checkpoints are kept in the output folder. Add --out DIR.");
+        return null;
     }
 }

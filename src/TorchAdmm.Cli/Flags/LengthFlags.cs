@@ -54,9 +54,11 @@ internal sealed class LengthFlags : FlagSet
     {
         var share = given.GetValue(_validation);
         var patience = given.GetValue(_patience);
+        if (share == 0)
+            return null;
+        if (share is null && patience is null)
+            return otherwise;
         var start = otherwise ?? new();
-        return share == 0 ? null
-            : share is null && patience is null ? otherwise
-            : new() { ValidationShare = share ?? start.ValidationShare, Patience = patience ?? start.Patience };
+        return new() { ValidationShare = share ?? start.ValidationShare, Patience = patience ?? start.Patience };
     }
 }

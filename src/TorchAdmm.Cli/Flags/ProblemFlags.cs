@@ -98,29 +98,19 @@ internal sealed class ProblemFlags : FlagSet
 
         int? agents = sites?.Peers.Agents ?? Agents(given);
         var topology = Specs.ParseTopology(given.GetValue(_topology) ?? "ring", seed, ref agents);
-        if (
-            testPath is null
-            && given.GetValue(_holdout) is null
-            && !paper
-            && Directory.Exists(OwnPath(path, sites))
-            && IdxFolder.Has(OwnPath(path, sites), "t10k")
-        )
+        bool leavesTestRowsOpen = testPath is null && given.GetValue(_holdout) is null && !paper;
+        if (leavesTestRowsOpen && Directory.Exists(OwnPath(path, sites)) && IdxFolder.Has(OwnPath(path, sites), "t10k"))
             testPath = path;
 
-        var request = Request(given, architecture, loss, hasTestTable: testPath is not null) with
+        // A column of sites gives their number by itself.
+        var request = Request(given, architecture, loss, hasTestTable: testPath is not null);
+        int usualAgents = paper ? PaperTask.Agents : Simulation.DefaultAgents;
+        request = request with
         {
             Seed = seed,
             Note = note,
             OnlyRank = sites?.Peers.Rank,
-        };
-        request = request with
-        {
-            Agents = agents
-                ?? (
-                    request.SiteColumn is not null ? null
-                    : paper ? PaperTask.Agents
-                    : Simulation.DefaultAgents
-                ),
+            Agents = request.SiteColumn is null ? agents ?? usualAgents : agents,
         };
         bool isOwn = PartitionName(given) == Specs.OwnTable;
         if (isOwn && sites is null)

@@ -96,11 +96,11 @@ internal sealed class TrainingFlags : FlagSet
     public TrainingOptions Options(ParseResult given, ProblemFlags problem, Algorithm algorithm, string? compressor)
     {
         bool paper = problem.IsPaper(given);
-        var start =
-            !paper ? new()
-            : Tunes(given) ? PaperTask.WithoutSteps(PaperTask.Options)
-            : PaperTask.Options;
-        start = _local.NamesOptimizer(given) ? PaperTask.WithoutSteps(start) : start;
+        var start = paper ? PaperTask.Options : new();
+
+        // The paper's steps would keep tuning, or a local optimizer's defaults, from choosing their own.
+        if ((paper && Tunes(given)) || _local.NamesOptimizer(given))
+            start = PaperTask.WithoutSteps(start);
         bool adam = given.Says(_adam) == true;
         double? rate = given.GetValue(_lr);
         Require.Positive(rate, "LearningRate");
@@ -157,13 +157,8 @@ internal sealed class TrainingFlags : FlagSet
     {
         options = _length.Settle(given, options, problem, saved);
         bool isClassifyingNetwork = problem.Recipe is { Architecture.Kind: "mlp" or "cnn" or "cnn:group", Loss: "cross-entropy" };
-        if (
-            options.GivenDampedDirections is null
-            && isClassifyingNetwork
-            && !options.HasOptimizer
-            && !options.TakesLocalSteps
-            && options.BatchSize != TrainingOptions.FullBatch
-        )
+        bool descendsOnMinibatches = !options.HasOptimizer && !options.TakesLocalSteps && options.BatchSize != TrainingOptions.FullBatch;
+        if (options.GivenDampedDirections is null && isClassifyingNetwork && descendsOnMinibatches)
             options = options with { DampedDirections = NetworkDamping };
 
         if (!Tunes(given) || options.Checkpoints is { Resume: true })
@@ -195,9 +190,9 @@ internal sealed class TrainingFlags : FlagSet
     {
         if (text is null && options.TakesLocalSteps && options.Rule.Has(Features.Compressor))
         {
-            return given.GetValue(_values) is null
-                ? null
-                : throw new ArgumentException("With local steps the share that is sent suits the default --values. Give --compressor too.");
+            if (given.GetValue(_values) is not null)
+                throw new ArgumentException("With local steps the share that is sent suits the default --values. Give --compressor too.");
+            return null;
         }
 
         if (text is null && !paper && given.GetValue(_values) is null)

@@ -53,13 +53,9 @@ internal sealed record Gains(IReadOnlyList<Gain> Sites)
                 if (alone.BackOffs > 0)
                     note($"Alone, agent {rank} diverged and began again at a lower learning rate.");
                 using var own = data.TestRowsOfShard is { } rows ? data.Test!.Subset(rows[index]) : null;
+                var test = own ?? data.Test!;
                 gains.Add(
-                    new(
-                        rank,
-                        data.SiteNames?[index],
-                        Scorecard.Of(recipe, alone.Model, own ?? data.Test!),
-                        Scorecard.Of(recipe, shared.Model, own ?? data.Test!)
-                    )
+                    new(rank, data.SiteNames?[index], Scorecard.Of(recipe, alone.Model, test), Scorecard.Of(recipe, shared.Model, test))
                 );
             }
             catch (Exception e) when (e is DivergenceException or OperationCanceledException)

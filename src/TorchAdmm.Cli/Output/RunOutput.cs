@@ -57,11 +57,10 @@ internal sealed record RunOutput(Problem Problem, TrainingRun Run, ModelScores S
         if (Standing(folder) is var (otherRank, otherCovered, written))
         {
             bool isRecent = written >= started;
-            if (
-                otherCovered == covered
-                    ? isRecent && otherRank < rank
-                    : otherCovered > covered && (isRecent || Run.Options.Checkpoints is { Resume: true })
-            )
+            bool isOfThisRun = isRecent || Run.Options.Checkpoints is { Resume: true };
+            bool coversMore = isOfThisRun && otherCovered > covered;
+            bool winsTheTie = isRecent && otherCovered == covered && otherRank < rank;
+            if (coversMore || winsTheTie)
                 folder = OwnFolder(folder, rank);
             else if (isRecent && otherRank != rank)
                 CopyAside(folder, OwnFolder(folder, otherRank));
@@ -75,13 +74,12 @@ internal sealed record RunOutput(Problem Problem, TrainingRun Run, ModelScores S
 
     private static void CopyAside(string folder, string destination)
     {
-        foreach (
-            string name in StoredModel
-                .FileNames.Concat([SummaryName, HistoryName, ReportName])
-                .Where(name => File.Exists(Path.Combine(folder, name)))
-        )
+        foreach (string name in StoredModel.FileNames.Concat([SummaryName, HistoryName, ReportName]))
         {
-            using var source = File.OpenRead(Path.Combine(folder, name));
+            string path = Path.Combine(folder, name);
+            if (!File.Exists(path))
+                continue;
+            using var source = File.OpenRead(path);
             AtomicFile.Write(Path.Combine(destination, name), source.CopyTo);
         }
     }
@@ -105,17 +103,16 @@ internal sealed record RunOutput(Problem Problem, TrainingRun Run, ModelScores S
     private (int Rank, int Covered, DateTime Written)? Standing(string folder)
     {
         var file = new FileInfo(Path.Combine(folder, SummaryName));
+        if (file is not { Exists: true, Length: < 10_000_000 })
+            return null;
         try
         {
-            return
-                file is { Exists: true, Length: < 10_000_000 }
-                && JsonNode.Parse(File.ReadAllText(file.FullName)) is JsonObject other
-                && JsonNode.DeepEquals(other["run_id"], Summary["run_id"])
-                && other["rank"] is JsonValue rank
-                && rank.TryGetValue(out int number)
-                && other["agents_covered"] is JsonArray covered
-                ? (number, covered.Count, file.LastWriteTimeUtc)
-                : null;
+            var other = JsonNode.Parse(File.ReadAllText(file.FullName)) as JsonObject;
+            if (other is null || !JsonNode.DeepEquals(other["run_id"], Summary["run_id"]))
+                return null;
+            if (other["rank"] is JsonValue rank && rank.TryGetValue(out int number) && other["agents_covered"] is JsonArray covered)
+                return (number, covered.Count, file.LastWriteTimeUtc);
+            return null;
         }
         catch (JsonException)
         {

@@ -168,13 +168,10 @@ public sealed class AdmmTrainer : IEstimator<ITransformer>
                 _ => Losses.Squared,
             };
         if (_options.ModelFactory is { } factory)
-            return scoring.Of(
-                new ModuleTransformer(
-                    Simulation.Train(() => factory(inputs, outputs), loss, shards, options, cancellationToken).Model,
-                    inputs,
-                    outputs
-                )
-            );
+        {
+            var module = Simulation.Train(() => factory(inputs, outputs), loss, shards, options, cancellationToken).Model;
+            return scoring.Of(new ModuleTransformer(module, inputs, outputs));
+        }
 
         // Plain least squares has the same solution in any units and coordinates. A user's loss or a penalty may not.
         bool isSquared = _task == LearningTask.Regression && _options.Loss is null;

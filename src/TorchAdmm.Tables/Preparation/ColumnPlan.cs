@@ -5,21 +5,9 @@ internal sealed record ColumnPlan(string[] Names, ColumnUse[] Columns, int? Site
 {
     public static ColumnPlan Make(Table table, DataRequest request)
     {
-        int label = request.Label is null ? table.Columns.Count - 1 : table.Find(request.Label, "for the label");
         int? site = request.SiteColumn is null ? null : table.Find(request.SiteColumn, "to deal the rows by");
-        var ignored = request.Ignored.Select(name => table.Find(name, "to ignore")).ToHashSet();
+        int[] places = PlacesInUse(table, request, site);
         var categorical = request.Categorical.Select(name => table.Find(name, "to read as categories")).ToHashSet();
-        while (request.Label is null && label > 0 && (ignored.Contains(label) || label == site))
-            label--;
-        int[] places =
-        [
-            .. Enumerable.Range(0, table.Columns.Count).Where(place => place != label && place != site && !ignored.Contains(place)),
-            label,
-        ];
-        if (places.Length < 2)
-            throw new InvalidDataException(
-                $"{table.Name} has no feature column beside the label. Separate columns by comma, semicolon or tab."
-            );
 
         var own = table.Survey(places);
         var sites = request.Share(own.Columns);
@@ -42,22 +30,57 @@ internal sealed record ColumnPlan(string[] Names, ColumnUse[] Columns, int? Site
         ColumnUse Use(ColumnSurvey column, int index)
         {
             int place = table.Find(column.Name, $"as agent {first} has");
-            bool numeric = column.IsNumeric && !categorical.Contains(place);
-            if (index < pooled.Length - 1)
-                return column.IsDate && !categorical.Contains(place) ? new(place, IsNumber: true, IsDate: true) : new(place, numeric);
-            if (numeric && request.Regression == false && column.HasFractions)
-                throw new InvalidDataException(
-                    $"The label '{column.Name}' has fractions, so it is a value and no class. Use --loss squared, name another --label, or pass --categorical."
-                );
-            bool regression = numeric && (request.Regression ?? (column.HasFractions || (column.HasQuantities && !table.IsAsInVersion1)));
-            if (regression && request.Regression is null && !column.HasFractions)
-                request.Note(
-                    $"The label '{column.Name}' has many different whole numbers, so it is a value to predict. For classes, pass --categorical."
-                );
-            return new(place, regression, NamedByValue: numeric && !regression);
+            if (categorical.Contains(place))
+                return new(place, IsNumber: false);
+            if (index == pooled.Length - 1)
+                return UseOfLabel(table, request, column, place);
+            return column.IsDate ? new(place, IsNumber: true, IsDate: true) : new(place, column.IsNumeric);
         }
 
         ColumnUse[] uses = [.. pooled.Select(Use)];
+        Check(table, request, uses);
+        return new([.. pooled.Select(column => column.Name)], uses, site, own.Rows, own.Columns.All(column => column.Numbers == own.Rows));
+    }
+
+    public RowReader Read(Table table, MissingPolicy missing) => new(table, Columns[..^1], Columns[^1], missing);
+
+    /// <summary>The features' places in the table, and then the label's.</summary>
+    private static int[] PlacesInUse(Table table, DataRequest request, int? site)
+    {
+        int? named = request.Label is null ? null : table.Find(request.Label, "for the label");
+        var ignored = request.Ignored.Select(name => table.Find(name, "to ignore")).ToHashSet();
+        int[] free = [.. Enumerable.Range(0, table.Columns.Count).Where(place => place != site && !ignored.Contains(place))];
+        int label = named ?? free.LastOrDefault();
+        int[] places = [.. free.Where(place => place != label), label];
+        if (places.Length < 2)
+            throw new InvalidDataException(
+                $"{table.Name} has no feature column beside the label. Separate columns by comma, semicolon or tab."
+            );
+        return places;
+    }
+
+    /// <summary>Decides whether the label is a value or a class.</summary>
+    private static ColumnUse UseOfLabel(Table table, DataRequest request, ColumnSurvey column, int place)
+    {
+        if (!column.IsNumeric)
+            return new(place, IsNumber: false);
+        if (request.Regression == false && column.HasFractions)
+            throw new InvalidDataException(
+                $"The label '{column.Name}' has fractions, so it is a value and no class. Use --loss squared, name another --label, or pass --categorical."
+            );
+
+        bool looksLikeValue = column.HasFractions || (column.HasQuantities && !table.IsAsInVersion1);
+        bool isValue = request.Regression ?? looksLikeValue;
+        if (isValue && request.Regression is null && !column.HasFractions)
+            request.Note(
+                $"The label '{column.Name}' has many different whole numbers, so it is a value to predict. For classes, pass --categorical."
+            );
+        return new(place, isValue, NamedByValue: !isValue);
+    }
+
+    /// <summary>Refuses cells that cannot be used, and remarks on columns that look like ids.</summary>
+    private static void Check(Table table, DataRequest request, ColumnUse[] uses)
+    {
         var faults = new ColumnFaults(table, request.Missing, request.Note) { MayIgnore = true };
         foreach (var (index, use) in uses.Index())
             faults.Check(use, isLabel: index == uses.Length - 1);
@@ -66,10 +89,7 @@ internal sealed record ColumnPlan(string[] Names, ColumnUse[] Columns, int? Site
             request.Note(
                 $"Column '{table.Columns[use.Place]}' has a different whole number in every row. If it is an id, leave it out with --ignore."
             );
-        return new([.. pooled.Select(column => column.Name)], uses, site, own.Rows, own.Columns.All(column => column.Numbers == own.Rows));
     }
-
-    public RowReader Read(Table table, MissingPolicy missing) => new(table, Columns[..^1], Columns[^1], missing);
 
     private static bool IsId(Table table, int place) =>
         table.Findings(place) is { } column && (column.LooksLikeId || (column.AreAllDifferent && IsNameOfId(table.Columns[place])));

@@ -29,26 +29,18 @@ internal sealed record PreparedData(TableSchema Schema, Partition Shards, Datase
             ? RowKinds.Alike(plan.Rows)
             : RowKinds.Read(plan.Read(table, request.Missing), table, plan.SitePlace, request.Note);
         var (train, test) = rows.HoldOut(request.Holdout, request.Seed, table.IsAsInVersion1);
-        var replica = new SchemaLearner(table, plan, request, train);
-        var shards = Deal(rows, train, replica.Labels, request);
+        var learned = new SchemaLearner(table, plan, request, train);
+        var shards = Deal(rows, train, learned.Labels, request);
 
         using var reader = plan.Read(table, request.Missing);
-        var filled = RowStore.Fill(reader, rows.Count, test.Length > 0 ? [.. shards, test] : shards, replica.Schema, request);
-        var (testRows, testSites) = testTable is null
-            ? (
-                filled.ElementAtOrDefault(shards.Count),
-                test.Length > 0 && rows.Sites is not null ? [.. test.Select(row => rows.Sites[row])] : null
-            )
-            : LoadTest(testTable, replica.Schema, request);
-        var sites = rows.Sites is null ? null : shards.ConvertAll(shard => shard.Select(row => rows.Sites[row]).Distinct().ToList());
-        var testRowsAt = testSites?.Index().ToLookup(row => row.Item, row => row.Index);
-        return new(replica.Schema, new(filled.Take(shards.Count)), testRows, replica.ClassCounts)
-        {
-            SiteNames = sites?.ConvertAll(names => string.Join(", ", names.Take(3)) + (names.Count > 3 ? ", …" : "")),
-            TestRowsOfShard = testRowsAt is null
-                ? null
-                : sites!.ConvertAll(names => names.SelectMany(name => testRowsAt[name]).Order().ToArray()),
-        };
+        var filled = RowStore.Fill(reader, rows.Count, test.Length > 0 ? [.. shards, test] : shards, learned.Schema, request);
+        var testRows = filled.ElementAtOrDefault(shards.Count);
+        IReadOnlyList<string>? testSites = test.Length > 0 && rows.Sites is not null ? [.. test.Select(row => rows.Sites[row])] : null;
+        if (testTable is not null)
+            (testRows, testSites) = LoadTest(testTable, learned.Schema, request);
+
+        var data = new PreparedData(learned.Schema, new(filled.Take(shards.Count)), testRows, learned.ClassCounts);
+        return rows.Sites is null ? data : data.WithSites(shards, rows.Sites, testSites);
     }
 
     /// <summary>All the rows of a labelled table under a schema that is already known, and their sites if it has that column.</summary>
@@ -68,17 +60,33 @@ internal sealed record PreparedData(TableSchema Schema, Partition Shards, Datase
         Test?.Dispose();
     }
 
+    /// <summary>Names each shard by the sites of its rows, and finds those sites' test rows.</summary>
+    private PreparedData WithSites(List<int[]> shards, IReadOnlyList<string> siteOfRow, IReadOnlyList<string>? siteOfTestRow)
+    {
+        const int Shown = 3;
+        var sitesOfShard = shards.ConvertAll(shard => shard.Select(row => siteOfRow[row]).Distinct().ToList());
+        var named = this with
+        {
+            SiteNames = sitesOfShard.ConvertAll(names => string.Join(", ", names.Take(Shown)) + (names.Count > Shown ? ", …" : "")),
+        };
+        if (siteOfTestRow is null)
+            return named;
+        var testRowsAt = siteOfTestRow.Index().ToLookup(row => row.Item, row => row.Index);
+        return named with
+        {
+            TestRowsOfShard = sitesOfShard.ConvertAll(names => names.SelectMany(name => testRowsAt[name]).Order().ToArray()),
+        };
+    }
+
     /// <summary>The rows of each agent in this process.</summary>
     private static List<int[]> Deal(RowKinds rows, int[] train, double[] labels, DataRequest request)
     {
         string[]? sites = rows.Sites is null ? null : [.. train.Select(row => rows.Sites[row])];
         bool isOwnTable = request.ShareWithSites is not null;
-        return
-        [
-            .. (sites is null ? request.Partitioner : Partitioner.ByKey(sites))
-                .Deal(labels, isOwnTable ? 1 : request.Agents ?? sites?.Distinct().Count() ?? Simulation.DefaultAgents, request.Seed)
-                .Where((_, rank) => isOwnTable || rank == (request.OnlyRank ?? rank))
-                .Select(shard => shard.Select(index => train[index]).ToArray()),
-        ];
+        var partitioner = sites is null ? request.Partitioner : Partitioner.ByKey(sites);
+        int agents = isOwnTable ? 1 : request.Agents ?? sites?.Distinct().Count() ?? Simulation.DefaultAgents;
+        var dealt = partitioner.Deal(labels, agents, request.Seed);
+        var here = dealt.Where((_, rank) => isOwnTable || request.OnlyRank is null || rank == request.OnlyRank);
+        return [.. here.Select(shard => shard.Select(index => train[index]).ToArray())];
     }
 }

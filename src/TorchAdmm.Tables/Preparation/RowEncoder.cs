@@ -102,12 +102,12 @@ internal sealed class RowEncoder(TableSchema schema, Action<string> note)
     // An exact spelling wins. Otherwise case does not matter, since spreadsheets turn true into TRUE.
     private static Dictionary<string, int>? Places(ColumnSchema column)
     {
-        var places = column.Categories?.Index().ToDictionary(category => category.Item, category => category.Index);
-        foreach (
-            var alike in column.Categories?.Index().GroupBy(category => category.Item.ToUpperInvariant()).Where(group => group.Count() == 1)
-                ?? []
-        )
-            places!.TryAdd(alike.Key, alike.First().Index);
+        if (column.Categories is not { } categories)
+            return null;
+        var places = categories.Index().ToDictionary(category => category.Item, category => category.Index);
+        var byCapitals = categories.Index().GroupBy(category => category.Item.ToUpperInvariant());
+        foreach (var alike in byCapitals.Where(group => group.Count() == 1))
+            places.TryAdd(alike.Key, alike.First().Index);
         return places;
     }
 

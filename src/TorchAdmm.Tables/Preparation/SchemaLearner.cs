@@ -90,25 +90,28 @@ internal sealed class SchemaLearner
         ColumnSummary[] pooled = [.. _summaries.Select((_, i) => ColumnSummary.Pool(sites.Select(site => site.Value[i])))];
         var allPixels = table.Image is null ? null : ColumnSummary.Pool(pooled[..^1]);
         bool isLimited = request is { LimitsOutliers: true, Standardise: true } && table is TextTable { IsAsInVersion1: false };
-        ColumnSchema[] columns =
-        [
-            .. pooled.Select(
-                (summary, i) =>
-                    summary.ToSchema(
-                        plan.Names[i],
-                        request.Standardise ? (i < pooled.Length - 1 ? allPixels ?? summary : summary).Numbers : null,
-                        tamesTails: i < pooled.Length - 1 && !table.IsAsInVersion1
-                    ) with
-                    {
-                        IsDate = plan.Columns[i].IsDate,
-                        Limit =
-                            isLimited && i < pooled.Length - 1 && plan.Columns[i] is { IsNumber: true, IsDate: false }
-                                ? Moments.Reach + 1
-                                : null,
-                        DateOrder = plan.Columns[i].IsDate ? table.OrderOf(plan.Columns[i].Place) : null,
-                    }
-            ),
-        ];
+        ColumnSchema SchemaOf(ColumnSummary summary, int index)
+        {
+            var use = plan.Columns[index];
+            bool isFeature = index < pooled.Length - 1;
+
+            // An image's pixels share one scale.
+            var scaledBy = isFeature ? allPixels ?? summary : summary;
+            var column = summary.ToSchema(
+                plan.Names[index],
+                request.Standardise ? scaledBy.Numbers : null,
+                tamesTails: isFeature && !table.IsAsInVersion1
+            );
+            bool hasLimit = isLimited && isFeature && use is { IsNumber: true, IsDate: false };
+            return column with
+            {
+                IsDate = use.IsDate,
+                Limit = hasLimit ? Moments.Reach + 1 : null,
+                DateOrder = use.IsDate ? table.OrderOf(use.Place) : null,
+            };
+        }
+
+        ColumnSchema[] columns = [.. pooled.Select(SchemaOf)];
         Array.ForEach(columns, column => Remark(column, rows, ReferenceEquals(column, columns[^1]) ? _classCounts : null, request.Note));
 
         var schema = new TableSchema(columns[..^1], columns[^1], table.Image);

@@ -16,10 +16,9 @@ internal static class CsvOutput
     private static string Escape(string cell)
     {
         bool isPlainNumber = !double.IsNaN(NumberText.Parse(cell, '.')) && !cell.AsSpan().ContainsAnyExcept(NumberCharacters);
-        if (
-            !isPlainNumber
-            && (cell is ['\t' or '\r' or '\n', ..] || cell.TrimStart() is ['=' or '+' or '-' or '@' or '＝' or '＋' or '－' or '＠', ..])
-        )
+        bool looksLikeFormula =
+            cell is ['\t' or '\r' or '\n', ..] || cell.TrimStart() is ['=' or '+' or '-' or '@' or '＝' or '＋' or '－' or '＠', ..];
+        if (looksLikeFormula && !isPlainNumber)
             cell = "'" + cell;
 
         // Semicolons and tabs too, since a spreadsheet that splits on them would start a new cell there.

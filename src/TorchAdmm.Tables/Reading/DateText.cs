@@ -20,14 +20,11 @@ internal static partial class DateText
     /// <summary>NaN if the cell is no date in this order. One with its year first, or with its month's name, is the same in both.</summary>
     public static double Parse(ReadOnlySpan<char> cell, DateOrder order)
     {
-        if (
-            cell.Length is < 6 or > MaxLength
-            || !cell.ContainsAnyInRange('0', '9')
-            || !Shape().IsMatch(cell)
-            || Shape().Match(cell.ToString()) is not { Success: true } match
-        )
+        // These checks allocate nothing, and turn away most cells.
+        if (cell.Length is < 6 or > MaxLength || !cell.ContainsAnyInRange('0', '9') || !Shape().IsMatch(cell))
             return double.NaN;
 
+        var match = Shape().Match(cell.ToString());
         int Number(string group) =>
             match.Groups[group].Success ? int.Parse(match.Groups[group].ValueSpan, CultureInfo.InvariantCulture) : 0;
         var (day, month) =

@@ -42,10 +42,8 @@ internal static class IdxFolder
 
         using var stream = file.Open();
         byte[] header = new byte[4 + 4 * dimensions];
-        if (
-            stream.ReadAtLeast(header, header.Length, throwOnEndOfStream: false) < header.Length
-            || BinaryPrimitives.ReadInt32BigEndian(header) != 0x800 + dimensions
-        )
+        int read = stream.ReadAtLeast(header, header.Length, throwOnEndOfStream: false);
+        if (read < header.Length || BinaryPrimitives.ReadInt32BigEndian(header) != 0x800 + dimensions)
             throw new InvalidDataException($"{path} is not an IDX file of bytes in {dimensions} dimensions. Copy it again.");
 
         int[] shape = [.. header.Chunk(4).Skip(1).Select(size => BinaryPrimitives.ReadInt32BigEndian(size))];

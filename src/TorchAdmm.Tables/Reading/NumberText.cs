@@ -143,16 +143,16 @@ internal static class NumberText
         int firstBreak = cell[..wholeEnd].IndexOfAnyExceptInRange('0', '9');
         int length = 0;
         char otherMark = mark == '.' ? ',' : '.';
-        if (
-            firstBreak >= 0
-            && (
-                firstBreak > 3
-                || cell[0] == '0'
-                || (wholeEnd - firstBreak) % 4 != 0
-                || !(cell[firstBreak] == otherMark || Grouping.Contains(cell[firstBreak]))
-                || cell.ContainsAny('e', 'E')
-            )
-        )
+
+        // Thousands are grouped in threes, never after a leading zero, and never in a number with an exponent.
+        bool CanBeGrouped(ReadOnlySpan<char> text)
+        {
+            bool isInThrees = firstBreak <= 3 && (wholeEnd - firstBreak) % 4 == 0;
+            bool isSeparator = text[firstBreak] == otherMark || Grouping.Contains(text[firstBreak]);
+            return isInThrees && isSeparator && text[0] != '0' && !text.ContainsAny('e', 'E');
+        }
+
+        if (firstBreak >= 0 && !CanBeGrouped(cell))
             return -1;
 
         for (int i = 0; i < cell.Length; i++)

@@ -35,34 +35,21 @@ internal sealed record TableLayout(char Delimiter, int FirstLine, string[] Names
 
     public static TableLayout Detect(InputFile file, Encoding encoding, TableFormat format, Action<string> note)
     {
-        // On a tie the comma loses, because it may be the decimal mark.
-        var samples = (format.Delimiter is { } given ? [given] : "\t;,|".ToCharArray())
-            .Select(delimiter => Sample.Take(file, encoding, delimiter))
-            .ToList();
-        var sample = samples.MaxBy(candidate => candidate.Regularity)!;
-        if (sample.Regularity == 0 && samples.Find(candidate => candidate.Delimiter == ',' && candidate.Failure is not null) is { } failed)
-            throw failed.Failure!;
+        var sample = BestSample(file, encoding, format);
         var records = sample.Records.Where(record => record.Cells is not [['s', 'e', 'p', '=', ..], ..]).ToList();
         if (records.Count == 0)
             throw sample.Failure ?? new InvalidDataException($"{file.Path} is empty. It needs a header line and at least one row.");
 
         records = records[FirstOfTable(records)..];
         var (line, header) = records[0];
+        var rows = records.ConvertAll(record => record.Cells);
         if (format.HasHeader == false)
-            return new(
-                sample.Delimiter,
-                line,
-                [.. header.Select((_, i) => $"column{i + 1}")],
-                [.. Enumerable.Range(0, header.Length)],
-                header.Length
-            );
-        if (
-            format.HasHeader is null
-            && (
-                HeaderEvidence.IsMostlyNumbers(header)
-                || (!format.AsInVersion1 && HeaderEvidence.IsLikeTheRest(header, records[1..].ConvertAll(record => record.Cells)))
-            )
-        )
+        {
+            int[] all = [.. Enumerable.Range(0, header.Length)];
+            return new(sample.Delimiter, line, [.. all.Select(place => $"column{place + 1}")], all, header.Length);
+        }
+
+        if (format.HasHeader is null && LooksLikeARow(header, rows[1..], format))
         {
             throw new InvalidDataException(
                 $"{file.Path}, line {line}: expected column names but found a row like the others. Add a header line, or pass --header no; if these are the names, --header yes."
@@ -70,28 +57,38 @@ internal sealed record TableLayout(char Delimiter, int FirstLine, string[] Names
         }
 
         int[] places = [.. Enumerable.Range(0, header.Length).Where(place => header[place].Length > 0)];
-        foreach (
-            int place in Enumerable
-                .Range(0, places[^1])
-                .Except(places)
-                .Where(place => records.Exists(record => record.Cells.ElementAtOrDefault(place) is { Length: > 0 }))
-        )
+        bool IsFilled(int place) => rows.Exists(cells => cells.ElementAtOrDefault(place) is { Length: > 0 });
+        foreach (int unnamed in Enumerable.Range(0, places[^1]).Except(places).Where(IsFilled))
         {
-            if (place > places[0])
-                throw new InvalidDataException($"{file.Path}, line {line}: column {place + 1} has no name. Give it one.");
-            note($"{file.Path}: column {place + 1} has no name, so it is taken for row numbers and left out.");
+            if (unnamed > places[0])
+                throw new InvalidDataException($"{file.Path}, line {line}: column {unnamed + 1} has no name. Give it one.");
+            note($"{file.Path}: column {unnamed + 1} has no name, so it is taken for row numbers and left out.");
         }
 
-        string[] names =
-        [
-            .. places.Select(place =>
-                string.Join(' ', header[place].Trim('\ufeff').Normalize().Split((char[]?)null, StringSplitOptions.RemoveEmptyEntries))
-            ),
-        ];
+        string[] names = [.. places.Select(place => Tidied(header[place]))];
         if (names.CountBy(name => name).FirstOrDefault(name => name.Value > 1).Key is { } repeated)
             throw new InvalidDataException($"{file.Path}, line {line}: two columns are named '{repeated}'. Rename one.");
         return new(sample.Delimiter, line + 1, names, places, places[^1] + 1);
     }
+
+    /// <summary>The first records, under the delimiter that makes them most regular.</summary>
+    private static Sample BestSample(InputFile file, Encoding encoding, TableFormat format)
+    {
+        // On a tie the comma loses, because it may be the decimal mark.
+        char[] delimiters = format.Delimiter is { } given ? [given] : ['\t', ';', ',', '|'];
+        var samples = delimiters.Select(delimiter => Sample.Take(file, encoding, delimiter)).ToList();
+        var best = samples.MaxBy(candidate => candidate.Regularity)!;
+        if (best.Regularity == 0 && samples.Find(candidate => candidate.Delimiter == ',')?.Failure is { } failure)
+            throw failure;
+        return best;
+    }
+
+    private static bool LooksLikeARow(string[] header, List<string[]> rest, TableFormat format) =>
+        HeaderEvidence.IsMostlyNumbers(header) || (!format.AsInVersion1 && HeaderEvidence.IsLikeTheRest(header, rest));
+
+    /// <summary>A name with single spaces, and without a byte order mark.</summary>
+    private static string Tidied(string name) =>
+        string.Join(' ', name.Trim('\ufeff').Normalize().Split((char[]?)null, StringSplitOptions.RemoveEmptyEntries));
 
     private static int Filled(string[] cells) => cells.Count(cell => cell.Length > 0);
 
@@ -102,11 +99,10 @@ internal sealed record TableLayout(char Delimiter, int FirstLine, string[] Names
         bool IsComment(string[] cells) => cells[0].StartsWith('#') && Filled(cells) < usual;
         int first = records.FindIndex(record => 2 * Filled(record.Cells) > usual && !IsComment(record.Cells));
         bool IsAllWords(int index) => index < records.Count && !records[index].Cells.Any(NumberText.IsNumber);
-        while (
-            Filled(records[first].Cells) < usual
-            && IsAllWords(first + 1)
-            && records.Skip(first + 2).Any(record => record.Cells.Any(NumberText.IsNumber))
-        )
+        bool HasNumbersFrom(int index) => records.Skip(index).Any(record => record.Cells.Any(NumberText.IsNumber));
+
+        // A line that is not full is a heading over the header, if words follow it and then numbers.
+        while (Filled(records[first].Cells) < usual && IsAllWords(first + 1) && HasNumbersFrom(first + 2))
             first++;
         return first;
     }
@@ -128,12 +124,14 @@ internal sealed record TableLayout(char Delimiter, int FirstLine, string[] Names
             try
             {
                 using var reader = new RecordReader(file, encoding, delimiter);
-                for (
-                    int cells = 0;
-                    records.Count < SampleRecords && (cells < SampleCells || records.Count < 10) && reader.Next();
-                    cells += reader.Count
-                )
+                int cells = 0;
+                bool WantsMore() => records.Count < SampleRecords && (cells < SampleCells || records.Count < 10);
+                while (WantsMore() && reader.Next())
+                {
                     records.Add((reader.Line, [.. Enumerable.Range(0, reader.Count).Select(place => reader[place].ToString())]));
+                    cells += reader.Count;
+                }
+
                 return new(delimiter, records, null);
             }
             catch (InvalidDataException failure)

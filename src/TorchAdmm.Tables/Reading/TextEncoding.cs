@@ -77,11 +77,22 @@ internal static class TextEncoding
         int evenZeros = 0;
         int oddZeros = 0;
         for (int i = 0; i < start.Length; i++)
-            (i % 2 == 0 ? ref evenZeros : ref oddZeros) += start[i] == 0 ? 1 : 0;
-        return evenZeros + oddZeros == 0 ? null
-            : oddZeros > start.Length / 8 + 4 * evenZeros ? Encoding.Unicode
-            : evenZeros > start.Length / 8 + 4 * oddZeros ? Encoding.BigEndianUnicode
-            : throw new InvalidDataException($"{path} holds zero bytes, so it is not a text table. Save the table as CSV.");
+        {
+            if (start[i] != 0)
+                continue;
+            if (i % 2 == 0)
+                evenZeros++;
+            else
+                oddZeros++;
+        }
+
+        if (evenZeros + oddZeros == 0)
+            return null;
+        if (oddZeros > start.Length / 8 + 4 * evenZeros)
+            return Encoding.Unicode;
+        if (evenZeros > start.Length / 8 + 4 * oddZeros)
+            return Encoding.BigEndianUnicode;
+        throw new InvalidDataException($"{path} holds zero bytes, so it is not a text table. Save the table as CSV.");
     }
 
     /// <summary>Counts the characters beyond ASCII that are valid UTF-8, and those that are not.</summary>
@@ -113,8 +124,10 @@ internal static class TextEncoding
 
             _mayBeWithinACharacter = bytes[^1] > 0x7f;
             var text = _decoded.AsSpan(0, _decoder.GetChars(bytes, _decoded, flush: false));
+            int firstInvalid = text.IndexOf(Mark);
+            var valid = firstInvalid < 0 ? text : text[..firstInvalid];
             if (Invalid == 0)
-                Line += text[..(text.IndexOf(Mark) is var at and >= 0 ? at : text.Length)].Count('\n');
+                Line += valid.Count('\n');
             foreach (char character in Ascii.IsValid(text) ? [] : text)
             {
                 Invalid += character == Mark[0] ? 1 : 0;

@@ -69,10 +69,10 @@ public sealed record ClassificationOptions
             $"at least {corners} for {Classes * ClustersPerClass} clusters",
             Informative
         );
-        if (
-            Weights is not null
-            && (Weights.Count - Classes is not (0 or -1) || !Weights.All(weight => weight >= 0) || Weights.Sum() > 1 + 1e-9)
-        )
+        if (Weights is null)
+            return;
+        bool hasRightCount = Weights.Count == Classes || Weights.Count == Classes - 1;
+        if (!hasRightCount || !Weights.All(weight => weight >= 0) || Weights.Sum() > 1 + 1e-9)
             throw new ArgumentException($"Weights must be {Classes} or {Classes - 1} shares of at least 0 that add up to at most 1.");
     }
 }

@@ -24,10 +24,9 @@ public sealed class Dataset : IDisposable
             );
         using (torch.NewDisposeScope())
         {
-            if (
-                weights is not null
-                && !(weights.shape.SequenceEqual([rows]) && weights.isfinite().logical_and(weights.ge(0)).all().item<bool>())
-            )
+            bool AreValid(Tensor given) =>
+                given.shape.SequenceEqual([rows]) && given.isfinite().logical_and(given.ge(0)).all().item<bool>();
+            if (weights is not null && !AreValid(weights))
                 throw new ArgumentException($"The weights must be {rows} finite numbers of at least 0, one a row.");
         }
 

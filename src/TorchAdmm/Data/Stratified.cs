@@ -13,13 +13,8 @@ internal static class Stratified
         bool[] isHeld = new bool[strata.Count];
         var seen = 0L;
         var taken = 0;
-        foreach (
-            int[] rows in random
-                .Permutation(strata.Count)
-                .GroupBy(row => strata[row])
-                .Select(rows => rows.ToArray())
-                .OrderBy(rows => rows.Length)
-        )
+        var shuffledStrata = random.Permutation(strata.Count).GroupBy(row => strata[row]).Select(rows => rows.ToArray());
+        foreach (int[] rows in shuffledStrata.OrderBy(rows => rows.Length))
         {
             // The commonest strata come last, and make up for the rounding of the rare ones.
             seen += rows.Length;

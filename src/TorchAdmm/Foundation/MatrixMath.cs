@@ -24,13 +24,8 @@ internal static unsafe class MatrixMath
     public static void AddProduct<T>(T* target, Strided<T> left, T* right, int rows, int depth, int columns)
         where T : unmanaged, IFloatingPointIeee754<T>
     {
-        if (
-            typeof(T) == typeof(float)
-            && Simd.Enabled
-            && Vector512.IsHardwareAccelerated
-            && rows % TallRows == 0
-            && columns >= Vector512<T>.Count
-        )
+        bool hasWideRegisters = typeof(T) == typeof(float) && Simd.Enabled && Vector512.IsHardwareAccelerated;
+        if (hasWideRegisters && rows % TallRows == 0 && columns >= Vector512<T>.Count)
         {
             AddInTallTiles(target, left, right, rows, depth, columns);
             return;

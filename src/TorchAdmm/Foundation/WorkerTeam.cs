@@ -68,11 +68,8 @@ internal sealed class WorkerTeam : IDisposable
     // Waking a thread can take a tenth of a small model's round, so one with a processor to itself first stays awake a little.
     private void Await(SemaphoreSlim signal)
     {
-        for (
-            long start = Stopwatch.GetTimestamp();
-            _hasProcessors && signal.CurrentCount == 0 && Stopwatch.GetElapsedTime(start) < Alertness;
-
-        )
+        long start = Stopwatch.GetTimestamp();
+        while (_hasProcessors && signal.CurrentCount == 0 && Stopwatch.GetElapsedTime(start) < Alertness)
             Thread.SpinWait(8);
         signal.Wait();
     }

@@ -70,13 +70,9 @@ internal sealed class TolerantLink(Session session, Neighbour neighbour, ILinkSt
         if (frame.Kind is not (FrameKind.AcknowledgedStep or FrameKind.Probe or FrameKind.Restart) || !frame.Holds<LinkHeader>())
             return false;
         var header = frame.Prefix<LinkHeader>();
-        if (
-            header.Epoch is < 0 or int.MaxValue
-            || header.Round < 0
-            || header.Sequence < 0
-            || header.Acknowledged < 0
-            || (frame.Kind != FrameKind.Restart && frame.After<LinkHeader>().Length > rule.MaxMessageBytes)
-        )
+        bool isInRange = header is { Epoch: >= 0 and < int.MaxValue, Round: >= 0, Sequence: >= 0, Acknowledged: >= 0 };
+        bool isTooLong = frame.Kind != FrameKind.Restart && frame.After<LinkHeader>().Length > rule.MaxMessageBytes;
+        if (!isInRange || isTooLong)
             return false;
 
         // An offer is never sent twice, so it is the last thing to make room.

@@ -50,10 +50,8 @@ internal sealed unsafe class BoundParameter(string name, Parameter parameter, Sc
         bool exists = parameter.TryFindGradient(workingType, name, _shape, out address);
         foreach (var alias in Aliases)
         {
-            if (
-                alias.Parameter.TryFindGradient(workingType, alias.Name, alias.Parameter.shape, out void* other)
-                && (!exists || other != address)
-            )
+            bool aliasHasOne = alias.Parameter.TryFindGradient(workingType, alias.Name, alias.Parameter.shape, out void* other);
+            if (aliasHasOne && (!exists || other != address))
             {
                 throw new InvalidOperationException(
                     $"{name} and {alias.Name} share memory but have separate gradients. To tie them, assign one Parameter object to both."

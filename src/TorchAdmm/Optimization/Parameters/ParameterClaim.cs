@@ -19,13 +19,11 @@ internal sealed class ParameterClaim : IDisposable
             Claims.RemoveAll(claim => !claim.TryGetTarget(out var held) || held._peers.HasLeft);
             foreach (var claim in Claims)
             {
+                if (!claim.TryGetTarget(out var held) || held._peers.Rank == peers.Rank)
+                    continue;
+
                 // Memory that was freed may have been handed out again, so the other's parameters must still be alive.
-                if (
-                    claim.TryGetTarget(out var held)
-                    && held._peers.Rank != peers.Rank
-                    && held._addresses.Overlaps(_addresses)
-                    && held.IsAlive
-                )
+                if (held._addresses.Overlaps(_addresses) && held.IsAlive)
                 {
                     throw new ArgumentException(
                         $"Agents {held._peers.Rank} and {peers.Rank} were given the same parameters. Make a model for each, inside its loop."

@@ -57,10 +57,15 @@ internal static class Accuracy
         {
             using var notRecording = torch.no_grad();
             var plain = model.forward(features);
-            return lastInLoss is null || calls.CountOfParts != 2 * callsInLoss ? null
-                : AreEqual(lastInLoss, calls.LastOfParts!) ? plain
-                : AreEqual(plain, calls.LastOfParts!) ? lastInLoss
-                : null;
+
+            // The loss has run the layers once if this plain pass has just doubled their calls.
+            if (lastInLoss is null || calls.CountOfParts != 2 * callsInLoss)
+                return null;
+            bool lossSawSameFeatures = AreEqual(lastInLoss, calls.LastOfParts!);
+            if (lossSawSameFeatures)
+                return plain;
+            bool lastLayerIsOutput = AreEqual(plain, calls.LastOfParts!);
+            return lastLayerIsOutput ? lastInLoss : null;
         }
         catch (ExternalException)
         {

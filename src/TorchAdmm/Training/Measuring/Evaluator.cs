@@ -58,30 +58,22 @@ internal sealed class Evaluator
             sumsOfAgents = MetricSums.FromBytes(others.Concatenate(sumsOfAgents[0].ToBytes()));
         }
 
+        double agents = totals[0];
+        double spreadOfAll = totals[1];
         PieceReader read = living.Count > 1 ? (start, piece) => gradient.AsSpan(start, piece.Length).CopyTo(piece) : state.ReadGradient;
         bool mayEstimate = !_hasTolerance && spreadBeforeAveraging is not null;
         double norm = batches is null ? GradientNorm.Of(read, state.TrainedLength, others, state.IsNarrow, mayEstimate) : double.NaN;
         ClearGradients(MeanModel);
 
-        double? Overall(string name) => RowMean.Total(sumsOfAgents.Select(sums => sums.Scores.GetValueOrDefault(name))).Value;
         return new()
         {
-            TrainLoss = sumsOfAgents.Sum(sums => sums.Loss) / totals[0],
+            TrainLoss = sumsOfAgents.Sum(sums => sums.Loss) / agents,
             GradientNorm = norm,
-            ConsensusError = Math.Sqrt(totals[1]),
-            TrainAccuracy = Overall(MetricSums.TrainAccuracy),
-            TestLoss = Overall(MetricSums.TestLoss),
-            TestAccuracy = Overall(MetricSums.TestAccuracy),
-            Metrics = new ValueDictionary<string, MetricValue>(
-                from sums in _scoresEachAgent || others is not null ? sumsOfAgents : []
-                from score in sums.Scores
-                where score.Value.Rows > 0
-                group KeyValuePair.Create(sums.Rank, score.Value.Value!.Value) by score.Key into byAgent
-                select KeyValuePair.Create(
-                    byAgent.Key,
-                    new MetricValue(Overall(byAgent.Key)!.Value, new ValueDictionary<int, double>(byAgent))
-                )
-            ),
+            ConsensusError = Math.Sqrt(spreadOfAll),
+            TrainAccuracy = Overall(sumsOfAgents, MetricSums.TrainAccuracy),
+            TestLoss = Overall(sumsOfAgents, MetricSums.TestLoss),
+            TestAccuracy = Overall(sumsOfAgents, MetricSums.TestAccuracy),
+            Metrics = MetricsOf(_scoresEachAgent || others is not null ? sumsOfAgents : []),
         };
     }
 
@@ -123,6 +115,22 @@ internal sealed class Evaluator
             accuracies[agent] = sums.Scores.GetValueOrDefault(MetricSums.TestAccuracy).Value ?? double.PositiveInfinity;
         });
         return accuracies.Min();
+    }
+
+    /// <summary>A score's mean over the rows of all the agents, or null if none has any.</summary>
+    private static double? Overall(List<MetricSums> ofAgents, string name) =>
+        RowMean.Total(ofAgents.Select(sums => sums.Scores.GetValueOrDefault(name))).Value;
+
+    private static ValueDictionary<string, MetricValue> MetricsOf(List<MetricSums> ofAgents)
+    {
+        var byName =
+            from sums in ofAgents
+            from score in sums.Scores
+            where score.Value.Rows > 0
+            group KeyValuePair.Create(sums.Rank, score.Value.Value!.Value) by score.Key;
+        MetricValue ValueOf(IGrouping<string, KeyValuePair<int, double>> byAgent) =>
+            new(Overall(ofAgents, byAgent.Key)!.Value, new ValueDictionary<int, double>(byAgent));
+        return new(byName.Select(byAgent => KeyValuePair.Create(byAgent.Key, ValueOf(byAgent))));
     }
 
     private static void ClearGradients(torch.nn.Module model)

@@ -72,12 +72,13 @@ internal sealed class Rendezvous : IDisposable
     {
         const int Header = 2 * sizeof(int);
         SortedDictionary<int, byte[]> entries = [];
-        while (
-            all.Length >= Header && BitConverter.ToUInt32(all) < agents && BitConverter.ToUInt32(all[sizeof(int)..]) <= all.Length - Header
-        )
+        while (all.Length >= Header)
         {
+            int rank = BitConverter.ToInt32(all);
             int length = BitConverter.ToInt32(all[sizeof(int)..]);
-            entries[BitConverter.ToInt32(all)] = all.Slice(Header, length).ToArray();
+            if ((uint)rank >= agents || (uint)length > all.Length - Header)
+                break;
+            entries[rank] = all.Slice(Header, length).ToArray();
             all = all[(Header + length)..];
         }
 

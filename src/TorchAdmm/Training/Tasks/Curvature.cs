@@ -15,13 +15,10 @@ internal static class Curvature
     /// <summary>0 where nothing is known, or nothing depends on it.</summary>
     public static double Of(torch.nn.Module model, Objective objective, Dataset shard, TrainingOptions options)
     {
-        if (
-            options.LearningRate is not null
-            || options.LocalOptimizer is not null
-            || (model is Sequential && model.children().FirstOrDefault() is BatchNorm1d or LayerNorm)
-            || objective.Rows?.Targets != Targets.Values
-            || (shard.Sparse is null && (!shard.Features.is_floating_point() || shard.Features.dim() != 2))
-        )
+        bool hasOwnRate = options.LearningRate is not null || options.LocalOptimizer is not null;
+        bool normalisesItsInput = model is Sequential && model.children().FirstOrDefault() is BatchNorm1d or LayerNorm;
+        bool isTable = shard.Sparse is not null || (shard.Features.is_floating_point() && shard.Features.dim() == 2);
+        if (hasOwnRate || normalisesItsInput || !isTable || objective.Rows?.Targets != Targets.Values)
             return 0;
 
         // A small batch is also steep along each of its own rows.

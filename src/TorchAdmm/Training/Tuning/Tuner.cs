@@ -74,28 +74,25 @@ internal sealed class Tuner(Func<TrainingOptions, Simulator> setUp, TrainingOpti
     /// <summary>Keeps stepping along a move while that helps, or else the other way.</summary>
     private void Follow((int Rate, int Gamma, int Rho) move, double factor)
     {
-        double? Scaled(double? value, double? held, int power, double by) =>
-            held is not null || value is null ? value : AutomaticSettings.Rounded(value.Value * Math.Pow(by, power));
-        bool Step(double by)
-        {
-            var leader = _leaders[^1].Options;
-            return Try(
-                leader with
-                {
-                    LearningRate = Scaled(leader.LearningRate, given.LearningRate, move.Rate, by),
-                    OuterLearningRate = leader.LocalOptimizer is null
-                        ? leader.OuterLearningRate
-                        : Scaled(leader.OuterLearningRate, given.OuterLearningRate, move.Rate, by),
-                    Gamma = leader.Rule.Has(Features.Topology)
-                        ? Math.Min(1, Scaled(leader.Gamma, given.Gamma, move.Gamma, by)!.Value)
-                        : leader.Gamma,
-                    Rho = leader.Rule.Has(Features.RhoAndAlpha) ? Scaled(leader.Rho, given.Rho, move.Rho, by) : leader.Rho,
-                }
-            );
-        }
+        bool TryStep(double by) => Try(Moved(_leaders[^1].Options, move, by));
+        double direction = TryStep(factor) ? factor : 1 / factor;
+        while (TryStep(direction)) { }
+    }
 
-        double direction = Step(factor) ? factor : 1 / factor;
-        while (Step(direction)) { }
+    /// <summary>Settings that the user gave, or that the rule does not use, stay as they are.</summary>
+    private TrainingOptions Moved(TrainingOptions start, (int Rate, int Gamma, int Rho) move, double factor)
+    {
+        double? Scaled(double? value, double? givenValue, int power) =>
+            givenValue is not null || value is null ? value : AutomaticSettings.Rounded(value.Value * Math.Pow(factor, power));
+
+        var moved = start with { LearningRate = Scaled(start.LearningRate, given.LearningRate, move.Rate) };
+        if (start.LocalOptimizer is not null)
+            moved = moved with { OuterLearningRate = Scaled(start.OuterLearningRate, given.OuterLearningRate, move.Rate) };
+        if (start.Rule.Has(Features.Topology))
+            moved = moved with { Gamma = Math.Min(1, Scaled(start.Gamma, given.Gamma, move.Gamma)!.Value) };
+        if (start.Rule.Has(Features.RhoAndAlpha))
+            moved = moved with { Rho = Scaled(start.Rho, given.Rho, move.Rho) };
+        return moved;
     }
 
     /// <summary>Runs a pilot, and returns whether it took the lead. While all have diverged, the latest leads.</summary>
