@@ -89,6 +89,22 @@ public sealed class BackOffTests : IDisposable
     }
 
     [Fact]
+    public void A_short_run_whose_loss_swings_while_the_messages_catch_up_does_not_begin_again()
+    {
+        var options = new TrainingOptions
+        {
+            Algorithm = Algorithm.Cpp,
+            Rounds = 40,
+            MeasureEvery = 1,
+        };
+
+        using var run = Simulation.Train(() => Fingerprint.Network(), Losses.CrossEntropy, _shards, options);
+
+        Assert.Equal(0, run.BackOffs);
+        Assert.True(run.Final.TrainLoss > 2 * run.History.Min(measured => measured.TrainLoss));
+    }
+
+    [Fact]
     public void An_agent_whose_error_has_the_words_of_a_back_off_ends_the_run()
     {
         var failure = Assert.Throws<IOException>(() => InProcessPeers.Run(2, peers =>

@@ -19,6 +19,11 @@ internal sealed class DivergenceWatch(ReplicaHost host, Func<double> sampleLoss)
     /// <summary>A run must not end with a loss of more than this many times its first.</summary>
     private const double WorstEnding = 1.25;
 
+    /// <summary>
+    /// Messages of 1% need this many rounds to send each number once. Until then the loss may swing at any rate, and a lower one is no cure.
+    /// </summary>
+    private const int RoundsToSettle = 100;
+
     /// <summary>The lowest loss is looked for after these shares of the run. Later, the rate is too low to do harm.</summary>
     private static readonly double[] SharesSampled = [1.0 / 16, 1.0 / 8, 1.0 / 4, 1.0 / 2];
 
@@ -28,7 +33,9 @@ internal sealed class DivergenceWatch(ReplicaHost host, Func<double> sampleLoss)
 
     /// <summary>Only a run whose rate falls to 0 can be expected to end near its best. Only a simulation has the mean model at no cost.</summary>
     private bool EndsNearItsBest =>
-        host.MeasuresFreely && host.Options is { Schedule: Schedule.Cosine, Scheduler: null, Faults: null } && !double.IsNaN(_first);
+        host.MeasuresFreely
+        && host.Options is { Rounds: >= RoundsToSettle, Schedule: Schedule.Cosine, Scheduler: null, Faults: null }
+        && !double.IsNaN(_first);
 
     public void BeforeFirstRound()
     {
