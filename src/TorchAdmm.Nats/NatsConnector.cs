@@ -1,7 +1,6 @@
 using System.Diagnostics;
 using System.Net.Sockets;
 using System.Security.Authentication;
-using Microsoft.Extensions.Logging;
 using NATS.Client.Core;
 
 namespace TorchAdmm.Nats;
@@ -12,7 +11,7 @@ internal static class NatsConnector
     private const string WantsCertificate = "wants a TLS client certificate that it trusts. Check NATS_CERT and NATS_KEY.";
     private const string HangUpCauses = " A server that hangs up is full, or wants a client certificate that it trusts in NATS_CERT.";
 
-    public static async Task<NatsConnection> ConnectAsync(NatsPeerOptions options)
+    public static async Task<(NatsConnection Connection, ClientErrors Errors)> ConnectAsync(NatsPeerOptions options)
     {
         var settings = NatsSettings.Of(options);
         string[] servers = settings.Url.Split(',');
@@ -22,7 +21,7 @@ internal static class NatsConnector
             List<(string Server, Exception Cause, string? Refusal)> failures = [];
             foreach (var (first, server) in servers.Index())
             {
-                using var errors = new FirstError();
+                var errors = new ClientErrors();
                 var connection = new NatsConnection(
                     settings with
                     {
@@ -33,13 +32,11 @@ internal static class NatsConnector
                 try
                 {
                     await connection.ConnectAsync().ConfigureAwait(false);
-                    return connection;
+                    return (connection, errors);
                 }
                 catch (NatsException e)
                 {
-                    failures.Add(
-                        (server, errors.Exception ?? e, Refusal(e) ?? Refusal(errors.Exception) ?? RefusalOfCertificate(connection, e))
-                    );
+                    failures.Add((server, errors.First ?? e, Refusal(e) ?? Refusal(errors.First) ?? RefusalOfCertificate(connection, e)));
                     await connection.DisposeAsync().ConfigureAwait(false);
                 }
             }
@@ -48,7 +45,7 @@ internal static class NatsConnector
                 throw new PeerException($"The NATS server at {settings.Url} {refusal}");
             if (clock.Elapsed >= options.ConnectTimeout)
             {
-                var causes = failures.Select(failure => $"{failure.Server}: {failure.Cause.GetBaseException().Message.TrimEnd('.')}");
+                var causes = failures.Select(failure => $"{failure.Server}: {ClientErrors.Reason(failure.Cause)}");
                 throw new PeerException(
                     $"No NATS server answered at {string.Join("; ", causes)}. Check the address, and that it is running."
                         + (failures.Exists(failure => HungUp(failure.Cause)) ? HangUpCauses : "")
@@ -82,29 +79,4 @@ internal static class NatsConnector
         && failure.InnerException is not NatsServerException
             ? WantsCertificate
             : null;
-
-    /// <summary>The client tells only its log why it could not open a socket.</summary>
-    private sealed class FirstError : ILoggerFactory, ILogger
-    {
-        public Exception? Exception { get; private set; }
-
-        public void Log<TState>(
-            LogLevel logLevel,
-            EventId eventId,
-            TState state,
-            Exception? exception,
-            Func<TState, Exception?, string> formatter
-        ) => Exception ??= exception;
-
-        public bool IsEnabled(LogLevel logLevel) => logLevel >= LogLevel.Warning;
-
-        public IDisposable? BeginScope<TState>(TState state)
-            where TState : notnull => null;
-
-        public ILogger CreateLogger(string categoryName) => this;
-
-        public void AddProvider(ILoggerProvider provider) { }
-
-        public void Dispose() { }
-    }
 }

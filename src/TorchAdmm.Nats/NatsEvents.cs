@@ -5,8 +5,8 @@ namespace TorchAdmm.Nats;
 /// <summary>This transport's log events. Their names and numbers are part of the public contract.</summary>
 internal static partial class NatsEvents
 {
-    [LoggerMessage(20, LogLevel.Warning, "Agent {Agent} lost its NATS server, and keeps trying to reconnect.")]
-    public static partial void LogDisconnected(this ILogger logger, int agent);
+    [LoggerMessage(20, LogLevel.Warning, "Agent {Agent} lost its NATS server at {Server}, and keeps trying to reconnect.")]
+    public static partial void LogDisconnected(this ILogger logger, int agent, string server);
 
     [LoggerMessage(21, LogLevel.Information, "Agent {Agent} has reconnected to a NATS server.")]
     public static partial void LogReconnected(this ILogger logger, int agent);
@@ -23,4 +23,7 @@ internal static partial class NatsEvents
         "Agent {Agent} cannot understand agent {Other}, whose packets are of version {Version}. Give all sites the same release of TorchAdmm."
     )]
     public static partial void OtherVersion(this ILogger logger, int agent, int other, int version);
+
+    [LoggerMessage(25, LogLevel.Warning, "Agent {Agent} could not reconnect to {Server}: {Reason}.")]
+    public static partial void ReconnectFailed(this ILogger logger, int agent, string server, string reason);
 }

@@ -22,6 +22,7 @@ public sealed class NatsPeers : PeerGroup
 
     private readonly NatsPeerOptions _options;
     private readonly NatsConnection _connection;
+    private readonly ServerWatch _server;
     private readonly uint _process = (uint)RandomNumberGenerator.GetInt32(1, int.MaxValue);
     private readonly Dictionary<int, PeerStream> _streams = [];
     private readonly Channel<(string Subject, byte[] Packet)> _outgoing = Channel.CreateUnbounded<(string, byte[])>(
@@ -36,14 +37,16 @@ public sealed class NatsPeers : PeerGroup
     private readonly Stopwatch _clock = Stopwatch.StartNew();
     private volatile string? _refusal;
 
-    private NatsPeers(NatsPeerOptions options, NatsConnection connection)
+    private NatsPeers(NatsPeerOptions options, NatsConnection connection, ClientErrors errors)
         : base(options.Rank, options.Agents)
     {
         _options = options;
         _connection = connection;
         _pieceBytes = Math.Clamp(connection.ServerInfo!.MaxPayload - PacketHeader.Size, 1, MaxPieceBytes);
         _claim = new(_process, PublisherTo(Rank));
-        Watch(connection);
+        _server = new(connection, errors, Rank, Logger, _closing.Token);
+        _server.Opened += ReconnectStreams;
+        _server.Forbidden += NoteForbidden;
         var subscription = connection
             .SubscribeCoreAsync<byte[]>($"torchadmm.{options.RunId}.{Rank}.*", opts: new() { ChannelOpts = new() { Capacity = 1 << 16 } })
             .AsTask()
@@ -52,7 +55,7 @@ public sealed class NatsPeers : PeerGroup
         _loops = [Task.Run(() => ReceiveAsync(subscription)), Task.Run(PublishAsync), Task.Run(TickAsync)];
     }
 
-    internal override bool IsOffline => _connection.ConnectionState != NatsConnectionState.Open;
+    internal override string? Outage => _server.Outage;
 
     private ILogger Logger => _options.Logger ?? StandardErrorLogger.Instance;
 
@@ -63,7 +66,8 @@ public sealed class NatsPeers : PeerGroup
         ArgumentNullException.ThrowIfNull(options);
         Require.Between(options.Agents, 1, Topology.MaxAgents, nameof(options.Agents));
         Require.Between(options.Rank, 0, options.Agents - 1, nameof(options.Rank));
-        var peers = new NatsPeers(options, NatsConnector.ConnectAsync(options).GetAwaiter().GetResult());
+        var (connection, errors) = NatsConnector.ConnectAsync(options).GetAwaiter().GetResult();
+        var peers = new NatsPeers(options, connection, errors);
         peers.ClaimRank();
         if (peers._refusal is not { } refusal)
             return peers;
@@ -131,9 +135,9 @@ public sealed class NatsPeers : PeerGroup
         var longestOutage = 5 * Parting;
         while (_refusal is null && _clock.Elapsed - start < (IsInHurry ? Parting / 4 : 200 * Parting))
         {
-            if (!IsOffline)
+            if (!_server.IsOffline)
                 lastOnline = _clock.Elapsed;
-            bool MayStillAnswer(PeerStream stream) => IsOffline ? _clock.Elapsed - lastOnline < longestOutage : stream.Silence < Parting;
+            bool MayStillAnswer(PeerStream stream) => _server.IsOffline ? _clock.Elapsed - lastOnline < longestOutage : stream.Silence < Parting;
             lock (_streams)
             {
                 if (!_streams.Values.Any(stream => !stream.IsFlushed && MayStillAnswer(stream)))
@@ -144,43 +148,14 @@ public sealed class NatsPeers : PeerGroup
         }
     }
 
-    private void Watch(NatsConnection connection)
+    private void ReconnectStreams()
     {
-        var wasLost = false;
-        var wasRefused = false;
-        connection.ConnectionDisconnected += (_, _) =>
-        {
-            wasLost = true;
-            if (!_closing.IsCancellationRequested)
-                Logger.LogDisconnected(Rank);
-            return default;
-        };
-        connection.ConnectionOpened += (_, _) =>
-        {
-            if (wasLost)
-                Logger.LogReconnected(Rank);
-            wasRefused = false;
-            lock (_streams)
-                _streams.Values.ToList().ForEach(stream => stream.Reconnect());
-            return default;
-        };
-        connection.ServerError += (_, error) =>
-        {
-            bool isForbidden = error.Error.Contains("Permissions Violation", StringComparison.Ordinal);
-            if (isForbidden && error.Error.Contains("torchadmm.", StringComparison.Ordinal))
-            {
-                _refusal =
-                    $"The NATS server does not let these credentials act as agent {Rank} of run {_options.RunId}. Use that agent's own.";
-            }
-            else if (!wasRefused && new NatsServerException(error.Error).IsAuthError)
-            {
-                wasRefused = true;
-                Logger.CredentialsRefused(Rank);
-            }
-
-            return default;
-        };
+        lock (_streams)
+            _streams.Values.ToList().ForEach(stream => stream.Reconnect());
     }
+
+    private void NoteForbidden() =>
+        _refusal = $"The NATS server does not let these credentials act as agent {Rank} of run {_options.RunId}. Use that agent's own.";
 
     private Action<byte[]> PublisherTo(int peer)
     {
@@ -189,7 +164,7 @@ public sealed class NatsPeers : PeerGroup
         // While there is no server, a queue would only grow. Reliable pieces are sent again later.
         return packet =>
         {
-            if (!IsOffline)
+            if (!_server.IsOffline)
                 _outgoing.Writer.TryWrite((subject, packet));
         };
     }

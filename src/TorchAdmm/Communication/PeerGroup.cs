@@ -30,8 +30,8 @@ public abstract class PeerGroup : IDisposable
 
     internal bool HasLeft { get; private set; }
 
-    /// <summary>Whether the transport knows that it can reach nobody for now.</summary>
-    internal virtual bool IsOffline => false;
+    /// <summary>A sentence that says why the transport can reach nobody for now, or null if it knows of no such fault. Any thread may ask.</summary>
+    internal virtual string? Outage => null;
 
     /// <summary>Set when the user has asked to stop, so that leaving must not wait long for anyone.</summary>
     internal bool IsInHurry { get; set; }

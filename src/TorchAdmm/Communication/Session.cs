@@ -62,6 +62,9 @@ internal sealed class Session : IDisposable
 
     public Mailbox Mailbox => _peers.Mailbox;
 
+    /// <inheritdoc cref="PeerGroup.Outage"/>
+    public string? Outage => _peers.Outage;
+
     public ILogger Logger => Settings.Logger ?? StandardErrorLogger.Instance;
 
     /// <summary>Null if this agent can never have to do with that one.</summary>

@@ -68,6 +68,9 @@ internal static partial class Telemetry
     [LoggerMessage(12, LogLevel.Information, "Agent {Agent} has waited {Seconds:0} s for {Awaited}.")]
     public static partial void StillWaiting(this ILogger logger, int agent, double seconds, string awaited);
 
+    [LoggerMessage(37, LogLevel.Information, "{Outage}")]
+    public static partial void StillOffline(this ILogger logger, string outage);
+
     [LoggerMessage(
         13,
         LogLevel.Warning,

@@ -25,9 +25,11 @@ internal sealed class WaitWatch(Session session)
             Say([awaited.Rank], since);
     }
 
-    /// <summary>Counts time that a step has spent on a neighbour.</summary>
+    /// <summary>Counts time that a step has spent on a neighbour, unless this agent could not have heard it.</summary>
     public void Charge(Neighbour awaited, TimeSpan waited, int round)
     {
+        if (session.Outage is not null)
+            return;
         if (!_accounts.TryGetValue(awaited, out var account))
         {
             account = new();
@@ -48,7 +50,10 @@ internal sealed class WaitWatch(Session session)
     {
         _announcedWait = since;
         _announcedAt = Stopwatch.GetElapsedTime(since);
-        session.Logger.StillWaiting(session.Rank, _announcedAt.TotalSeconds, Ranks.InWords(ranks));
+        if (session.Outage is { } outage)
+            session.Logger.StillOffline(outage);
+        else
+            session.Logger.StillWaiting(session.Rank, _announcedAt.TotalSeconds, Ranks.InWords(ranks));
     }
 
     // Waiting spreads along the graph, so the one to name is waited for and does not wait itself.

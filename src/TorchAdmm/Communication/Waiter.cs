@@ -6,7 +6,10 @@ namespace TorchAdmm;
 /// <summary>Waits for a session's frames, and gives up on a peer when its <see cref="Patience"/> is at an end.</summary>
 internal sealed class Waiter(Session session)
 {
+    public const string OutageRemedy = "Check the server and the way to it, or allow a longer timeout.";
+
     private long? _cancelledAt;
+    private long _lastOfflineAt;
 
     /// <summary>Tells the user of long waits.</summary>
     public WaitWatch Watch { get; } = new(session);
@@ -66,7 +69,9 @@ internal sealed class Waiter(Session session)
         Mailbox.Deadlocks.RequireHope(neighbour, step);
         var waited = Stopwatch.GetElapsedTime(since);
         StopIfCancelled(neighbour, waited);
-        RequirePatience(neighbour, waited);
+        if (session.Outage is not null)
+            _lastOfflineAt = Stopwatch.GetTimestamp();
+        RequirePatience(neighbour, since, waited);
         Watch.Announce(neighbour, since);
         Wait(Patience.ReassuringInterval);
         Reassure(waited);
@@ -89,16 +94,10 @@ internal sealed class Waiter(Session session)
         Mailbox.Cancellation.ThrowIfCancellationRequested();
     }
 
-    private void RequirePatience(Neighbour neighbour, TimeSpan waited)
+    private void RequirePatience(Neighbour neighbour, long since, TimeSpan waited)
     {
-        var timeout = Patience.Timeout;
-        if (waited > timeout && neighbour.Silence > timeout)
-        {
-            throw session.Abort(
-                Invariant($"Agent {neighbour.Rank} has not answered agent {session.Rank} for {timeout.TotalSeconds:0.#} s. ")
-                    + "Check that it is running, or allow a longer timeout."
-            );
-        }
+        if (waited > Patience.Timeout && neighbour.Silence > Patience.Timeout)
+            throw session.Abort(ExplainSilence(neighbour, since));
 
         if (waited > Patience.ForTheLiving)
         {
@@ -106,6 +105,18 @@ internal sealed class Waiter(Session session)
                 $"Agents {session.Rank} and {neighbour.Rank} are both waiting. All agents must make the same calls in the same order."
             );
         }
+    }
+
+    // A neighbour is not to blame for what this agent could not have heard.
+    private string ExplainSilence(Neighbour neighbour, long since)
+    {
+        if (session.Outage is { } outage)
+            return $"{outage} {OutageRemedy}";
+        double seconds = Patience.Timeout.TotalSeconds;
+        string silence = Invariant($"Agent {neighbour.Rank} has not answered agent {session.Rank} for {seconds:0.#} s.");
+        return _lastOfflineAt > since
+            ? $"{silence} Agent {session.Rank} had no connection to its server for some of that time. {OutageRemedy}"
+            : $"{silence} Check that it is running, or allow a longer timeout.";
     }
 
     // An agent that waits for a dead peer falls silent itself. This keeps its own neighbours from blaming it.

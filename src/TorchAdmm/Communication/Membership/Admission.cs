@@ -132,6 +132,8 @@ internal sealed class Admission(Session session, PulsedPresence presence)
         var limit = isUnderWay ? session.Patience.ForTheLiving : session.Patience.ForFounding(session.Settings.Resumes);
         if (presence.Age <= limit)
             return;
+        if (session.Outage is { } outage)
+            throw new PeerException($"{outage} {Waiter.OutageRemedy}");
 
         int[] absent = [.. presence.Watched.Where(agent => !presence.IsPresent(agent)).Select(agent => agent.Rank)];
         throw new PeerException(

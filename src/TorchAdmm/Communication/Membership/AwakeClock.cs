@@ -26,7 +26,7 @@ internal sealed class AwakeClock(PeerGroup peers, TimeSpan longestStep, TimeSpan
                 var step = Stopwatch.GetElapsedTime(_lastRead, reading);
                 step = step < longestStep ? step : longestStep;
                 _lastRead = reading;
-                _outage = peers.IsOffline ? _outage + step : TimeSpan.Zero;
+                _outage = peers.Outage is null ? TimeSpan.Zero : _outage + step;
                 bool isRunning = _outage == TimeSpan.Zero || _outage > patience;
                 if (isRunning)
                     _now += step;
