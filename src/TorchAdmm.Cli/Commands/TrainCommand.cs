@@ -53,8 +53,8 @@ internal sealed class TrainCommand : FlagSet
         train.Options(given, terminal).FaultTolerance?.Validate(train._problem.Agents(given) ?? Topology.MaxAgents);
     }
 
-    /// <summary>Returns the run, and the error to end with once it is saved.</summary>
-    private static (TrainingRun Run, Exception? Shortfall) Train(
+    /// <summary>Returns the run, and the error to end with once it is saved if too few agents were left.</summary>
+    private static (TrainingRun Run, string? Shortfall) Train(
         Problem problem,
         TrainingOptions options,
         Sites? sites,
@@ -71,7 +71,7 @@ internal sealed class TrainCommand : FlagSet
         }
         catch (TooFewAgentsException e)
         {
-            return (e.Run, e);
+            return (e.Run, e.Message);
         }
         catch
         {
@@ -125,11 +125,12 @@ internal sealed class TrainCommand : FlagSet
         ModelScores scores = null!;
         options = options with { AtTheEnd = (model, others) => scores = ModelScores.Of(problem, (Model)model, others, sites?.Peers.Rank) };
         var (run, shortfall) = Train(problem, options, sites, terminal, cancellationToken);
+        string? displacement;
         try
         {
             var gains = given.GetValue(_alone) ? MeasureGains(problem, run, options, sites, terminal, cancellationToken) : null;
             var summary = RunSummary.Json(run, scores, gains, tuningRounds, sites?.RunId);
-            Present(given, new(problem, run, scores, gains, summary, Typed(given)), folder, sites, started, terminal);
+            displacement = Present(given, new(problem, run, scores, gains, summary, Typed(given)), folder, sites, started, terminal);
         }
         finally
         {
@@ -138,27 +139,25 @@ internal sealed class TrainCommand : FlagSet
         }
 
         sites?.Succeeded = true;
-        if (shortfall is not null)
-            throw shortfall;
+        if (shortfall is not null || displacement is not null)
+            throw new PeerException(string.Join(' ', new[] { sites?.Peers.Outage, shortfall, displacement }.OfType<string>()));
     }
 
-    private void Present(ParseResult given, RunOutput output, string? folder, Sites? sites, DateTime started, Terminal terminal)
+    /// <summary>Saves and prints the result. Returns the error to end with, if a better model had to be kept in its place.</summary>
+    private string? Present(ParseResult given, RunOutput output, string? folder, Sites? sites, DateTime started, Terminal terminal)
     {
         bool reports = sites is not { Reports: false };
         if (reports && folder is not null)
             OutputFolder.WarnIfNoFont(terminal);
         try
         {
-            if (folder is not null && sites?.RunId is not null)
-            {
-                string own = output.SaveBesideOthers(folder, started);
-                if (own != folder)
-                    terminal.Note($"{folder} holds another agent's result of this run, so this one's is in {own}.");
-            }
-            else if (folder is not null && (reports || folder != given.GetValue(_out)))
-            {
-                output.Save(folder);
-            }
+            // Under MPI the first rank saves for all, unless each has a folder of its own.
+            if (folder is null || (!reports && folder == given.GetValue(_out)))
+                return null;
+            if (sites is not null)
+                return new ResultFolder(folder, output).Save(started, terminal.Note);
+            output.Save(folder);
+            return null;
         }
         finally
         {

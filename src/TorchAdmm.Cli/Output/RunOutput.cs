@@ -1,5 +1,3 @@
-using System.Diagnostics;
-using System.Text.Json;
 using System.Text.Json.Nodes;
 using TorchAdmm.Plotting;
 
@@ -14,9 +12,11 @@ namespace TorchAdmm.Cli;
 /// <param name="Command">What the user typed.</param>
 internal sealed record RunOutput(Problem Problem, TrainingRun Run, ModelScores Scores, Gains? Gains, JsonObject Summary, string Command)
 {
-    private const string SummaryName = "summary.json";
+    public const string SummaryName = "summary.json";
     private const string HistoryName = "history.csv";
     private const string ReportName = "report.html";
+
+    public static IEnumerable<string> FileNames => StoredModel.FileNames.Concat([SummaryName, HistoryName, ReportName]);
 
     public void Save(string folder)
     {
@@ -39,84 +39,6 @@ internal sealed record RunOutput(Problem Problem, TrainingRun Run, ModelScores S
         catch (IOException e)
         {
             throw new IOException($"{loss}: {e.Message.TrimEnd('.')}. Make room, and resume from any checkpoint.", e);
-        }
-    }
-
-    /// <summary>
-    /// Saves into a folder that other agents of the run may be writing too. It holds the result that covers the most agents, and of
-    /// equals the lowest rank's. Every other agent's goes into a folder of its own within it.
-    /// </summary>
-    /// <param name="folder">The folder.</param>
-    /// <param name="started">When this process began. An older result is another run's, unless this one resumed.</param>
-    /// <returns>Where this agent's result is.</returns>
-    public string SaveBesideOthers(string folder, DateTime started)
-    {
-        using var turn = AwaitTurn(folder);
-        var rank = Run.Result.Rank!.Value;
-        var covered = Run.AgentsCovered.Count;
-        if (Standing(folder) is var (otherRank, otherCovered, written))
-        {
-            bool isRecent = written >= started;
-            bool isOfThisRun = isRecent || Run.Options.Checkpoints is { Resume: true };
-            bool coversMore = isOfThisRun && otherCovered > covered;
-            bool winsTheTie = isRecent && otherCovered == covered && otherRank < rank;
-            if (coversMore || winsTheTie)
-                folder = OwnFolder(folder, rank);
-            else if (isRecent && otherRank != rank)
-                CopyAside(folder, OwnFolder(folder, otherRank));
-        }
-
-        Save(folder);
-        return folder;
-    }
-
-    private static string OwnFolder(string folder, int rank) => Path.Combine(folder, $"agent-{rank}");
-
-    private static void CopyAside(string folder, string destination)
-    {
-        foreach (string name in StoredModel.FileNames.Concat([SummaryName, HistoryName, ReportName]))
-        {
-            string path = Path.Combine(folder, name);
-            if (!File.Exists(path))
-                continue;
-            using var source = File.OpenRead(path);
-            AtomicFile.Write(Path.Combine(destination, name), source.CopyTo);
-        }
-    }
-
-    // The system releases the lock of a process that dies. The file stays, since deleting it would let two hold different ones.
-    private static FileStream AwaitTurn(string folder)
-    {
-        Directory.CreateDirectory(folder);
-        string path = Path.Combine(folder, ".lock");
-        for (var clock = Stopwatch.StartNew(); ; Thread.Sleep(50))
-        {
-            try
-            {
-                return new(path, FileMode.OpenOrCreate, FileAccess.Write, FileShare.None);
-            }
-            catch (IOException) when (File.Exists(path) && clock.Elapsed < TimeSpan.FromMinutes(10)) { }
-        }
-    }
-
-    /// <summary>The result of this run's name that the folder already has, if any.</summary>
-    private (int Rank, int Covered, DateTime Written)? Standing(string folder)
-    {
-        var file = new FileInfo(Path.Combine(folder, SummaryName));
-        if (file is not { Exists: true, Length: < 10_000_000 })
-            return null;
-        try
-        {
-            var other = JsonNode.Parse(File.ReadAllText(file.FullName)) as JsonObject;
-            if (other is null || !JsonNode.DeepEquals(other["run_id"], Summary["run_id"]))
-                return null;
-            if (other["rank"] is JsonValue rank && rank.TryGetValue(out int number) && other["agents_covered"] is JsonArray covered)
-                return (number, covered.Count, file.LastWriteTimeUtc);
-            return null;
-        }
-        catch (JsonException)
-        {
-            return null;
         }
     }
 }
