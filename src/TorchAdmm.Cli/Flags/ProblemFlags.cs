@@ -1,6 +1,4 @@
 using System.CommandLine;
-using System.IO.Hashing;
-using System.Text.Json;
 
 namespace TorchAdmm.Cli;
 
@@ -143,7 +141,7 @@ internal sealed class ProblemFlags : FlagSet
             IsFile = table is TextTable,
             HasOwnTable = request.ShareWithSites is not null,
         };
-        sites?.Agree(Describe(problem, seed, PartitionName(given)), problem.Topology);
+        sites?.Agree(ProblemSettings.Describe(problem, seed, PartitionName(given)), problem.Topology);
         return problem;
     }
 
@@ -155,25 +153,6 @@ internal sealed class ProblemFlags : FlagSet
             : "a value";
         return $"Predicting '{data.Schema.Label.Name}' ({kind}) from {data.Schema.Features.Count} columns of {data.Shards.Sum(shard => shard.Rows)} training rows.";
     }
-
-    // Sites may write their dates differently, which changes nothing once they are read.
-    private static TableSchema Common(TableSchema schema) =>
-        schema with
-        {
-            Features = [.. schema.Features.Select(column => column with { DateOrder = null })],
-        };
-
-    // Agents that read their tables differently would train without complaint, towards a model that means nothing.
-    private static Description Describe(Problem problem, int seed, string partition) =>
-        new Description()
-            .Add(RuleSettings.Seed, seed)
-            .Add(new("model", "the model"), problem.Recipe.Architecture)
-            .Add(LoopSettings.Loss, Objective.Of(problem.Loss).Name)
-            .Add(new("partition", "the partition"), partition)
-            .Add(
-                new("columns_hash", "the hash of the columns and their scaling"),
-                $"{XxHash32.HashToUInt32(JsonSerializer.SerializeToUtf8Bytes(Common(problem.Recipe.Schema))):x8}"
-            );
 
     public static string OwnPath(string path, Sites? sites) =>
         sites is null && path.Contains(RankMark, StringComparison.Ordinal)

@@ -7,6 +7,11 @@ namespace TorchAdmm.Cli;
 /// <param name="runId">The run's name over NATS, or null under MPI.</param>
 internal sealed class Sites(PeerGroup peers, string? runId) : IDisposable
 {
+    /// <summary>For an error about agents whose rows differ.</summary>
+    public const string OwnTableHint = "If each site has a table of its own, give every site --partition own.";
+
+    private static readonly Setting Source = new("source", "the source of rows") { Hint = OwnTableHint };
+
     private readonly List<Rendezvous> _open = [];
     private TrainingOptions _options = new();
     private IReadOnlyList<byte[]> _remembered = [];
@@ -31,7 +36,7 @@ internal sealed class Sites(PeerGroup peers, string? runId) : IDisposable
     }
 
     public IReadOnlyDictionary<int, byte[]> Share(byte[] entry, Topology topology) =>
-        Meet(new Description().Add(new("source", "the source of rows"), "a table for each agent"), entry, topology);
+        Meet(new Description().Add(Source, "a table for each agent"), entry, topology);
 
     /// <summary>Fails on every agent unless all describe their problem alike.</summary>
     public void Agree(Description problem, Topology topology) => Meet(problem, [], topology);

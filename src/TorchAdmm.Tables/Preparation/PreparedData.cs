@@ -8,6 +8,9 @@ namespace TorchAdmm.Tables;
 internal sealed record PreparedData(TableSchema Schema, Partition Shards, Dataset? Test, IReadOnlyDictionary<string, long> ClassCounts)
     : IDisposable
 {
+    /// <summary>Tells this process's table from another, in words that give away none of its rows.</summary>
+    public string Identity { get; private init; } = "";
+
     /// <summary>If rows were dealt by a column, what it says for each agent in this process.</summary>
     public IReadOnlyList<string>? SiteNames { get; private init; }
 
@@ -39,7 +42,10 @@ internal sealed record PreparedData(TableSchema Schema, Partition Shards, Datase
         if (testTable is not null)
             (testRows, testSites) = LoadTest(testTable, learned.Schema, request);
 
-        var data = new PreparedData(learned.Schema, new(filled.Take(shards.Count)), testRows, learned.ClassCounts);
+        var data = new PreparedData(learned.Schema, new(filled.Take(shards.Count)), testRows, learned.ClassCounts)
+        {
+            Identity = FormattableString.Invariant($"{rows.Count} rows (hash {learned.LabelHash:x8})"),
+        };
         return rows.Sites is null ? data : data.WithSites(shards, rows.Sites, testSites);
     }
 

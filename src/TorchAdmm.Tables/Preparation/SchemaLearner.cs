@@ -1,4 +1,6 @@
+using System.IO.Hashing;
 using System.Runtime.CompilerServices;
+using System.Runtime.InteropServices;
 
 namespace TorchAdmm.Tables;
 
@@ -7,6 +9,7 @@ internal sealed class SchemaLearner
 {
     private readonly ColumnSummary[] _summaries;
     private readonly Dictionary<string, long> _classCounts = [];
+    private readonly XxHash32 _labelHash = new();
 
     public SchemaLearner(Table table, ColumnPlan plan, DataRequest request, int[] trainingRows)
     {
@@ -20,6 +23,7 @@ internal sealed class SchemaLearner
             string? name = _summaries[label].Categories is null ? null : AddCategory(reader, label);
             if (name is not null)
                 _classCounts[name] = _classCounts.GetValueOrDefault(name) + 1;
+            _labelHash.Append(name is null ? MemoryMarshal.AsBytes([reader.Numbers[label]]) : MemoryMarshal.AsBytes(name.AsSpan()));
             if (next == trainingRows.Length || trainingRows[next] != row)
                 continue;
 
@@ -38,6 +42,9 @@ internal sealed class SchemaLearner
 
     /// <summary>How many of this table's rows, training and test, each class has.</summary>
     public IReadOnlyDictionary<string, long> ClassCounts => _classCounts;
+
+    /// <summary>Of all the labels, in their order.</summary>
+    public uint LabelHash => _labelHash.GetCurrentHashAsUInt32();
 
     /// <summary>Each training row's value, or its class's number.</summary>
     public double[] Labels { get; }

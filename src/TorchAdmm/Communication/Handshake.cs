@@ -47,7 +47,8 @@ internal sealed class Handshake(Session session, Description description)
         var theirs = Description.FromBytes(frame.Payload.Span);
         if (description.Difference(theirs, $"on agent {session.Rank}", $"on agent {sender}") is { } difference)
         {
-            string reason = $"The agents differ: {difference}. Start them all with the same settings.";
+            string remedy = string.Join(' ', description.HintsAgainst(theirs).Append("Start them all with the same settings."));
+            string reason = $"The agents differ: {difference}. {remedy}";
             session.Send(sender, FrameKind.Abort, Encoding.UTF8.GetBytes(reason));
             if (!IsComplete)
                 session.Fail(reason);

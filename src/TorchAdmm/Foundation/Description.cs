@@ -73,6 +73,13 @@ internal sealed class Description
         return string.Join("; ", differences.Take(DifferencesShown)) + more;
     }
 
+    /// <summary>The hints of those among these settings in which the other differs.</summary>
+    public IEnumerable<string> HintsAgainst(Description other)
+    {
+        var differing = _entries.Values.Select(entry => entry.Setting).Where(setting => this[setting] != other[setting]);
+        return differing.Select(setting => setting.Hint).OfType<string>().Distinct();
+    }
+
     /// <summary>Saves these settings, or refuses saved state that was made with others.</summary>
     public void Persist(StateArchive archive, string source) => RequireSaved(FromBytes(archive.Block(ToBytes())), source);
 
