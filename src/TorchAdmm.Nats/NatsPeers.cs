@@ -131,13 +131,10 @@ public sealed class NatsPeers : PeerGroup
     private void AwaitAcknowledgements()
     {
         var start = _clock.Elapsed;
-        var lastOnline = start;
         var longestOutage = 5 * Parting;
+        bool MayStillAnswer(PeerStream stream) => _server.IsOffline ? _server.OfflineFor < longestOutage : stream.Silence < Parting;
         while (_refusal is null && _clock.Elapsed - start < (IsInHurry ? Parting / 4 : 200 * Parting))
         {
-            if (!_server.IsOffline)
-                lastOnline = _clock.Elapsed;
-            bool MayStillAnswer(PeerStream stream) => _server.IsOffline ? _clock.Elapsed - lastOnline < longestOutage : stream.Silence < Parting;
             lock (_streams)
             {
                 if (!_streams.Values.Any(stream => !stream.IsFlushed && MayStillAnswer(stream)))
@@ -175,6 +172,10 @@ public sealed class NatsPeers : PeerGroup
         {
             stream = new(_process, _pieceBytes, PublisherTo(peer), message => _arrived.Add((peer, message)), () => _clock.Elapsed);
             _streams[peer] = stream;
+
+            // The server keeps one queue for this agent, and drops it if that grows too long.
+            foreach (var each in _streams.Values)
+                each.Allowance = SendWindow.ShareOf(senders: _streams.Count);
         }
 
         return stream;

@@ -29,7 +29,7 @@ internal enum PacketFlags : byte
 /// <param name="To">The receiving process's number, or 0 while the sender has not heard from it.</param>
 /// <param name="Serial">Counts every packet of this stream, so a piece that is sent again gets a new one.</param>
 /// <param name="Echo">The latest serial that the sender has seen. Whatever came before it has arrived or is lost.</param>
-/// <param name="Sequence">A piece's number among the reliable or the other pieces.</param>
+/// <param name="Sequence">A piece's number among the reliable or the other pieces. Other packets keep their <see cref="Allowance"/> here.</param>
 /// <param name="Acknowledged">How many reliable pieces the sender has received.</param>
 internal readonly record struct PacketHeader(
     PacketFlags Flags,
@@ -43,6 +43,9 @@ internal readonly record struct PacketHeader(
 {
     public const byte Version = 2;
     public const int Size = 2 + 6 * sizeof(uint);
+
+    /// <summary>In a packet that is no piece: the most bytes that its receiver may have on the way to its sender, or 0 if it does not say.</summary>
+    public uint Allowance => Sequence;
 
     /// <summary>Whether one count is beyond another. They wrap around.</summary>
     public static bool IsAfter(uint count, uint other) => (int)(count - other) > 0;

@@ -61,6 +61,9 @@ internal sealed class PeerStream(
 
     public TimeSpan Silence => now() - _heardAt;
 
+    /// <summary>The most that the other agent may have on the way to this one. Each report tells it.</summary>
+    public uint Allowance { get; set; } = SendWindow.ShareOf(senders: 1);
+
     public void Send(ReadOnlySpan<byte> message, bool reliable)
     {
         // Nothing is sent in bulk until the peer has shown that it is listening.
@@ -135,9 +138,11 @@ internal sealed class PeerStream(
             _peerHasLeft = true;
         if (header.Flags.HasFlag(PacketFlags.Piece))
             AcceptPiece(header, packet[PacketHeader.Size..]);
+        else if (header.Allowance > 0)
+            _window.Limit(header.Allowance);
         Settle(header);
         if (header.Flags.HasFlag(PacketFlags.Ask) || _bytesSinceReport >= BytesBetweenReports)
-            Publish(PacketFlags.None);
+            Publish(PacketFlags.None, Allowance);
         FillWindow();
         return TryRefuseRival(header.Echo) ? Reception.RivalRefused : Reception.Accepted;
     }
@@ -237,7 +242,7 @@ internal sealed class PeerStream(
     private void Ask()
     {
         _askedAt = now();
-        Publish(PacketFlags.Ask);
+        Publish(PacketFlags.Ask, Allowance);
     }
 
     private void Publish(PacketFlags flags, uint sequence = 0, ReadOnlySpan<byte> piece = default)

@@ -40,10 +40,12 @@ internal sealed class SlowPath : IDisposable
         }
     }
 
-    public void Stall(TimeSpan duration)
+    public void Stall(TimeSpan duration) => StallDuring(() => Thread.Sleep(duration));
+
+    public void StallDuring(Action work)
     {
         _flowing.Reset();
-        Thread.Sleep(duration);
+        work();
         _flowing.Set();
     }
 
