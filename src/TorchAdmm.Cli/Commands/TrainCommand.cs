@@ -67,7 +67,7 @@ internal sealed class TrainCommand : FlagSet
         App.IsTraining = true;
         try
         {
-            return (sites is { Reports: false } ? With(null) : ProgressDisplay.While(terminal, With), null);
+            return (sites is { Reports: false } ? With(null) : ProgressDisplay.While(terminal, sites?.Peers, With), null);
         }
         catch (TooFewAgentsException e)
         {

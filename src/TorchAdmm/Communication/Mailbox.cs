@@ -25,6 +25,8 @@ internal sealed class Mailbox(PeerGroup peers)
 
     public long BytesSent { get; set; }
 
+    public PeerStatus Status { get; } = new();
+
     /// <summary>Held around every use of the transport, which the training thread shares with the <see cref="Heartbeat"/>.</summary>
     public Lock Gate { get; } = new();
 

@@ -8,21 +8,18 @@ internal sealed class WaitWatch(Session session)
     /// <summary>A wait is announced after this long, and again each time it has lasted twice as long.</summary>
     private static readonly TimeSpan Window = TimeSpan.FromSeconds(5);
 
+    /// <summary>But an operator is never left without a word for longer than this.</summary>
+    private static readonly TimeSpan LongestQuiet = TimeSpan.FromSeconds(25);
+
     private readonly Dictionary<Neighbour, Account> _accounts = [];
     private long _windowStart = Stopwatch.GetTimestamp();
     private long _announcedWait;
     private TimeSpan _announcedAt;
 
-    public void Announce(IEnumerable<Neighbour> awaited, long since)
+    public void Announce(long since, params ReadOnlySpan<Neighbour> awaited)
     {
-        if (IsDue(since) && awaited.Select(agent => agent.Rank).Distinct().ToList() is [_, ..] ranks)
-            Say(ranks, since);
-    }
-
-    public void Announce(Neighbour awaited, long since)
-    {
-        if (IsDue(since))
-            Say([awaited.Rank], since);
+        if (IsDue(since) && !awaited.IsEmpty)
+            Say(awaited.ToArray().Select(agent => agent.Rank), since);
     }
 
     /// <summary>Counts time that a step has spent on a neighbour, unless this agent could not have heard it.</summary>
@@ -44,9 +41,14 @@ internal sealed class WaitWatch(Session session)
             Settle(window);
     }
 
-    private bool IsDue(long since) => Stopwatch.GetElapsedTime(since) > (since == _announcedWait ? 2 * _announcedAt : Window);
+    private bool IsDue(long since)
+    {
+        var pause = _announcedAt < LongestQuiet ? _announcedAt : LongestQuiet;
+        var next = since == _announcedWait ? _announcedAt + pause : Window;
+        return Stopwatch.GetElapsedTime(since) > next;
+    }
 
-    private void Say(List<int> ranks, long since)
+    private void Say(IEnumerable<int> ranks, long since)
     {
         _announcedWait = since;
         _announcedAt = Stopwatch.GetElapsedTime(since);

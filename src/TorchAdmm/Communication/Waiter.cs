@@ -32,22 +32,30 @@ internal sealed class Waiter(Session session)
     }
 
     /// <summary>Handles the next frame, waiting for it no longer than the limit.</summary>
-    public void Wait(TimeSpan limit)
+    /// <param name="limit">The longest wait.</param>
+    /// <param name="awaited">Those on whose account it waits.</param>
+    public void Wait(TimeSpan limit, params ReadOnlySpan<Neighbour> awaited)
     {
         session.ThrowIfFailed();
         if (TryHandleFrame())
             return;
         long start = Stopwatch.GetTimestamp();
         Mailbox.Pump(limit < Patience.Slice ? limit : Patience.Slice);
-        Telemetry.Waiting.Add(Stopwatch.GetElapsedTime(start).TotalSeconds, Telemetry.Agent(session.Rank));
+        var waited = Stopwatch.GetElapsedTime(start);
+        Telemetry.Waiting.Add(waited.TotalSeconds, Telemetry.Agent(session.Rank));
+        foreach (var agent in awaited)
+            Mailbox.Status.AddWait(agent.Rank, waited);
         session.ThrowIfFailed();
     }
 
     /// <summary>One turn of waiting, for an agent that may leave alone.</summary>
-    public void WaitUnlessCancelled()
+    /// <param name="since">When this wait began.</param>
+    /// <param name="awaited">Those on whose account it waits.</param>
+    public void WaitUnlessCancelled(long since, params ReadOnlySpan<Neighbour> awaited)
     {
+        Watch.Announce(since, awaited);
         Mailbox.Cancellation.ThrowIfCancellationRequested();
-        Wait(Patience.Slice);
+        Wait(Patience.Slice, awaited);
     }
 
     /// <summary>One turn of waiting for a neighbour without whom this agent cannot go on.</summary>
@@ -72,8 +80,8 @@ internal sealed class Waiter(Session session)
         if (session.Outage is not null)
             _lastOfflineAt = Stopwatch.GetTimestamp();
         RequirePatience(neighbour, since, waited);
-        Watch.Announce(neighbour, since);
-        Wait(Patience.ReassuringInterval);
+        Watch.Announce(since, neighbour);
+        Wait(Patience.ReassuringInterval, neighbour);
         Reassure(waited);
         if (step is not null)
             Watch.Charge(neighbour, Stopwatch.GetElapsedTime(since) - waited, step.Header.Round);

@@ -134,7 +134,7 @@ public sealed class FinishTests : IDisposable
             Middle(model).Write(0, [double.NaN]);
             isSpoilt.Set();
             for (int wait = 0; wait < 100 && _heard.CountOf("does not give its weights to agent 1") == 0; wait++)
-                optimizer.Agent.Session.Waiter.WaitUnlessCancelled();
+                optimizer.Agent.Session.Waiter.Wait(TimeSpan.FromMilliseconds(100));
             return [];
         });
 

@@ -238,8 +238,7 @@ internal sealed class Communicator(
             return;
         if (closed.IsOverturned(from, isOverdue: Stopwatch.GetElapsedTime(since) > session.Patience.ForTheLiving))
             throw new OverturnedException();
-        session.Waiter.Watch.Announce(from, since);
-        session.Waiter.WaitUnlessCancelled();
+        session.Waiter.WaitUnlessCancelled(since, from);
     }
 
     private sealed class OverturnedException : Exception;

@@ -160,7 +160,7 @@ internal sealed class TolerantLinks : Links
             var waited = Stopwatch.GetElapsedTime(start);
             if (waited >= _session.Patience.Deadline || (late is null && !ShouldIdle()))
                 return;
-            _session.Waiter.Wait(_session.Patience.Deadline - waited);
+            _session.Waiter.Wait(_session.Patience.Deadline - waited, late is null ? [] : [late]);
             if (late is not null)
                 _session.Waiter.Watch.Charge(late, Stopwatch.GetElapsedTime(start) - waited, round);
         }

@@ -53,8 +53,8 @@ internal sealed class Admission(Session session, PulsedPresence presence)
                 return null;
 
             RequirePatience(running.Count > 0);
-            session.Waiter.Watch.Announce(presence.Watched.Where(agent => !presence.IsPresent(agent)).Concat(roll.Awaited), since);
-            session.Waiter.WaitUnlessCancelled();
+            var absent = presence.Watched.Where(agent => !presence.IsPresent(agent));
+            session.Waiter.WaitUnlessCancelled(since, [.. absent.Union(roll.Awaited)]);
 
             // Only the root's quorum counts, so this agent makes itself the root.
             if (Quorum() < lastQuorum && presence.Age > session.Patience.Timeout)

@@ -37,6 +37,8 @@ internal abstract class Presence(Session session)
         var (neighbours, watched) = session.Settings.Topology.Around(session.Rank, rank => !IsGap(session.Find(rank)!));
         _watched = [.. watched.Select(rank => session.Find(rank)!).Select(agent => (agent, IsPresent(agent)))];
         Neighbours = [.. _watched.Where(entry => entry.WasPresent && neighbours.Contains(entry.Agent.Rank)).Select(entry => entry.Agent)];
+        var missing = _watched.Where(entry => !entry.WasPresent).Select(entry => entry.Agent.Rank);
+        session.Mailbox.Status.Attendance = new(new(Neighbours.Select(agent => agent.Rank)), new(missing));
         Watch(watched);
     }
 

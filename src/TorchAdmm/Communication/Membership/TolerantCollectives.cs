@@ -75,8 +75,7 @@ internal sealed class TolerantCollectives(Session session, PulsedPresence presen
             session.Mailbox.Cancellation.ThrowIfCancellationRequested();
             if (isEnding && session.Collectives.TryStepForOthers())
                 continue;
-            session.Waiter.Watch.Announce(roll.Awaited, since);
-            session.Waiter.WaitUnlessCancelled();
+            session.Waiter.WaitUnlessCancelled(since, [.. roll.Awaited.Distinct()]);
         }
     }
 }

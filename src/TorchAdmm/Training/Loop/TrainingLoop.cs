@@ -21,6 +21,8 @@ internal sealed class TrainingLoop(ReplicaHost host)
 
     private double Seconds => _earlierSeconds + _clock.Elapsed.TotalSeconds;
 
+    private double OwnBytes => host.Replicas.Average(replica => (double)replica.Optimizer.BytesSent);
+
     private bool IsMeasured => _history is [.., var last] && last.Round == host.Round;
 
     private DivergenceWatch Divergence => field ??= new(host, () => Timed(() => host.Evaluator.SampleLoss(host.Living)));
@@ -192,16 +194,12 @@ internal sealed class TrainingLoop(ReplicaHost host)
         Report();
     }
 
-    private double BytesPerAgent(Communicator? others)
-    {
-        double own = host.Replicas.Average(replica => (double)replica.Optimizer.BytesSent);
-        return others is null ? own : others.Sum([own])[0] / others.Agents;
-    }
+    private double BytesPerAgent(Communicator? others) => others is null ? OwnBytes : others.Sum([OwnBytes])[0] / others.Agents;
 
     private void Report()
     {
         _lastReport = _clock.Elapsed;
-        _options.Progress?.Invoke(new(host.Round, _options.Rounds!.Value, _history.LastOrDefault()));
+        _options.Progress?.Invoke(new(host.Round, _options.Rounds!.Value, _history.LastOrDefault()) { BytesSent = OwnBytes });
     }
 
     private void Persist(StateArchive archive)

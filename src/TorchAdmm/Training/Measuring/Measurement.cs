@@ -85,6 +85,9 @@ public sealed record Measurement
 [TypeFormatterSource(typeof(NotebookFormatter))]
 public sealed record TrainingProgress(int Round, int Rounds, Measurement? Latest) : IDisplayed
 {
+    /// <summary>What an agent in this process has sent so far, on average.</summary>
+    internal double BytesSent { get; init; }
+
     /// <summary>One line for a log or a progress bar.</summary>
     public override string ToString() =>
         Invariant($"round {Round}/{Rounds}")
