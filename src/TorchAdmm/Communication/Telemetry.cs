@@ -118,7 +118,7 @@ internal static partial class Telemetry
     )]
     public static partial void NothingToValidate(this ILogger logger);
 
-    [LoggerMessage(22, LogLevel.Warning, "{Fault}")]
+    [LoggerMessage(38, LogLevel.Warning, "{Fault}")]
     public static partial void OptimizerIsFaulty(this ILogger logger, string fault);
 
     [LoggerMessage(
