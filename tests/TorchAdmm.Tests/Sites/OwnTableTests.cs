@@ -4,10 +4,10 @@ namespace TorchAdmm.Tests;
 [Trait("Speed", "Slow")]
 public sealed class OwnTableTests
 {
-    // Without scaling, two tables have the same schema, so only their rows tell them apart.
+    // Two tables of the same categories have the same schema, so only their rows tell them apart.
     [TheoryNeeding(NatsServer.Program)]
-    [InlineData("", "")]
-    [InlineData("--scaling none", "--scaling none")]
+    [InlineData("--ignore kind", "--ignore kind")]
+    [InlineData("--ignore x", "--ignore x")]
     [InlineData("--partition own", "")]
     public void Every_site_names_the_flag(string first, string second)
     {
@@ -36,7 +36,7 @@ public sealed class OwnTableTests
 
     private static string Table(Consortium sites, int shift)
     {
-        var rows = Enumerable.Range(shift - 20, 41).Select(x => $"{x}.5,{(x < 0 ? "low" : "high")}\n");
-        return sites.Folder.Write($"site{shift}.csv", "x,y\n" + string.Concat(rows));
+        var rows = Enumerable.Range(shift - 20, 41).Select(x => $"{x}.5,{(x % 2 == 0 ? "even" : "odd")},{(x < 0 ? "low" : "high")}\n");
+        return sites.Folder.Write($"site{shift}.csv", "x,kind,y\n" + string.Concat(rows));
     }
 }
