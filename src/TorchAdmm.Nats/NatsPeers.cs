@@ -174,8 +174,9 @@ public sealed class NatsPeers : PeerGroup
             _streams[peer] = stream;
 
             // The server keeps one queue for this agent, and drops it if that grows too long.
+            uint share = SendWindow.ShareOf(senders: _streams.Count);
             foreach (var each in _streams.Values)
-                each.Allowance = SendWindow.ShareOf(senders: _streams.Count);
+                each.Allowance = share;
         }
 
         return stream;

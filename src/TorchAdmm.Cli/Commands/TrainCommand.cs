@@ -139,8 +139,12 @@ internal sealed class TrainCommand : FlagSet
         }
 
         sites?.Succeeded = true;
-        if (shortfall is not null || displacement is not null)
-            throw new PeerException(string.Join(' ', new[] { sites?.Peers.Outage, shortfall, displacement }.OfType<string>()));
+        if (shortfall is null && displacement is null)
+            return;
+
+        // A lost server comes first, since it is the cause of the other two.
+        string?[] sentences = [sites?.Peers.Outage, shortfall, displacement];
+        throw new PeerException(string.Join(' ', sentences.OfType<string>()));
     }
 
     /// <summary>Saves and prints the result. Returns the error to end with, if a better model had to be kept in its place.</summary>

@@ -55,6 +55,6 @@ internal abstract class Links
     /// <summary>Saves or restores what must follow the rule's own state.</summary>
     /// <param name="archive">The archive.</param>
     /// <param name="round">This agent's round.</param>
-    /// <param name="hasStepped">Whether restoring takes it back from training that it has done in this session.</param>
+    /// <param name="hasStepped">Whether this agent has trained since it joined, so that restoring takes it back.</param>
     public virtual void PersistAfterRule(StateArchive archive, int round, bool hasStepped) { }
 }

@@ -75,7 +75,7 @@ internal sealed class TolerantCollectives(Session session, PulsedPresence presen
             session.Mailbox.Cancellation.ThrowIfCancellationRequested();
             if (isEnding && session.Collectives.TryStepForOthers())
                 continue;
-            session.Waiter.WaitUnlessCancelled(since, [.. roll.Awaited.Distinct()]);
+            session.Waiter.WaitUnlessCancelled(since, [.. roll.Awaited]);
         }
     }
 }

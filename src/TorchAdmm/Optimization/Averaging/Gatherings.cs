@@ -70,8 +70,10 @@ internal sealed class Gatherings(Trainee trainee, Stepper stepper, LoopWatch? lo
     {
         ArgumentNullException.ThrowIfNull(values);
         Require.Between(values.Length, 1, MaxAgreedValues, "The number of values");
+        string noun = values.Length == 1 ? "value" : "values";
+        string call = $"AgreeOn{combination} of {values.Length} {noun}";
         double[] agreed = [];
-        Gather($"AgreeOn{combination} of {values.Length} {(values.Length == 1 ? "value" : "values")}", Agent.Round, communicator =>
+        Gather(call, Agent.Round, communicator =>
         {
             double[] all = combination == Combination.Max ? communicator.Reduce(values, Math.Max) : communicator.Sum(values);
             agreed = combination == Combination.Mean ? [.. all.Select(sum => sum / communicator.Agents)] : all;

@@ -35,7 +35,9 @@ internal sealed class WeightSketch(BoundParameter bound) : IDisposable
             .tensor(Enumerable.Range(0, rows).Select(Sign).ToArray())
             .to(bound.WorkingType, weights.device)
             .DetachFromDisposeScope();
-        return _signs.matmul(torch.nn.functional.pad(weights, [0, rows * Sums - bound.Length]).view(rows, Sums)).DetachFromDisposeScope();
+        var padded = torch.nn.functional.pad(weights, [0, rows * Sums - bound.Length]);
+        var sums = _signs.matmul(padded.view(rows, Sums));
+        return sums.DetachFromDisposeScope();
     }
 
     public void Dispose() => _signs?.Dispose();
