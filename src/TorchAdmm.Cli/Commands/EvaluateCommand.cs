@@ -33,18 +33,7 @@ internal sealed class EvaluateCommand : FlagSet
         using var stored = StoredModel.Load(given.GetValue(_model)!);
         var recipe = stored.Recipe;
         using var table = _file.Open(given, given.GetValue(_data)!, "t10k", terminal.Note, recipe.AsInVersion1);
-        using var rows = PreparedData
-            .LoadTest(
-                table,
-                recipe.Schema,
-                new()
-                {
-                    Missing = _file.Missing(given, recipe.Missing),
-                    DataType = recipe.DataType(),
-                    Note = terminal.Note,
-                }
-            )
-            .Rows;
+        using var rows = PreparedData.LoadTest(table, recipe.Schema, _file.Request(given, recipe, table, terminal.Note)).Rows;
         var scores = new ModelScores(recipe.Schema, "given", Scorecard.Of(recipe, stored.Model, rows));
         if (given.GetValue(_json))
             terminal.Output.WriteLine(scores.Json().ToJsonString());

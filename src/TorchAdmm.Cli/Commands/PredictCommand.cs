@@ -38,13 +38,8 @@ internal sealed class PredictCommand : FlagSet
 
         using var stored = StoredModel.Load(given.GetValue(_model)!);
         using var table = _file.Open(given, path, "t10k", terminal.Note, stored.Recipe.AsInVersion1);
-        var predictor = new TablePredictor(
-            stored,
-            table,
-            given.GetValue(_keep) ?? [],
-            _file.Missing(given, stored.Recipe.Missing),
-            terminal.Note
-        );
+        var request = _file.Request(given, stored.Recipe, table, terminal.Note);
+        var predictor = new TablePredictor(stored, table, given.GetValue(_keep) ?? [], request);
         terminal.WriteResult(given.GetValue(_out), predictor.WriteTo);
     }
 }

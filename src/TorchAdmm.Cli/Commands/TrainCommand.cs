@@ -114,7 +114,7 @@ internal sealed class TrainCommand : FlagSet
             terminal.Note("warning: Without --out, this agent keeps no model and no checkpoint, so it could not be resumed.");
         (options, var saved) = WithCheckpoints(given, options, folder, sites);
         sites?.Prepare(options, saved);
-        using var problem = _problem.Load(given, options.Seed, terminal.Note, sites, PreparationRules.AreVersion1(saved));
+        using var problem = _problem.Load(given, options.Seed, terminal.Note, sites, saved);
         if (given.GetValue(_alone))
             Gains.RequireTestRows(problem);
         if (_transport.MeasuresLink(given))

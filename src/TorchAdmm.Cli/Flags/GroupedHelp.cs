@@ -14,7 +14,7 @@ internal sealed class GroupedHelp : SynchronousCommandLineAction
     private static readonly (string Title, string Flags)[] Topics =
     [
         ("Everyday", "data label model agents partition algorithm compressor local-optimizer rounds seed seeds out resume json"),
-        ("Rows and columns", "ignore categorical missing test holdout scaling weighting"),
+        ("Rows and columns", "ignore categorical missing missing-code map-labels accept-difference test holdout scaling weighting"),
         ("Reading a table", "encoding delimiter decimal dates header"),
         (
             "The loss and the descent",

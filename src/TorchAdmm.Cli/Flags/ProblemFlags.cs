@@ -18,6 +18,7 @@ internal sealed class ProblemFlags : FlagSet
     private readonly Option<string?> _partition;
     private readonly Option<string[]> _ignore;
     private readonly Option<string[]> _categorical;
+    private readonly Option<string[]> _accepted;
     private readonly Option<double?> _holdout;
     private readonly Option<int?> _agents;
     private readonly Option<int?> _seed;
@@ -38,6 +39,7 @@ internal sealed class ProblemFlags : FlagSet
         _label = Text("--label", "NAME", "The column to predict. [the last]");
         _ignore = List("--ignore", "NAMES", "Columns to leave out, such as ids.");
         _categorical = List("--categorical", "NAMES", "Columns to read as categories even though they hold numbers.");
+        _accepted = List("--accept-difference", "NAMES", "Columns in which sites may differ as they like, or '*' for all. It is enough that one site says so.");
         _test = Text("--test", "PATH", "A table of test rows.");
         _holdout = Number("--holdout", "The share of rows set aside as test rows; 0 for none. [0.2]");
         _standardise = Choice("--scaling", "Whether numbers are standardised. [standard]", ("standard", Answer.Yes), ("none", Answer.No));
@@ -76,9 +78,10 @@ internal sealed class ProblemFlags : FlagSet
     /// <param name="seed">Stands in for --seed.</param>
     /// <param name="note">Receives remarks on the data.</param>
     /// <param name="sites">This process's link to the others, if there are any.</param>
-    /// <param name="asInVersion1">Whether the run resumes a checkpoint of that format, and so needs the rows that it had.</param>
-    public Problem Load(ParseResult given, int seed, Action<string> note, Sites? sites = null, bool asInVersion1 = false)
+    /// <param name="saved">The checkpoint that the run resumes, if any. It needs the rows as they were read then.</param>
+    public Problem Load(ParseResult given, int seed, Action<string> note, Sites? sites = null, SavedHeader? saved = null)
     {
+        bool asInVersion1 = PreparationRules.AreVersion1(saved);
         bool paper = IsPaper(given);
         string path = given.GetValue(_data)
             ?? (paper ? Synthetic : throw new ArgumentException("--data is needed: a table, a folder of IDX files, or 'synthetic'."));
@@ -107,6 +110,7 @@ internal sealed class ProblemFlags : FlagSet
         {
             Seed = seed,
             Note = note,
+            Resumes = saved is not null,
             OnlyRank = sites?.Peers.Rank,
             Agents = request.SiteColumn is null ? agents ?? usualAgents : agents,
         };
@@ -114,7 +118,7 @@ internal sealed class ProblemFlags : FlagSet
         if (isOwn && sites is null)
             throw new ArgumentException("--partition own needs one process an agent. Use --transport, or --partition column:NAME.");
         if (sites is not null && (isOwn || path.Contains(RankMark, StringComparison.Ordinal)))
-            request = request with { ShareWithSites = entry => sites.Share(entry, topology(sites.Peers.Agents)) };
+            request = request with { OtherSites = sites.On(topology(sites.Peers.Agents)) };
 
         using var table =
             path == Synthetic
@@ -133,13 +137,14 @@ internal sealed class ProblemFlags : FlagSet
         )
         {
             AsInVersion1 = asInVersion1,
+            MissingCodes = request.Meanings.MissingCodes is [_, ..] codes ? codes : null,
         };
         Problem problem = new(data, recipe, Specs.WithPenalty(recipe.CreateLoss(), penalty), topology(agents ?? data.Shards.Count))
         {
             Source = table.Name,
             HasGivenTopology = given.GetValue(_topology) is not null,
             IsFile = table is TextTable,
-            HasOwnTable = request.ShareWithSites is not null,
+            HasOwnTable = request.OtherSites is not null,
         };
         sites?.Agree(ProblemSettings.Describe(problem, seed, PartitionName(given)), problem.Topology);
         return problem;
@@ -169,12 +174,12 @@ internal sealed class ProblemFlags : FlagSet
         if (hasTestTable && holdout > 0)
             throw new ArgumentException("--test and --holdout both say where the test rows come from. Give one.");
 
-        var request = new DataRequest
+        var request = _file.Request(given) with
         {
             Label = given.GetValue(_label),
             Ignored = given.GetValue(_ignore) ?? [],
             Categorical = given.GetValue(_categorical) ?? [],
-            Missing = _file.Missing(given),
+            AcceptedDifferences = given.GetValue(_accepted) ?? [],
             Regression = loss is not null
                 ? loss is "squared" or "huber"
                 : architecture.Kind switch

@@ -74,7 +74,7 @@ internal sealed record Gains(IReadOnlyList<Gain> Sites)
     {
         try
         {
-            var all = sites.Share(ModelScores.ToBytes(Sites), topology);
+            var all = sites.On(topology).Share(ModelScores.ToBytes(Sites), binds: false);
             return new([.. all.OrderBy(entry => entry.Key).SelectMany(entry => ModelScores.FromBytes<List<Gain>>(entry.Value))]);
         }
         catch (PeerException e)

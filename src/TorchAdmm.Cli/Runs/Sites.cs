@@ -13,6 +13,7 @@ internal sealed class Sites(PeerGroup peers, string? runId) : IDisposable
     private static readonly Setting Source = new("source", "the source of rows") { Hint = OwnTableHint };
 
     private readonly List<Rendezvous> _open = [];
+    private readonly List<byte[]> _agreements = [];
     private TrainingOptions _options = new();
     private IReadOnlyList<byte[]> _remembered = [];
 
@@ -25,7 +26,8 @@ internal sealed class Sites(PeerGroup peers, string? runId) : IDisposable
 
     public bool Succeeded { get; set; }
 
-    public IReadOnlyList<byte[]> Agreements => [.. _open.Select(rendezvous => rendezvous.Result)];
+    /// <summary>What the sites have shared that binds them, in order. A checkpoint keeps it.</summary>
+    public IReadOnlyList<byte[]> Agreements => [.. _agreements];
 
     /// <param name="options">How to wait for the others.</param>
     /// <param name="saved">What they had agreed, if the run resumes.</param>
@@ -35,11 +37,11 @@ internal sealed class Sites(PeerGroup peers, string? runId) : IDisposable
         _remembered = saved?.Agreements ?? [];
     }
 
-    public IReadOnlyDictionary<int, byte[]> Share(byte[] entry, Topology topology) =>
-        Meet(new Description().Add(Source, "a table for each agent"), entry, topology);
+    /// <summary>The others as sites with tables of their own, reached along a graph.</summary>
+    public IOtherSites On(Topology topology) => new OwnTables(this, topology);
 
     /// <summary>Fails on every agent unless all describe their problem alike.</summary>
-    public void Agree(Description problem, Topology topology) => Meet(problem, [], topology);
+    public void Agree(Description problem, Topology topology) => Meet(problem, [], topology, binds: true);
 
     public void Dispose()
     {
@@ -51,9 +53,23 @@ internal sealed class Sites(PeerGroup peers, string? runId) : IDisposable
         peers.Dispose();
     }
 
-    private SortedDictionary<int, byte[]> Meet(Description agreed, byte[] entry, Topology topology)
+    private SortedDictionary<int, byte[]> Meet(Description agreed, byte[] entry, Topology topology, bool binds)
     {
-        _open.Add(new(peers, _options with { Topology = topology }, agreed, entry, _remembered.ElementAtOrDefault(_open.Count)));
-        return _open[^1].Entries;
+        byte[]? remembered = binds ? _remembered.ElementAtOrDefault(_agreements.Count) : null;
+        var rendezvous = new Rendezvous(peers, _options with { Topology = topology }, agreed, entry, remembered);
+        _open.Add(rendezvous);
+        if (binds)
+            _agreements.Add(rendezvous.Result);
+        return rendezvous.Entries;
+    }
+
+    private sealed class OwnTables(Sites sites, Topology topology) : IOtherSites
+    {
+        public int Rank => sites.Peers.Rank;
+
+        public IReadOnlyDictionary<int, byte[]> Share(byte[] entry, bool binds) =>
+            sites.Meet(new Description().Add(Source, "a table for each agent"), entry, topology, binds);
+
+        public void TurnAway(string reason) => sites._open[^1].Leave(Farewell.TurnedAway(reason));
     }
 }

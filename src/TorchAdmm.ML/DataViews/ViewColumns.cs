@@ -40,6 +40,31 @@ internal sealed record ViewColumns(string LabelName, string FeatureName, string?
             ? (string)CallFor(values.ItemType, nameof(JoinKeys), column)
             : "";
 
+    /// <summary>What a label's classes are called, by their numbers, or null if it is a value.</summary>
+    public static string[]? ClassNames(DataViewSchema.Column label)
+    {
+        if (label.Type is not KeyDataViewType key)
+            return label.Type is BooleanDataViewType ? [bool.FalseString, bool.TrueString] : null;
+        string[] names = KeyNames(label).Split('\n');
+        return (ulong)names.Length == key.Count ? names : [.. Enumerable.Range(1, checked((int)key.Count)).Select(number => $"{number}")];
+    }
+
+    /// <summary>A name for each slot of a vector. One that has none of its own gets its place, as in Features[3].</summary>
+    public static string[] SlotNames(DataViewSchema.Column column)
+    {
+        VBuffer<ReadOnlyMemory<char>> given = default;
+        if (column.HasSlotNames())
+            column.GetSlotNames(ref given);
+        HashSet<string> taken = [""];
+        string NameOf(int slot)
+        {
+            string name = slot < given.Length ? given.GetItemOrDefault(slot).ToString() : "";
+            return taken.Add(name) ? name : $"{column.Name}[{slot}]";
+        }
+
+        return [.. Enumerable.Range(0, ((VectorDataViewType)column.Type).Size).Select(NameOf)];
+    }
+
     public static Func<TResult> Getter<TValue, TResult>(
         DataViewRowCursor cursor,
         DataViewSchema.Column column,

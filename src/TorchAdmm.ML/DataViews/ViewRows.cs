@@ -60,6 +60,9 @@ internal sealed class ViewRows
 
     public Partition DealBySite(int? agents) => Deal(Partitioner.ByKey(_sites), agents ?? _sites.Distinct().Count(), seed: 0);
 
+    /// <summary>The places of the rows, by the value of the site column.</summary>
+    public ILookup<string, int> RowsBySite() => _sites.Index().ToLookup(row => row.Item, row => row.Index);
+
     public int AgentsAtMost(int wanted) => Math.Min(wanted, _labels.Count);
 
     private void Read(

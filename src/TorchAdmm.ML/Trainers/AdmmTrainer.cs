@@ -49,6 +49,12 @@ public sealed class AdmmTrainer : IEstimator<ITransformer>
     {
         using var channel = _host.Start("Training");
         var rows = Read(input, Columns, channel);
+        if (_options.SiteColumnName is not null)
+        {
+            using var all = rows.ToDataset();
+            Screen(input, [.. rows.RowsBySite().Select(site => new SiteRows($"site '{site.Key}'", all, [.. site]))], channel);
+        }
+
         int? agents = _options.Agents ?? _options.Training?.Topology?.Agents;
         using var shards = _options.SiteColumnName is null
             ? rows.Deal(_options.Partitioner, agents ?? rows.AgentsAtMost(Simulation.DefaultAgents), _seed)
@@ -70,6 +76,7 @@ public sealed class AdmmTrainer : IEstimator<ITransformer>
 
         using var channel = _host.Start("Training");
         using var shards = new Partition(agents.Select(view => Read(view, Columns with { SiteName = null }, channel).ToDataset()));
+        Screen(agents[0], [.. shards.Select((shard, rank) => new SiteRows($"agent {rank}", shard, [.. Enumerable.Range(0, shard.Rows)]))], channel);
         return Train(shards, agents[0], channel);
     }
 
@@ -91,6 +98,12 @@ public sealed class AdmmTrainer : IEstimator<ITransformer>
     {
         if (MLNetInternals.IsCancelled(_host))
             throw new OperationCanceledException("The MLContext was cancelled.");
+    }
+
+    private void Screen(IDataView shape, IReadOnlyList<SiteRows> sites, IChannel channel)
+    {
+        bool resumes = _options.Training?.OpenCheckpoints(rank: null).Saved is not null;
+        new ViewScreening(shape, _options).Run(sites, resumes, _options.Training?.Logger ?? new ChannelLogger(channel));
     }
 
     private string DescribeColumns(IDataView view)

@@ -15,6 +15,12 @@ public sealed record AdmmTrainerOptions
     /// <summary>If set, rows with the same value in this column go to the same agent, and the partitioner is not used.</summary>
     public string? SiteColumnName { get; init; }
 
+    /// <summary>
+    /// Sites are compared before training, and a difference that cannot be meant, such as other units, is refused. This lists where they
+    /// may differ as they like: features by their slot names, the label column, or the feature column for all features.
+    /// </summary>
+    public IReadOnlyList<string> AcceptedDifferences { get; init; } = [];
+
     /// <summary>From 1 to 10,000. By default as many as the topology or the sites have, or else 8.</summary>
     public int? Agents { get; init; }
 

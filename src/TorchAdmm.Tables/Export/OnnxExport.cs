@@ -73,6 +73,13 @@ internal sealed class OnnxExport(StoredModel stored)
 
     private string Scaled(string numbers)
     {
+        foreach (var code in stored.Recipe.MissingCodes ?? [])
+        {
+            bool IsIn(ColumnSchema column) => code.Column is null || Table.Loose(code.Column) == Table.Loose(column.Name);
+            string values = _graph.Constant(Numbers.Select(column => IsIn(column) ? NumberText.Parse(code.Value, '.') : double.NaN));
+            numbers = _graph.Apply("Where", [_graph.Apply("Equal", [numbers, values]), _graph.Constant([double.NaN]), numbers]);
+        }
+
         // Only NaN differs from itself.
         if (stored.Recipe.Missing == MissingPolicy.Mean)
             numbers = _graph.Apply(

@@ -22,6 +22,9 @@ internal sealed record ModelRecipe(
     [JsonIgnore]
     public bool AsInVersion1 { get; init; }
 
+    /// <summary>The values that stood for "missing" in training, and so do in predicting. Null if there were none.</summary>
+    public IReadOnlyList<MissingCode>? MissingCodes { get; init; }
+
     public static string DefaultLoss(TableSchema schema) =>
         schema.Classes?.Count switch
         {

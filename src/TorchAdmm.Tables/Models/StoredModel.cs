@@ -7,7 +7,7 @@ namespace TorchAdmm.Tables;
 /// <summary>A model in a folder: its recipe in <c>model.json</c>, and its weights in <c>weights.dat</c> as TorchSharp saves them.</summary>
 internal sealed record StoredModel(ModelRecipe Recipe, Model Model) : IDisposable
 {
-    private const int Version = 2;
+    private const int Version = 3;
     private const string ManifestName = "model.json";
     private const string WeightsName = "weights.dat";
     private const string Previous = ".previous";
@@ -32,7 +32,7 @@ internal sealed record StoredModel(ModelRecipe Recipe, Model Model) : IDisposabl
             File.Move(weights, weights + Previous);
         AtomicFile.Write(weights, stream => model.save(new BinaryWriter(stream)));
         AtomicFile.Write(Path.Combine(folder, ManifestName), stream =>
-            JsonSerializer.Serialize(stream, new Manifest(recipe.AsInVersion1 ? 1 : Version, Hash(weights), recipe), Json)
+            JsonSerializer.Serialize(stream, new Manifest(VersionOf(recipe), Hash(weights), recipe), Json)
         );
         File.Delete(weights + Previous);
     }
@@ -60,6 +60,15 @@ internal sealed record StoredModel(ModelRecipe Recipe, Model Model) : IDisposabl
     }
 
     public void Dispose() => Model.Dispose();
+
+    /// <summary>The earliest that says all of it, so that an earlier release reads what it can and refuses the rest.</summary>
+    private static int VersionOf(ModelRecipe recipe) =>
+        recipe switch
+        {
+            { AsInVersion1: true } => 1,
+            { MissingCodes: null } => 2,
+            _ => Version,
+        };
 
     private static string Hash(string path)
     {

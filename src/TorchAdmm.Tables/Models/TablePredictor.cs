@@ -13,21 +13,21 @@ internal sealed class TablePredictor
     private readonly RowEncoder _encoder;
 
     /// <summary>Checks every row first, so that bad input leaves no partial output.</summary>
-    public TablePredictor(StoredModel stored, Table table, IEnumerable<string> keptColumns, MissingPolicy missing, Action<string> note)
+    public TablePredictor(StoredModel stored, Table table, IEnumerable<string> keptColumns, DataRequest request)
     {
         _stored = stored;
         _table = table;
-        _missing = missing;
-        _encoder = new(stored.Recipe.Schema, note);
+        _missing = request.Missing;
+        _encoder = new(stored.Recipe.Schema, request.Note);
         _kept = [.. keptColumns.Select(name => table.Find(name, "to keep"))];
-        _features = RowEncoder.Bind(Schema, table, withLabel: false, missing, note).Features;
+        _features = RowEncoder.Bind(Schema, table, withLabel: false, request).Features;
 
         double[] inputs = new double[Schema.Inputs];
-        using var reader = new RowReader(table, _features, null, missing);
+        using var reader = new RowReader(table, _features, null, _missing);
         while (reader.Next())
             _encoder.EncodeFeatures(reader, inputs);
         if (reader.Dropped > 0)
-            note($"{table.Name}: dropped {reader.Dropped} rows for a missing value. To tell which, copy an id to the output with --keep.");
+            request.Note($"{table.Name}: dropped {reader.Dropped} rows for a missing value. To tell which, copy an id to the output with --keep.");
     }
 
     private TableSchema Schema => _stored.Recipe.Schema;

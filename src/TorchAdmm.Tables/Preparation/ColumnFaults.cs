@@ -32,19 +32,12 @@ internal sealed class ColumnFaults(Table table, MissingPolicy missing, Action<st
     {
         if (_faults.Count == 0)
             return;
-        string[] flags = [.. _toIgnore.Count > 0 ? [$"--ignore {Listed(_toIgnore)}"] : Array.Empty<string>(), .. _flags];
+        string[] flags = [.. _toIgnore.Count > 0 ? [$"--ignore {FlagText.List(_toIgnore)}"] : Array.Empty<string>(), .. _flags];
         throw new InvalidDataException(
             string.Join(' ', _faults.Take(Shown))
                 + (_faults.Count > Shown ? $" And so in {_faults.Count - Shown} more places." : "")
                 + (flags.Length > 0 ? $" Correct the table, or pass {string.Join(' ', flags)}" : "")
         );
-    }
-
-    private static string Listed(IEnumerable<string> names)
-    {
-        string list = string.Join(',', names);
-        bool isSafeInAShell = list.All(c => char.IsLetterOrDigit(c) || c is '_' or '-' or '.' or ',');
-        return isSafeInAShell ? list : $"'{list.Replace("'", "'\\''", StringComparison.Ordinal)}'";
     }
 
     private static string More(long cells) => cells > 1 ? $", in {cells:N0} rows in all" : "";
@@ -64,7 +57,7 @@ internal sealed class ColumnFaults(Table table, MissingPolicy missing, Action<st
                 note(
                     $"warning: Column '{name}' has {bad:N0} {(bad == 1 ? "cell that is" : "cells that are")} no {kind}, such as {example.Quoted}. "
                         + (missing == MissingPolicy.Mean && !isLabel ? "The mean takes their place." : "Their rows are dropped.")
-                        + (MayIgnore ? $" If it holds codes, pass --ignore {Listed([name])} or --categorical {Listed([name])}." : "")
+                        + (MayIgnore ? $" If it holds codes, pass --ignore {FlagText.List([name])} or --categorical {FlagText.List([name])}." : "")
                 );
             return;
         }

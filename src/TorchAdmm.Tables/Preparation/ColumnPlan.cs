@@ -9,6 +9,7 @@ internal sealed record ColumnPlan(string[] Names, ColumnUse[] Columns, int? Site
         int[] places = PlacesInUse(table, request, site);
         var categorical = request.Categorical.Select(name => table.Find(name, "to read as categories")).ToHashSet();
 
+        request.Meanings.ApplyTo(table, places, label: places[^1]);
         var own = table.Survey(places);
         var sites = request.Share(own.Columns);
         var pooled = sites[0].Value.Select(column => new ColumnSurvey(column.Name, 0, 0, HasFractions: false)).ToArray();
@@ -18,6 +19,9 @@ internal sealed record ColumnPlan(string[] Names, ColumnUse[] Columns, int? Site
 
         // A site that joins late must fit what was agreed, and changes none of it.
         AddSite([.. pooled], first, own.Columns, request.OnlyRank ?? 0);
+
+        if (!categorical.Contains(places[^1]))
+            RequireOneKindOfLabel(pooled[^1], [.. sites, (request.OnlyRank ?? 0, own.Columns)]);
 
         if (pooled[^1].IsEmpty || pooled[..^1].All(column => column.IsEmpty))
             throw new InvalidDataException(
@@ -57,6 +61,19 @@ internal sealed record ColumnPlan(string[] Names, ColumnUse[] Columns, int? Site
                 $"{table.Name} has no feature column beside the label. Separate columns by comma, semicolon or tab."
             );
         return places;
+    }
+
+    // A site that has names where the label is read as numbers would otherwise be told that all its labels are malformed.
+    private static void RequireOneKindOfLabel(ColumnSurvey pooled, List<(int Rank, IReadOnlyList<ColumnSurvey> Columns)> sites)
+    {
+        int withNames = sites.FindIndex(site => site.Columns[^1] is { Numbers: 0, Texts: > 0 });
+        int withNumbers = sites.FindIndex(site => site.Columns[^1] is { Numbers: > 0, Texts: 0 });
+        if (pooled.IsNumeric && withNames >= 0 && withNumbers >= 0)
+            throw new InvalidDataException(
+                $"At agent {sites[withNumbers].Rank}, the label '{pooled.Name}' holds numbers, against names at agent {sites[withNames].Rank}. "
+                    + "To give the classes the same names everywhere, pass --map-labels OLD=NEW,… at the sites that differ. "
+                    + $"If they are different classes, pass --categorical {FlagText.List([pooled.Name])} at every site."
+            );
     }
 
     /// <summary>Decides whether the label is a value or a class.</summary>

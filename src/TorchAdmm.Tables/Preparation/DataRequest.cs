@@ -14,6 +14,8 @@ internal sealed record DataRequest
 
     public MissingPolicy Missing { get; init; }
 
+    public CellMeanings Meanings { get; init; } = new();
+
     /// <summary>Whether numeric labels are values and not classes. By default they are if any has a fraction.</summary>
     public bool? Regression { get; init; }
 
@@ -43,16 +45,18 @@ internal sealed record DataRequest
     /// <summary>Receives remarks that do not stop the loading.</summary>
     public Action<string> Note { get; init; } = _ => { };
 
-    /// <summary>Where each agent has a table of its own: gives the others this site's bytes, and returns by rank those of the sites
-    /// that started the run. One that joins later is not among them.</summary>
-    public Func<byte[], IReadOnlyDictionary<int, byte[]>>? ShareWithSites { get; init; }
+    /// <summary>Set where each agent has a table of its own.</summary>
+    public IOtherSites? OtherSites { get; init; }
 
+    /// <summary>The columns in which sites may differ as they like, or <see cref="Screening.Everything"/>.</summary>
+    public IReadOnlyList<string> AcceptedDifferences { get; init; } = [];
+
+    /// <summary>Whether the run goes on from a checkpoint.</summary>
+    public bool Resumes { get; init; }
+
+    /// <summary>What the sites that started the run say of something, by rank.</summary>
     public IReadOnlyList<(int Rank, T Value)> Share<T>(T own) =>
-        ShareWithSites is null
+        OtherSites is null
             ? [(0, own)]
-            :
-            [
-                .. ShareWithSites(JsonSerializer.SerializeToUtf8Bytes(own))
-                    .Select(site => (site.Key, JsonSerializer.Deserialize<T>(site.Value)!)),
-            ];
+            : [.. OtherSites.Share(JsonSerializer.SerializeToUtf8Bytes(own), binds: true).Select(site => (site.Key, JsonSerializer.Deserialize<T>(site.Value)!))];
 }

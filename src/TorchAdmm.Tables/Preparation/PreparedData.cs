@@ -31,6 +31,8 @@ internal sealed record PreparedData(TableSchema Schema, Partition Shards, Datase
         var rows = areAlike
             ? RowKinds.Alike(plan.Rows)
             : RowKinds.Read(plan.Read(table, request.Missing), table, plan.SitePlace, request.Note);
+        request.Meanings.NoteUnusedLabels(table, plan.Columns[^1].Place, request.Note);
+        new TableScreening(table, plan, request).Run(rows.Sites);
         var (train, test) = rows.HoldOut(request.Holdout, request.Seed, table.IsAsInVersion1);
         var learned = new SchemaLearner(table, plan, request, train);
         var shards = Deal(rows, train, learned.Labels, request);
@@ -52,7 +54,7 @@ internal sealed record PreparedData(TableSchema Schema, Partition Shards, Datase
     /// <summary>All the rows of a labelled table under a schema that is already known, and their sites if it has that column.</summary>
     public static (Dataset Rows, IReadOnlyList<string>? Sites) LoadTest(Table table, TableSchema schema, DataRequest request)
     {
-        var (features, label) = RowEncoder.Bind(schema, table, withLabel: true, request.Missing, request.Note);
+        var (features, label) = RowEncoder.Bind(schema, table, withLabel: true, request);
         int? site = request.SiteColumn is null ? null : table.TryFind(request.SiteColumn);
         var rows = RowKinds.Read(new(table, features, label, request.Missing), table, site, request.Note);
         using var reader = new RowReader(table, features, label, request.Missing);
@@ -88,7 +90,7 @@ internal sealed record PreparedData(TableSchema Schema, Partition Shards, Datase
     private static List<int[]> Deal(RowKinds rows, int[] train, double[] labels, DataRequest request)
     {
         string[]? sites = rows.Sites is null ? null : [.. train.Select(row => rows.Sites[row])];
-        bool isOwnTable = request.ShareWithSites is not null;
+        bool isOwnTable = request.OtherSites is not null;
         var partitioner = sites is null ? request.Partitioner : Partitioner.ByKey(sites);
         int agents = isOwnTable ? 1 : request.Agents ?? sites?.Distinct().Count() ?? Simulation.DefaultAgents;
         var dealt = partitioner.Deal(labels, agents, request.Seed);

@@ -13,13 +13,7 @@ internal sealed class RowEncoder(TableSchema schema, Action<string> note)
     private readonly HashSet<int> _noted = [];
 
     /// <summary>Finds the schema's columns in another table, by name, and prepares it for reading.</summary>
-    public static (ColumnUse[] Features, ColumnUse? Label) Bind(
-        TableSchema schema,
-        Table table,
-        bool withLabel,
-        MissingPolicy missing,
-        Action<string> note
-    )
+    public static (ColumnUse[] Features, ColumnUse? Label) Bind(TableSchema schema, Table table, bool withLabel, DataRequest request)
     {
         ColumnUse Use(ColumnSchema column) =>
             new(
@@ -32,8 +26,9 @@ internal sealed class RowEncoder(TableSchema schema, Action<string> note)
 
         ColumnUse[] features = [.. schema.Features.Select(Use)];
         ColumnUse? label = withLabel ? Use(schema.Label) : null;
+        request.Meanings.ApplyTo(table, Enumerable.Range(0, table.Columns.Count), label?.Place);
         table.Survey([.. features.Append(label ?? default).Where(use => use.IsNumber || use.NamedByValue).Select(use => use.Place)]);
-        var faults = new ColumnFaults(table, missing, note);
+        var faults = new ColumnFaults(table, request.Missing, request.Note);
         foreach (var (use, column) in features.Zip(schema.Features))
         {
             table.Assume(use.Place, column.DateOrder);

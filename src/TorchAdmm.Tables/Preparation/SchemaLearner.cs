@@ -51,7 +51,7 @@ internal sealed class SchemaLearner
 
     private static InvalidDataException UnknownClass(Table table, string name) =>
         new(
-            $"{table.Name} has the class '{name}', which none of the sites that started the run has. Remove those rows, or start the run again with this site."
+            $"{table.Name} has the class '{name}', which none of the sites that started the run has. Give it their name for it with --map-labels, remove those rows, or start the run again with this site."
         );
 
     private static string Intern(HashSet<string> known, string text) =>

@@ -5,7 +5,7 @@ internal static class Twins
 {
     /// <summary>Those that differ only in case, in spaces, or in the punctuation around them.</summary>
     public static string[]? Alike(IEnumerable<string> categories) =>
-        categories.GroupBy(Bare).FirstOrDefault(alike => alike.Count() > 1)?.ToArray();
+        categories.GroupBy(Spellings.Bare).FirstOrDefault(alike => alike.Count() > 1)?.ToArray();
 
     /// <summary>A rare class that is one slip of the finger from a common one.</summary>
     public static string[]? Mistyped(IReadOnlyDictionary<string, long> counts) =>
@@ -16,9 +16,6 @@ internal static class Twins
             where 10 * rare.Value <= common.Value && IsOneEditApart(rare.Key, common.Key)
             select new[] { common.Key, rare.Key }
         ).FirstOrDefault();
-
-    public static string Bare(string text) =>
-        string.Concat(text.TrimEnd('.', ',', ';', '!').Trim('"', '\'').Where(c => !char.IsWhiteSpace(c))).ToUpperInvariant();
 
     private static bool IsOneEditApart(ReadOnlySpan<char> left, ReadOnlySpan<char> right)
     {

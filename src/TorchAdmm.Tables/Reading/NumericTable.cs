@@ -56,7 +56,10 @@ internal sealed class NumericTable(
             return _row < table.Rows;
         }
 
-        public double Number(int column) => table.Cell(_row, column);
+        public double Number(int column) =>
+            table.Recodings[column] is { } recoding
+                ? NumberText.Parse(recoding.Apply(NumberText.Format(table.Cell(_row, column))), '.')
+                : table.Cell(_row, column);
 
         public double Date(int column) => double.NaN;
 

@@ -16,6 +16,9 @@ internal abstract class Table : IDisposable
     /// <inheritdoc cref="TableFormat.AsInVersion1"/>
     public virtual bool IsAsInVersion1 => false;
 
+    /// <summary>For each column, what is changed in its cells as they are read.</summary>
+    public Recoding?[] Recodings => field ??= new Recoding?[Columns.Count];
+
     private ILookup<string, int> PlacesByLooseName =>
         field ??= Columns.Index().ToLookup(column => Loose(column.Item), column => column.Index);
 

@@ -158,6 +158,7 @@ internal sealed class TextTable : Table
         private readonly double[]? _numbers = table._spooled.Length > 0 ? table._spool!.NewBlock() : null;
         private readonly int[] _spooled = table._spooled;
         private readonly int[] _places = table._layout.Places;
+        private readonly Recoding?[] _recodings = table.Recodings;
         private readonly int _pass = ++table._passes;
         private int _row;
         private int _rowsRead;
@@ -216,9 +217,11 @@ internal sealed class TextTable : Table
 
         public void Dispose() => _reader.Dispose();
 
-        public ReadOnlySpan<char> Raw(int column) => Record[_places[column]];
+        public ReadOnlySpan<char> Raw(int column) =>
+            _recodings[column] is { } recoding ? recoding.Apply(Record[_places[column]]) : Record[_places[column]];
 
-        public ReadOnlySpan<byte> Bytes(int column) => Record.Bytes(_places[column]);
+        /// <summary>Empty for a column that is recoded, which must be read by <see cref="Raw"/>.</summary>
+        public ReadOnlySpan<byte> Bytes(int column) => _recodings[column] is null ? Record.Bytes(_places[column]) : [];
 
         private bool ReadRow()
         {

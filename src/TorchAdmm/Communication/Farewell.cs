@@ -10,6 +10,9 @@ internal enum Leaving : byte
 
     /// <summary>The run has diverged, and the agent begins it again at a lower learning rate. The others follow.</summary>
     BeginsAgain = 2,
+
+    /// <summary>It came to a run under way, and does not fit in. The others go on, and tell their users.</summary>
+    TurnedAway = 3,
 }
 
 /// <summary>What an agent tells its neighbours as it leaves.</summary>
@@ -22,6 +25,8 @@ internal sealed record Farewell(Leaving Cause, string Text)
     public static Farewell BeginsAgain { get; } = new(Leaving.BeginsAgain, "begins the run again at a lower learning rate.");
 
     public static Farewell Failed(string reason) => new(Leaving.Failed, $"failed: {reason}");
+
+    public static Farewell TurnedAway(string reason) => new(Leaving.TurnedAway, $"was turned away. {reason}");
 
     public static Farewell Read(ReadOnlySpan<byte> payload) =>
         payload.IsEmpty ? new(Leaving.Left, "has left.") : new((Leaving)payload[0], ForeignText.Read(payload[1..], MaxTextBytes));

@@ -168,6 +168,8 @@ internal sealed class Session : IDisposable
                 return from.TryKeepCollectiveFrame(frame);
             case FrameKind.Goodbye:
                 from.Farewell = Farewell.Read(frame.Payload.Span);
+                if (from.Farewell.Cause == Leaving.TurnedAway)
+                    Logger.AgentTurnedAway(from.Rank, from.Farewell.Text);
                 break;
             case FrameKind.Waiting:
                 from.LastSaidWaiting = Stopwatch.GetTimestamp();

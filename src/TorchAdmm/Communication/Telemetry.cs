@@ -171,4 +171,10 @@ internal static partial class Telemetry
             + "For a checkpoint that was saved without, step it as far as it had come before you load."
     )]
     public static partial void ScheduleStartsAgain(this ILogger logger, int agent);
+
+    [LoggerMessage(39, LogLevel.Warning, "Agent {Agent} {Reason}")]
+    public static partial void AgentTurnedAway(this ILogger logger, int agent, string reason);
+
+    [LoggerMessage(40, LogLevel.Warning, "{Difference}")]
+    public static partial void SitesDiffer(this ILogger logger, string difference);
 }

@@ -13,14 +13,18 @@ internal readonly record struct Moments(double Count, double Mean, double Square
     /// <summary>About the largest that a scaled number gets in a column of rare flags or with a heavy tail.</summary>
     public const double Reach = 6;
 
+    public static Moments Of(IEnumerable<double> values) => values.Aggregate(default(Moments), (moments, value) => moments.With(value));
+
     public double Deviation() => Math.Sqrt(Squares / Count);
+
+    /// <summary>How far from the mean the numbers are that hold most of the variance, or 0 if all are the same.</summary>
+    public double Tail() => Squares > 0 ? Math.Sqrt(Fourths / Squares) : 0;
 
     /// <summary>
     /// The standard deviation, or more where a few rows hold most of it. A flag that is set once in 10,000 rows would otherwise become
     /// 100, and its batch thousands of times steeper than the others.
     /// </summary>
-    public double Scale() =>
-        Squares > 0 && double.IsFinite(Fourths) ? Math.Max(Deviation(), Math.Sqrt(Fourths / Squares) / Reach) : Deviation();
+    public double Scale() => double.IsFinite(Fourths) ? Math.Max(Deviation(), Tail() / Reach) : Deviation();
 
     // Pébay's formulas, in the order of operations that gave stored models their means and deviations.
     public static Moments operator +(Moments left, Moments right)

@@ -18,6 +18,8 @@ internal enum Purpose
     Validation = 13,
     Curvature = 14,
     Survey = 15,
+    Screening = 16,
+    Fit = 17,
 }
 
 /// <summary>SplitMix64. A stream is a pure function of its keys, so neither threads nor checkpoints need to carry its state.</summary>

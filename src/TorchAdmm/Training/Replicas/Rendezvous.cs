@@ -66,6 +66,8 @@ internal sealed class Rendezvous : IDisposable
     /// <summary>How often such a run had begun again.</summary>
     public int BackOffs { get; }
 
+    public void Leave(Farewell farewell) => _session.Close(farewell);
+
     public void Dispose() => _session.Dispose();
 
     private static SortedDictionary<int, byte[]> Parse(ReadOnlySpan<byte> all, int agents)
