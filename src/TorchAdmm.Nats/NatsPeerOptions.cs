@@ -42,6 +42,12 @@ public sealed record NatsPeerOptions
     /// </summary>
     public ILogger? Logger { get; init; }
 
+    /// <summary>
+    /// If true, the others do not see this process until it first sends. One that fails before that, as over a bad table, has then taken
+    /// no message that its successor would miss.
+    /// </summary>
+    internal bool HidesUntilItSends { get; init; }
+
     /// <summary>Leaves out the addresses, in case one holds a password.</summary>
     public override string ToString() => $"agent {Rank} of {Agents} in run {RunId}";
 }

@@ -203,7 +203,9 @@ public sealed class NatsPeers : PeerGroup
         if (sender == Rank && _refusal is null && _claim.Accept(packet) is { } newcomer)
             Logger.RivalRefused(Rank, newcomer, Rank);
 
-        var reception = sender != Rank && _claim.IsHeld && _refusal is null ? StreamTo(sender).Accept(packet) : Reception.Accepted;
+        bool isHidden = _options.HidesUntilItSends && _streams.Count == 0;
+        bool isListening = _claim.IsHeld && _refusal is null && !isHidden;
+        var reception = sender != Rank && isListening ? StreamTo(sender).Accept(packet) : Reception.Accepted;
         if (reception == Reception.RivalRefused)
             Logger.RivalRefused(Rank, "a second process", sender);
         string? holder = _claim.Holder;

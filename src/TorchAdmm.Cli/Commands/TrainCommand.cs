@@ -114,7 +114,7 @@ internal sealed class TrainCommand : FlagSet
             terminal.Note("warning: Without --out, this agent keeps no model and no checkpoint, so it could not be resumed.");
         (options, var saved) = WithCheckpoints(given, options, folder, sites);
         sites?.Prepare(options, saved);
-        using var problem = _problem.Load(given, options.Seed, terminal.Note, sites, saved);
+        using var problem = Load(given, options.Seed, terminal, sites, saved);
         if (given.GetValue(_alone))
             Gains.RequireTestRows(problem);
         if (_transport.MeasuresLink(given))
@@ -145,6 +145,19 @@ internal sealed class TrainCommand : FlagSet
         // A lost server comes first, since it is the cause of the other two.
         string?[] sentences = [sites?.Peers.Outage, shortfall, displacement];
         throw new PeerException(string.Join(' ', sentences.OfType<string>()));
+    }
+
+    private Problem Load(ParseResult given, int seed, Terminal terminal, Sites? sites, SavedHeader? saved)
+    {
+        try
+        {
+            return _problem.Load(given, seed, terminal.Note, sites, saved);
+        }
+        catch (Exception failure) when (failure is not PeerException)
+        {
+            sites?.GiveUp();
+            throw;
+        }
     }
 
     /// <summary>Saves and prints the result. Returns the error to end with, if a better model had to be kept in its place.</summary>

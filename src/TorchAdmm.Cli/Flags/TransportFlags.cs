@@ -110,6 +110,7 @@ internal sealed class TransportFlags : FlagSet
             Rank = rank.Value,
             Agents = agents.Value,
             Logger = options.Logger,
+            HidesUntilItSends = true,
         };
         return new(NatsPeers.Connect(options.Timeout < nats.ConnectTimeout ? nats with { ConnectTimeout = options.Timeout } : nats), runId);
     }

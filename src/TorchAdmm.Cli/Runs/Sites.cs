@@ -16,6 +16,7 @@ internal sealed class Sites(PeerGroup peers, string? runId) : IDisposable
     private readonly List<byte[]> _agreements = [];
     private TrainingOptions _options = new();
     private IReadOnlyList<byte[]> _remembered = [];
+    private Topology? _graphMetOn;
 
     public PeerGroup Peers => peers;
 
@@ -43,6 +44,20 @@ internal sealed class Sites(PeerGroup peers, string? runId) : IDisposable
     /// <summary>Fails on every agent unless all describe their problem alike.</summary>
     public void Agree(Description problem, Topology topology) => Meet(problem, [], topology, binds: true);
 
+    /// <summary>
+    /// Tells synchronous sites that have already met this one, and so would wait in vain, that it cannot prepare its rows. The reason may
+    /// quote them, and stays here.
+    /// </summary>
+    public void GiveUp()
+    {
+        if (_graphMetOn is null || _options.FaultTolerance is not null)
+            return;
+        using var next = new Session(peers, _options.SessionOn(_graphMetOn), new());
+        next.Fail(
+            $"Agent {peers.Rank} could not prepare its table, and has said why on its own screen. Mend that, and start all sites again."
+        );
+    }
+
     public void Dispose()
     {
         _open.ForEach(rendezvous => rendezvous.Dispose());
@@ -58,6 +73,7 @@ internal sealed class Sites(PeerGroup peers, string? runId) : IDisposable
         byte[]? remembered = binds ? _remembered.ElementAtOrDefault(_agreements.Count) : null;
         var rendezvous = new Rendezvous(peers, _options with { Topology = topology }, agreed, entry, remembered);
         _open.Add(rendezvous);
+        _graphMetOn = topology;
         if (binds)
             _agreements.Add(rendezvous.Result);
         return rendezvous.Entries;

@@ -27,7 +27,9 @@ internal sealed class TablePredictor
         while (reader.Next())
             _encoder.EncodeFeatures(reader, inputs);
         if (reader.Dropped > 0)
-            request.Note($"{table.Name}: dropped {reader.Dropped} rows for a missing value. To tell which, copy an id to the output with --keep.");
+            request.Note(
+                $"{table.Name}: dropped {reader.Dropped} rows for a missing value. To tell which, copy an id to the output with --keep."
+            );
     }
 
     private TableSchema Schema => _stored.Recipe.Schema;

@@ -57,7 +57,11 @@ internal sealed class ColumnFaults(Table table, MissingPolicy missing, Action<st
                 note(
                     $"warning: Column '{name}' has {bad:N0} {(bad == 1 ? "cell that is" : "cells that are")} no {kind}, such as {example.Quoted}. "
                         + (missing == MissingPolicy.Mean && !isLabel ? "The mean takes their place." : "Their rows are dropped.")
-                        + (MayIgnore ? $" If it holds codes, pass --ignore {FlagText.List([name])} or --categorical {FlagText.List([name])}." : "")
+                        + (
+                            MayIgnore
+                                ? $" If it holds codes, pass --ignore {FlagText.List([name])} or --categorical {FlagText.List([name])}."
+                                : ""
+                        )
                 );
             return;
         }

@@ -58,5 +58,10 @@ internal sealed record DataRequest
     public IReadOnlyList<(int Rank, T Value)> Share<T>(T own) =>
         OtherSites is null
             ? [(0, own)]
-            : [.. OtherSites.Share(JsonSerializer.SerializeToUtf8Bytes(own), binds: true).Select(site => (site.Key, JsonSerializer.Deserialize<T>(site.Value)!))];
+            :
+            [
+                .. OtherSites
+                    .Share(JsonSerializer.SerializeToUtf8Bytes(own), binds: true)
+                    .Select(site => (site.Key, JsonSerializer.Deserialize<T>(site.Value)!)),
+            ];
 }

@@ -48,7 +48,12 @@ internal sealed class TableScreening(Table table, ColumnPlan plan, DataRequest r
 
     private SiteProfile[] Profiles(IReadOnlyList<string> siteOfRow)
     {
-        var largest = siteOfRow.CountBy(site => site).OrderByDescending(site => site.Value).Take(Screening.MostSites).Select(site => site.Key).ToList();
+        var largest = siteOfRow
+            .CountBy(site => site)
+            .OrderByDescending(site => site.Value)
+            .Take(Screening.MostSites)
+            .Select(site => site.Key)
+            .ToList();
         var placeOf = largest.Index().ToDictionary(site => site.Item, site => (int?)site.Index);
         return Profiles(largest.ConvertAll(site => $"site '{site}'"), row => placeOf.GetValueOrDefault(siteOfRow[row]));
     }
@@ -58,10 +63,15 @@ internal sealed class TableScreening(Table table, ColumnPlan plan, DataRequest r
     private SiteProfile[] Profiles(List<string> names, Func<int, int?> siteOf)
     {
         string[] accepted = [.. request.AcceptedDifferences.Select(AgreedName)];
-        var columns = new ComparedColumns([.. _numbers.Select(i => plan.Names[i])], [.. _categories.Select(i => plan.Names[i])], plan.Names[^1]);
+        var columns = new ComparedColumns(
+            [.. _numbers.Select(i => plan.Names[i])],
+            [.. _categories.Select(i => plan.Names[i])],
+            plan.Names[^1]
+        );
         var samples = names.ConvertAll(_ => new SiteSample(columns, names.Count));
         using var reader = plan.Read(table, request.Missing);
-        Func<SiteSample.Row> read = () => new([.. _numbers.Select(i => reader.Numbers[i])], [.. _categories.Select(i => reader.Categories[i])], reader.Numbers[^1]);
+        Func<SiteSample.Row> read = () =>
+            new([.. _numbers.Select(i => reader.Numbers[i])], [.. _categories.Select(i => reader.Categories[i])], reader.Numbers[^1]);
         for (int row = 0; reader.Next(); row++)
         {
             if (siteOf(row) is int site)

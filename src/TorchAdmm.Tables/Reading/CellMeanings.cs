@@ -23,7 +23,11 @@ internal sealed record CellMeanings
         foreach (int place in places)
         {
             var blanks = codesOf[null].Concat(codesOf[place]).Select(code => KeyValuePair.Create(code.Value, ""));
-            KeyValuePair<string, string>[] changes = [.. blanks, .. place == label ? Labels : Enumerable.Empty<KeyValuePair<string, string>>()];
+            KeyValuePair<string, string>[] changes =
+            [
+                .. blanks,
+                .. place == label ? Labels : Enumerable.Empty<KeyValuePair<string, string>>(),
+            ];
             if (changes.Length > 0)
                 table.Recodings[place] = new(changes);
         }

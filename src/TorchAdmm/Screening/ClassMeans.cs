@@ -30,7 +30,10 @@ internal sealed record ClassMeans(string[] Names, double[][] Offsets, double[] N
         double[] noise = new double[names.Length];
         foreach (var site in sites)
         {
-            var placeOf = site.Inputs.Index().DistinctBy(input => input.Item.Name).ToDictionary(input => input.Item.Name, input => input.Index);
+            var placeOf = site
+                .Inputs.Index()
+                .DistinctBy(input => input.Item.Name)
+                .ToDictionary(input => input.Item.Name, input => input.Index);
             ClassProfile[] classes = [.. names.Select(name => site.Classes.First(profile => profile.Name == name))];
             for (int input = 0; input < inputs.Count; input++)
             {

@@ -43,7 +43,8 @@ internal static class CodeCheck
                 continue;
             foreach (var site in sites.Where(site => site.ClassNames.Contains(code)))
             {
-                string text = $"At {site.Name}, the label '{site.Label}' has the class {code}, where {other.Name} has {Quoted(other.ClassNames)}.";
+                string text =
+                    $"At {site.Name}, the label '{site.Label}' has the class {code}, where {other.Name} has {Quoted(other.ClassNames)}.";
                 yield return new(site, site.Label, Cause.MissingCode, CannotBeMeant: true, text) { Code = ValueOf(code) };
             }
         }

@@ -23,7 +23,7 @@ internal sealed record Difference(SiteProfile Site, string Column, Cause Cause, 
     public double Code { get; init; }
 
     /// <summary>What the others seem to call each of this site's classes. Empty if that cannot be told.</summary>
-    public IReadOnlyDictionary<string, string> Renaming { get; init; } = ValueDictionary<string, string>.Empty;
+    public IReadOnlyDictionary<string, string> Renaming { get; init; } = new Dictionary<string, string>();
 
     public bool IsOfLabel => Column == Site.Label;
 

@@ -17,7 +17,8 @@ internal static class NameCheck
         foreach (var (site, usual) in Strangers(sites, site => site.ClassNames))
         {
             var (isSure, renaming) = JudgeClasses(site, usual);
-            string text = $"At {site.Name}, the label '{site.Label}' has the classes {Quoted(site.ClassNames)}, against {Quoted(usual.Names)} at {usual.Sites[0].Name}.";
+            string text =
+                $"At {site.Name}, the label '{site.Label}' has the classes {Quoted(site.ClassNames)}, against {Quoted(usual.Names)} at {usual.Sites[0].Name}.";
             if (isSure is { } cannotBeMeant)
                 yield return new(site, site.Label, Cause.OtherNames, cannotBeMeant, text) { Renaming = renaming ?? [] };
         }
@@ -30,7 +31,8 @@ internal static class NameCheck
         foreach (var (site, usual) in Strangers(sites, NamesAt))
         {
             string[] names = NamesAt(site);
-            string text = $"At {site.Name}, column '{column}' has the values {Quoted(names)}, against {Quoted(usual.Names)} at {usual.Sites[0].Name}.";
+            string text =
+                $"At {site.Name}, column '{column}' has the values {Quoted(names)}, against {Quoted(usual.Names)} at {usual.Sites[0].Name}.";
             bool standsAlone = usual.IsSettled && usual.IsReplacedBy(names);
             if (standsAlone || (names.Length > 1 && Spellings.Pair(names, usual.Names) is not null))
                 yield return new(site, column, Cause.OtherNames, CannotBeMeant: false, text);
@@ -38,9 +40,15 @@ internal static class NameCheck
     }
 
     /// <summary>The sites that have a name beyond the commonest set of names, and also lack one of that set.</summary>
-    private static IEnumerable<(SiteProfile Site, Usual Usual)> Strangers(IReadOnlyList<SiteProfile> sites, Func<SiteProfile, string[]> namesAt)
+    private static IEnumerable<(SiteProfile Site, Usual Usual)> Strangers(
+        IReadOnlyList<SiteProfile> sites,
+        Func<SiteProfile, string[]> namesAt
+    )
     {
-        var sets = sites.Where(site => namesAt(site).Length > 0).GroupBy(site => string.Join('\n', namesAt(site).Order(StringComparer.Ordinal))).ToList();
+        var sets = sites
+            .Where(site => namesAt(site).Length > 0)
+            .GroupBy(site => string.Join('\n', namesAt(site).Order(StringComparer.Ordinal)))
+            .ToList();
         if (sets.MaxBy(set => (namesAt(set.First()).Length > 1, set.Count(), namesAt(set.First()).Length)) is not { } commonest)
             return [];
         string[] names = [.. namesAt(commonest.First()).Order(StringComparer.Ordinal)];
@@ -89,14 +97,21 @@ internal static class NameCheck
         // Grades 1 and 2 may differ from each other as 3 and 4 do. Without a majority to show the usual classes, the rows must be alike too.
         if (!differAlike || !(usual.IsSettled || IsAmong(site, own, others[0])))
             return (own.AreDistinct, null);
-        return (true, all.Where(index => names[index] != usual.Names[match[index]]).ToDictionary(index => names[index], index => usual.Names[match[index]]));
+        return (
+            true,
+            all.Where(index => names[index] != usual.Names[match[index]])
+                .ToDictionary(index => names[index], index => usual.Names[match[index]])
+        );
     }
 
     /// <summary>Whether another site's mean row is nearer to this one's than its own classes are.</summary>
     private static bool IsAmong(SiteProfile site, ClassMeans own, SiteProfile other)
     {
         var meanThere = other.Inputs.DistinctBy(input => input.Name).ToDictionary(input => input.Name, input => input.Mean);
-        double[] gap = [.. site.Inputs.Select(input => (meanThere.GetValueOrDefault(input.Name, input.Mean) - input.Mean) / input.Deviation)];
+        double[] gap =
+        [
+            .. site.Inputs.Select(input => (meanThere.GetValueOrDefault(input.Name, input.Mean) - input.Mean) / input.Deviation),
+        ];
         return TensorPrimitives.Norm<double>(gap) < own.Offsets.Average(offsets => TensorPrimitives.Norm<double>(offsets));
     }
 

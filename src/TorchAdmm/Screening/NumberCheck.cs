@@ -15,8 +15,14 @@ internal sealed record SiteNumbers(SiteProfile Site, NumberProfile Numbers)
 /// </summary>
 internal static class NumberCheck
 {
-    /// <summary>Of the typical value at one site to the large ones at another, and of their deviations.</summary>
-    private static readonly Limits UnitRatio = new(Odd: 4, Impossible: 15);
+    /// <summary>Of two sites' typical values. A factor of 10 is odd, and one of 60 or 100 a mistake.</summary>
+    private static readonly Limits UnitRatio = new(Odd: 7, Impossible: 40);
+
+    /// <summary>Of the typical value at one site to the large ones at the other, and of their deviations. A heavy tail lowers it.</summary>
+    private static readonly Limits Separation = new(Odd: 3, Impossible: 12);
+
+    /// <summary>Other units change the typical value and the deviation by one factor, to within this.</summary>
+    private const double SameShape = 2;
 
     /// <summary>The distance of two means, in the larger deviation.</summary>
     private static readonly Limits Distance = new(Odd: 10, Impossible: 100);
@@ -24,7 +30,7 @@ internal static class NumberCheck
     /// <summary>Of the means' magnitudes. Places and times are many deviations apart, but are about as large.</summary>
     private static readonly Limits MeanRatio = new(Odd: 1.5, Impossible: 10);
 
-    /// <summary>Of two deviations, where the typical values agree.</summary>
+    /// <summary>Of two deviations, beyond that of the typical values.</summary>
     private static readonly Limits SpreadRatio = new(Odd: 30, Impossible: 200);
 
     /// <summary>Each site's differences come with the likeliest cause first.</summary>
@@ -37,20 +43,32 @@ internal static class NumberCheck
 
     private static IEnumerable<Difference> OtherUnits(List<SiteNumbers> sites)
     {
-        // Other units change the size of the numbers and their spread alike.
-        static double Ratio(NumberProfile small, NumberProfile large) => Math.Min(large.Typical / small.Large, large.Deviation / small.Deviation);
         var outsiders = Clusters.Outsiders(
             sites.Where(site => site.Numbers.Typical > 0),
             site => site.Numbers.Typical,
-            (small, large) => Ratio(small.Numbers, large.Numbers) >= UnitRatio.Odd
+            (small, large) => AreOtherUnits(small.Numbers, large.Numbers) is not null
         );
         foreach (var (site, other) in outsiders)
         {
-            double ratio = Math.Max(Ratio(site.Numbers, other.Numbers), Ratio(other.Numbers, site.Numbers));
-            string text = $"{site.Place} is typically of size {Figure(site.Numbers.Typical)}, against {Figure(other.Numbers.Typical)} at {other.Site.Name}.";
-            if (ratio >= UnitRatio.Odd)
-                yield return new(site.Site, site.Numbers.Name, Cause.Units, ratio >= UnitRatio.Impossible, text);
+            string text =
+                $"{site.Place} is typically of size {Figure(site.Numbers.Typical)}, against {Figure(other.Numbers.Typical)} at {other.Site.Name}.";
+            if ((AreOtherUnits(site.Numbers, other.Numbers) ?? AreOtherUnits(other.Numbers, site.Numbers)) is { } isSure)
+                yield return new(site.Site, site.Numbers.Name, Cause.Units, isSure, text);
         }
+    }
+
+    /// <returns>True if they must be, false if they may be, and otherwise null.</returns>
+    private static bool? AreOtherUnits(NumberProfile small, NumberProfile large)
+    {
+        double ofSize = large.Typical / small.Typical;
+        double ofSpread = large.Deviation / small.Deviation;
+        double separation = Math.Min(large.Typical / small.Large, ofSpread);
+        if (ofSize >= UnitRatio.Impossible && separation >= Separation.Impossible)
+            return true;
+
+        bool isSameShape = Math.Max(ofSize / ofSpread, ofSpread / ofSize) <= SameShape;
+        bool isOdd = ofSize >= UnitRatio.Impossible || (ofSize >= UnitRatio.Odd && isSameShape);
+        return isOdd && separation >= Separation.Odd ? false : null;
     }
 
     private static IEnumerable<Difference> OtherOrigins(List<SiteNumbers> sites)
@@ -67,7 +85,9 @@ internal static class NumberCheck
             site => site.Numbers.Mean,
             (low, high) => AreApart(low.Numbers, high.Numbers, Distance.Odd, MeanRatio.Odd)
         );
-        foreach (var (site, other) in outsiders.Where(pair => AreApart(pair.Outsider.Numbers, pair.Nearest.Numbers, Distance.Odd, MeanRatio.Odd)))
+        foreach (
+            var (site, other) in outsiders.Where(pair => AreApart(pair.Outsider.Numbers, pair.Nearest.Numbers, Distance.Odd, MeanRatio.Odd))
+        )
         {
             bool isImpossible = AreApart(site.Numbers, other.Numbers, Distance.Impossible, MeanRatio.Impossible);
             yield return new(site.Site, site.Numbers.Name, Cause.Origin, isImpossible, BothSpreads(site, other));
@@ -77,16 +97,24 @@ internal static class NumberCheck
     // Scaling by such a deviation would flatten the column at every other site.
     private static IEnumerable<Difference> StrayValues(List<SiteNumbers> sites)
     {
+        static double Ratio(NumberProfile narrow, NumberProfile wide) =>
+            wide.Deviation / narrow.Deviation / (narrow.Typical > 0 ? Math.Max(1, wide.Typical / narrow.Typical) : 1);
         var outsiders = Clusters.Outsiders(
             sites.OrderBy(site => site.Numbers.Deviation),
             site => site.Numbers.Deviation,
-            (narrow, wide) => narrow.Numbers.HasSpread && wide.Numbers.Deviation >= SpreadRatio.Odd * narrow.Numbers.Deviation
+            (narrow, wide) => narrow.Numbers.HasSpread && Ratio(narrow.Numbers, wide.Numbers) >= SpreadRatio.Odd
         );
         foreach (var (site, other) in outsiders)
         {
-            double ratio = site.Numbers.Deviation / other.Numbers.Deviation;
+            double ratio = Ratio(other.Numbers, site.Numbers);
             if (ratio >= SpreadRatio.Odd)
-                yield return new(site.Site, site.Numbers.Name, Cause.StrayValues, ratio >= SpreadRatio.Impossible, BothSpreads(site, other));
+                yield return new(
+                    site.Site,
+                    site.Numbers.Name,
+                    Cause.StrayValues,
+                    ratio >= SpreadRatio.Impossible,
+                    BothSpreads(site, other)
+                );
         }
     }
 

@@ -37,7 +37,8 @@ internal sealed record NumberProfile(
         double[] rest = Array.FindAll(sorted, value => value != code?.Value);
         var moments = Moments.Of(rest);
         double[] sizes = [.. rest.Where(value => value != 0).Select(Math.Abs).Order()];
-        double SizeAbove(double share) => sizes.Length < SiteProfile.FewestRows ? 0 : Rounded(sizes[(int)(share * sizes.Length)], digits: 2);
+        double SizeAbove(double share) =>
+            sizes.Length < SiteProfile.FewestRows ? 0 : Rounded(sizes[(int)(share * sizes.Length)], digits: 2);
 
         double deviation = rest.Length > 0 ? Rounded(moments.Deviation(), digits: 3) : 0;
         return new(name, rest.Length, moments.Mean, deviation, Rounded(moments.Tail(), digits: 3), SizeAbove(0.5), SizeAbove(0.9), code);

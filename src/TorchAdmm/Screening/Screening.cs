@@ -40,7 +40,9 @@ internal sealed record Screening(string? Refusal, string? Warning)
     /// <summary>At most one for each site and column, and none that any site accepts.</summary>
     public static List<Difference> Differences(IReadOnlyList<SiteProfile> sites)
     {
-        var numbers = sites.SelectMany(site => site.Numbers.Select(column => new SiteNumbers(site, column))).GroupBy(part => part.Numbers.Name);
+        var numbers = sites
+            .SelectMany(site => site.Numbers.Select(column => new SiteNumbers(site, column)))
+            .GroupBy(part => part.Numbers.Name);
         var categories = sites.SelectMany(site => site.Categories.Keys).Distinct();
         Difference[] all =
         [

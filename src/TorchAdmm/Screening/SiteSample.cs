@@ -57,7 +57,10 @@ internal sealed class SiteSample
     /// <param name="name">What messages call the site.</param>
     public SiteProfile Profile(string name)
     {
-        NumberProfile[] features = [.. _columns.Numbers.Select((column, i) => NumberProfile.Of(column, _rows.Select(row => row.Numbers[i])))];
+        NumberProfile[] features =
+        [
+            .. _columns.Numbers.Select((column, i) => NumberProfile.Of(column, _rows.Select(row => row.Numbers[i]))),
+        ];
         NumberProfile[] label = _classes.Count > 0 ? [] : [NumberProfile.Of(_columns.Label, _rows.Select(row => row.Value))];
         string[][] common = [.. _columns.Categories.Select((_, i) => CommonCategories(i))];
         var categories = _columns.Categories.Zip(common).Where(column => column.Second.Length > 0).ToDictionary();
@@ -78,7 +81,9 @@ internal sealed class SiteSample
     private List<Input> Inputs(NumberProfile[] features, string[][] common)
     {
         Input OfNumber(NumberProfile column, int index) =>
-            new(new(column.Name, column.Mean, column.Deviation), row => row.Numbers[index] == column.Code?.Value ? double.NaN : row.Numbers[index]);
+            new(new(column.Name, column.Mean, column.Deviation), row =>
+                row.Numbers[index] == column.Code?.Value ? double.NaN : row.Numbers[index]
+            );
         Input OfCategory(string category, int index)
         {
             double Read(Row row) => row.Categories[index] == category ? 1 : 0;
@@ -103,7 +108,8 @@ internal sealed class SiteSample
             return new(name, rows, hasMeans ? [.. inputs.Select(input => Math.Round(rowsOf[name].Average(input.Offset), 2))] : []);
         }
 
-        return [.. _classes.OrderByDescending(name => rowsOf[name].Count()).ThenBy(name => name, StringComparer.Ordinal).Select(Of)];
+        var commonestFirst = _classes.OrderByDescending(name => rowsOf[name].Count()).ThenBy(name => name, StringComparer.Ordinal);
+        return [.. commonestFirst.Select(Of).OrderBy(profile => profile.Name, StringComparer.Ordinal)];
     }
 
     /// <param name="Numbers">NaN stands for a missing one.</param>
@@ -117,6 +123,7 @@ internal sealed class SiteSample
     private sealed record Input(InputProfile Profile, Func<Row, double> Read)
     {
         /// <summary>In deviations from the mean, which a missing number counts as.</summary>
-        public double Offset(Row row) => (Read(row) - Profile.Mean) / Profile.Deviation is var offset && double.IsFinite(offset) ? offset : 0;
+        public double Offset(Row row) =>
+            (Read(row) - Profile.Mean) / Profile.Deviation is var offset && double.IsFinite(offset) ? offset : 0;
     }
 }

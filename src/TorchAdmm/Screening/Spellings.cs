@@ -23,7 +23,10 @@ internal static class Spellings
         Dictionary<string, string> pairs = [];
         foreach (string name in names)
         {
-            if (others.Where(other => MayBeOne(Bare(name), Bare(other))).ToList() is not [var counterpart] || pairs.ContainsValue(counterpart))
+            if (
+                others.Where(other => MayBeOne(Bare(name), Bare(other))).ToList() is not [var counterpart]
+                || pairs.ContainsValue(counterpart)
+            )
                 return null;
             pairs[name] = counterpart;
         }
@@ -32,7 +35,10 @@ internal static class Spellings
     }
 
     private static bool MayBeOne(string one, string other) =>
-        one == other || Abbreviates(one, other) || Abbreviates(other, one) || Synonyms.Any(words => words.Contains(one) && words.Contains(other));
+        one == other
+        || Abbreviates(one, other)
+        || Abbreviates(other, one)
+        || Synonyms.Any(words => words.Contains(one) && words.Contains(other));
 
     // Grades such as A and AA, and names such as class1 and class10, are no abbreviations.
     private static bool Abbreviates(string start, string word) =>

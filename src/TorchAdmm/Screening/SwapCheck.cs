@@ -16,7 +16,9 @@ internal static class SwapCheck
 
     public static IEnumerable<Difference> Find(IReadOnlyList<SiteProfile> all)
     {
-        var sites = all.Where(site => WithMeans(site).Length > 1).OrderByDescending(site => site.Classes.Sum(profile => profile.Rows)).ToList();
+        var sites = all.Where(site => WithMeans(site).Length > 1)
+            .OrderByDescending(site => site.Classes.Sum(profile => profile.Rows))
+            .ToList();
         var suspects = sites.Select(site => Judge(site, sites)).OfType<Swap>().ToList();
 
         // A site that is wrong makes those that are compared with it look wrong, so the clearest case goes first and is then left out.
@@ -31,7 +33,8 @@ internal static class SwapCheck
     }
 
     /// <summary>The classes of a site that have enough rows to show their means.</summary>
-    public static string[] WithMeans(SiteProfile site) => [.. site.Classes.Where(profile => profile.Offsets.Length > 0).Select(profile => profile.Name)];
+    public static string[] WithMeans(SiteProfile site) =>
+        [.. site.Classes.Where(profile => profile.Offsets.Length > 0).Select(profile => profile.Name)];
 
     private static Swap? Judge(SiteProfile site, List<SiteProfile> sites)
     {
@@ -67,7 +70,8 @@ internal static class SwapCheck
     /// <summary>A class and an input which clearly has that class above its match on one side, and below it on the other.</summary>
     private static (int Class, int Input)? FindWitness(ClassMeans own, ClassMeans usual, int[] match, int[] moved)
     {
-        static double HalfGap(ClassMeans means, int first, int second, int input) => (means.Offsets[first][input] - means.Offsets[second][input]) / 2;
+        static double HalfGap(ClassMeans means, int first, int second, int input) =>
+            (means.Offsets[first][input] - means.Offsets[second][input]) / 2;
         var witnesses =
             from index in moved
             from input in Enumerable.Range(0, own.Offsets[index].Length)
