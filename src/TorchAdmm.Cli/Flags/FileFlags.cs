@@ -91,5 +91,6 @@ internal sealed class FileFlags : FlagSet
                 note
             );
 
-    private CellMeanings Meanings(ParseResult given) => MeaningSpecs.Parse(given.GetValue(_missingCodes) ?? [], given.GetValue(_labelMap) ?? []);
+    private CellMeanings Meanings(ParseResult given) =>
+        MeaningSpecs.Parse(given.GetValue(_missingCodes) ?? [], given.GetValue(_labelMap) ?? []);
 }

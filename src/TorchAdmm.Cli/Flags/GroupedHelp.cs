@@ -18,7 +18,7 @@ internal sealed class GroupedHelp : SynchronousCommandLineAction
         ("Reading a table", "encoding delimiter decimal dates header"),
         (
             "The loss and the descent",
-            "loss penalty batch lr momentum weight-decay max-grad-norm schedule warm-up damping optimizer tune skip-non-finite"
+            "loss penalty batch lr momentum weight-decay max-grad-norm schedule warm-up damping optimizer tune guard-steps skip-non-finite"
         ),
         ("Stopping, saving and scoring", "epochs validation patience tolerance measure-every checkpoint-every alone"),
         ("What is sent, and to whom", "topology values link local-steps outer-lr outer-momentum send-values"),

@@ -22,7 +22,9 @@ internal static class MeaningSpecs
         {
             null => new(entry),
             ({ Length: > 0 } column, { Length: > 0 } value) => new(value, column),
-            _ => throw new ArgumentException($"--missing-code needs a value such as -999, or a column and a value such as age=-999, not '{entry}'."),
+            _ => throw new ArgumentException(
+                $"--missing-code needs a value such as -999, or a column and a value such as age=-999, not '{entry}'."
+            ),
         };
 
     // The sign in a name such as <=50K belongs to the name.

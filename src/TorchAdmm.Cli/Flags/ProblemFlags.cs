@@ -39,7 +39,11 @@ internal sealed class ProblemFlags : FlagSet
         _label = Text("--label", "NAME", "The column to predict. [the last]");
         _ignore = List("--ignore", "NAMES", "Columns to leave out, such as ids.");
         _categorical = List("--categorical", "NAMES", "Columns to read as categories even though they hold numbers.");
-        _accepted = List("--accept-difference", "NAMES", "Columns in which sites may differ as they like, or '*' for all. It is enough that one site says so.");
+        _accepted = List(
+            "--accept-difference",
+            "NAMES",
+            "Columns in which sites may differ as they like, or '*' for all. It is enough that one site says so."
+        );
         _test = Text("--test", "PATH", "A table of test rows.");
         _holdout = Number("--holdout", "The share of rows set aside as test rows; 0 for none. [0.2]");
         _standardise = Choice("--scaling", "Whether numbers are standardised. [standard]", ("standard", Answer.Yes), ("none", Answer.No));

@@ -32,6 +32,7 @@ internal sealed class TrainingFlags : FlagSet
     private readonly Option<bool> _tune;
     private readonly Option<bool> _noBatching;
     private readonly Option<bool> _sendValues;
+    private readonly Option<Answer?> _guard;
     private readonly Option<bool> _skip;
     private readonly LengthFlags _length;
     private readonly LocalStepFlags _local;
@@ -86,6 +87,12 @@ internal sealed class TrainingFlags : FlagSet
         _threads = Whole("--threads", "Threads to use. [every processor; 1 for one agent of many]");
         _halfLinks = Choice("--link-state", "Bits for each number kept for a neighbour. [exact]", ("exact", Answer.No), ("16", Answer.Yes));
         _noBatching = Switch("--no-batch-agents", "One autograd call an agent, which gives the same bits as separate processes.");
+        _guard = Choice(
+            "--guard-steps",
+            "Whether a step far longer than the neighbours' is shortened, and an agent that keeps taking such steps is stopped. [yes]",
+            ("yes", Answer.Yes),
+            ("no", Answer.No)
+        );
         _skip = Switch("--skip-non-finite", "An agent whose gradient is NaN or infinite skips the round.");
         _sendValues = Switch("--send-values", "Send new values in place of differences, which bounds the effect of noise.");
         _noise = Number("--noise", "The variance of noise on sent numbers.");
@@ -130,6 +137,7 @@ internal sealed class TrainingFlags : FlagSet
             WeightByRows = given.Says(_byRows) == true,
             Threads = given.GetValue(_threads),
             BatchAgents = !given.GetValue(_noBatching),
+            GuardSteps = given.Says(_guard) ?? true,
             SkipNonFiniteGradients = given.GetValue(_skip),
             HalfPrecisionLinks = given.Says(_halfLinks) == true,
             SendValues = given.GetValue(_sendValues),

@@ -34,6 +34,9 @@ internal static class RunSummary
             ["own_test_accuracy"] = run.OwnScore(MetricSums.TestAccuracy),
             ["best_round"] = run.BestRound,
             ["back_offs"] = run.BackOffs,
+            ["misfits"] = new JsonArray([
+                .. run.Result.Misfits.Select(misfit => new JsonObject { ["rank"] = misfit.Agent, ["message"] = misfit.Text }),
+            ]),
             ["scores"] = scores.Json(),
             ["gains"] = gains?.Json(),
         };

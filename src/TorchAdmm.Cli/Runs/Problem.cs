@@ -64,6 +64,7 @@ internal sealed record Problem(PreparedData Data, ModelRecipe Recipe, LocalLoss 
         {
             Topology = GivenTopology,
             TestData = Data.Test,
+            SiteNames = Data.SiteNames?.Count == Topology.Agents ? Data.SiteNames : null,
             CallersSettings = PreparationRules.Describe(Recipe.AsInVersion1),
             Progress = options.Progress is { } report
                 ? progress => report(progress.Latest is null ? progress : progress with { Latest = InOwnUnits(progress.Latest) })

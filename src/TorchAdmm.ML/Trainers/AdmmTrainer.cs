@@ -59,7 +59,10 @@ public sealed class AdmmTrainer : IEstimator<ITransformer>
         using var shards = _options.SiteColumnName is null
             ? rows.Deal(_options.Partitioner, agents ?? rows.AgentsAtMost(Simulation.DefaultAgents), _seed)
             : rows.DealBySite(agents);
-        return Train(shards, input, channel);
+
+        // With fewer agents than sites, an agent stands for several.
+        string[] sites = [.. rows.RowsBySite().Select(site => site.Key)];
+        return Train(shards, input, channel, sites.Length == shards.Count ? sites : null);
     }
 
     /// <summary>
@@ -76,7 +79,11 @@ public sealed class AdmmTrainer : IEstimator<ITransformer>
 
         using var channel = _host.Start("Training");
         using var shards = new Partition(agents.Select(view => Read(view, Columns with { SiteName = null }, channel).ToDataset()));
-        Screen(agents[0], [.. shards.Select((shard, rank) => new SiteRows($"agent {rank}", shard, [.. Enumerable.Range(0, shard.Rows)]))], channel);
+        Screen(
+            agents[0],
+            [.. shards.Select((shard, rank) => new SiteRows($"agent {rank}", shard, [.. Enumerable.Range(0, shard.Rows)]))],
+            channel
+        );
         return Train(shards, agents[0], channel);
     }
 
@@ -131,7 +138,7 @@ public sealed class AdmmTrainer : IEstimator<ITransformer>
         return rows;
     }
 
-    private TransformerChain<ITransformer> Train(Partition shards, IDataView shape, IChannel channel)
+    private TransformerChain<ITransformer> Train(Partition shards, IDataView shape, IChannel channel, string[]? siteNames = null)
     {
         using var cancellation = new CancellationTokenSource();
         void Watch(TrainingProgress progress)
@@ -147,6 +154,7 @@ public sealed class AdmmTrainer : IEstimator<ITransformer>
         {
             Seed = _seed,
             WeightByRows = true,
+            SiteNames = siteNames,
             Progress = options.Progress + Watch,
             Logger = options.Logger ?? new ChannelLogger(channel),
         };

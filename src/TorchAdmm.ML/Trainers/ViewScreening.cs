@@ -1,6 +1,5 @@
 using Microsoft.Extensions.Logging;
 using Microsoft.ML;
-using Microsoft.ML.Data;
 
 namespace TorchAdmm.ML;
 
@@ -46,7 +45,11 @@ internal sealed class ViewScreening : IRemedies
                 sample.Add(_classes?[(int)label], () => new(Read(site.Data, row, slots), [], label));
             }
 
-            return sample.Profile(site.Name) with { Accepted = all, Resumes = resumes };
+            return sample.Profile(site.Name) with
+            {
+                Accepted = all,
+                Resumes = resumes,
+            };
         }
 
         var verdict = Screening.OfAll(largest.ConvertAll(ProfileOf), this);
@@ -86,7 +89,9 @@ internal sealed class ViewScreening : IRemedies
     private static double[] Read(Dataset data, int row, int[] slots)
     {
         if (data.Sparse is { } sparse)
-            return Array.ConvertAll(slots, slot => sparse.ColumnsOf(row).BinarySearch(slot) is var entry and >= 0 ? sparse.ValuesOf(row)[entry] : 0);
+            return Array.ConvertAll(slots, slot =>
+                sparse.ColumnsOf(row).BinarySearch(slot) is var entry and >= 0 ? sparse.ValuesOf(row)[entry] : 0
+            );
         double[] values = new double[data.Width];
         data.Features.Read(row * data.Width, values);
         return Array.ConvertAll(slots, slot => values[slot]);

@@ -15,6 +15,9 @@ internal readonly record struct LocalWork(int Steps, double Momentum, double Sti
 
     /// <summary>Its learning rate now, as a share of that one.</summary>
     public double ShareOfPeakRate { get; init; }
+
+    /// <summary>The sum of its gradient's squares, as a mean over the steps.</summary>
+    public double GradientSquares { get; init; }
 }
 
 /// <summary>A rule that leaves descent to the agent's own optimizer, and sees only how far that has moved the weights.</summary>

@@ -22,6 +22,11 @@ internal abstract class Rule : ILinkState
 
     public abstract bool SurvivesAbsence { get; }
 
+    /// <summary>Null for the baselines, which stay as they were published.</summary>
+    public virtual StepGuard? Guard => null;
+
+    ILinkGuard? ILinkState.Guard => Guard is { IsOn: true } ? Guard : null;
+
     public bool ExchangesIn(int round) => (round + 1) % Interval == 0;
 
     /// <summary>Sets the state from the starting weights, which all agents share.</summary>

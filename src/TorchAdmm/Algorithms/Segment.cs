@@ -10,6 +10,9 @@ internal unsafe struct Segment
     /// <summary>Null stands for zeros.</summary>
     public void* Gradient;
 
+    /// <summary>The sum of that gradient's squares. It is infinite if they overflow.</summary>
+    public double GradientSquares;
+
     public double LearningRate;
     public double Momentum;
     public double WeightDecay;

@@ -22,6 +22,7 @@ internal enum FrameKind : byte
     Pulse = 15,
     Join = 16,
     Save = 17,
+    Expel = 18,
 }
 
 /// <summary>The start of every frame. docs/formats.md describes the wire format.</summary>

@@ -208,7 +208,7 @@ internal sealed class Mailbox(PeerGroup peers)
         // Greetings and refusals keep their layout in every version, so that a difference in version can be named.
         var header = frame.Header;
         return (header.Version == FrameHeader.CurrentVersion || header.Kind is FrameKind.Hello or FrameKind.Abort)
-            && header.Kind is >= FrameKind.Hello and <= FrameKind.Save
+            && header.Kind is >= FrameKind.Hello and <= FrameKind.Expel
             && header.Sender == sender
             && sender != peers.Rank
             && header.Length == frame.Payload.Length;

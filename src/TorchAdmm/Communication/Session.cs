@@ -108,6 +108,16 @@ internal sealed class Session : IDisposable
         TellEveryone(FrameKind.Abort, Encoding.UTF8.GetBytes(reason));
     }
 
+    /// <summary>Counts a tolerant agent as gone, and has it leave the run, so that the others go on without it too.</summary>
+    public void Expel(Neighbour agent, string reason)
+    {
+        if (agent.Farewell is not null)
+            return;
+        Logger.AgentExpelled(Rank, agent.Rank, reason);
+        Send(agent.Rank, FrameKind.Expel, Encoding.UTF8.GetBytes(reason));
+        agent.Farewell = Farewell.Failed(reason);
+    }
+
     public void ThrowIfFailed()
     {
         if (_failure is not null)
@@ -170,6 +180,9 @@ internal sealed class Session : IDisposable
                 from.Farewell = Farewell.Read(frame.Payload.Span);
                 if (from.Farewell.Cause == Leaving.TurnedAway)
                     Logger.AgentTurnedAway(from.Rank, from.Farewell.Text);
+                break;
+            case FrameKind.Expel:
+                Fail($"Agent {from.Rank} dropped agent {Rank} from the run. {frame.Text}");
                 break;
             case FrameKind.Waiting:
                 from.LastSaidWaiting = Stopwatch.GetTimestamp();

@@ -177,4 +177,18 @@ internal static partial class Telemetry
 
     [LoggerMessage(40, LogLevel.Warning, "{Difference}")]
     public static partial void SitesDiffer(this ILogger logger, string difference);
+
+    [LoggerMessage(41, LogLevel.Warning, "Agent {Agent} drops agent {Neighbour} from the run. {Reason}")]
+    public static partial void AgentExpelled(this ILogger logger, int agent, int neighbour, string reason);
+
+    [LoggerMessage(
+        42,
+        LogLevel.Warning,
+        "In round {Round}, the step of agent {Agent} was {Times} times as long as any of its neighbours', so it was shortened. "
+            + "Check its data, its loss and its learning rate."
+    )]
+    public static partial void StepShortened(this ILogger logger, int round, int agent, string times);
+
+    [LoggerMessage(43, LogLevel.Warning, "{Misfit}")]
+    public static partial void SiteMisfits(this ILogger logger, string misfit);
 }

@@ -19,7 +19,6 @@ internal enum Purpose
     Curvature = 14,
     Survey = 15,
     Screening = 16,
-    Fit = 17,
 }
 
 /// <summary>SplitMix64. A stream is a pure function of its keys, so neither threads nor checkpoints need to carry its state.</summary>

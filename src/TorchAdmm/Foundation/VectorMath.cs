@@ -84,6 +84,10 @@ internal static unsafe class VectorMath
         }
     }
 
+    /// <summary>The sum of the squares, rounded as <see cref="Dot"/> is.</summary>
+    public static double Squares<T>(ReadOnlySpan<T> values)
+        where T : unmanaged, IFloatingPointIeee754<T> => double.CreateTruncating(Dot(values, values));
+
     /// <summary>A NaN may or may not be passed over.</summary>
     [MethodImpl(Kernel.Hot)]
     public static T LargestMagnitude<T>(ReadOnlySpan<T> values)

@@ -1,6 +1,6 @@
 namespace TorchAdmm;
 
-/// <summary>A gradient was NaN or infinite, or the numbers grew beyond any use.</summary>
+/// <summary>A gradient was NaN or infinite, the numbers grew beyond any use, or one agent's steps were far longer than the others'.</summary>
 public sealed class DivergenceException : Exception
 {
     internal DivergenceException(string symptom, int round, int? agent = null, string? parameter = null)
@@ -18,6 +18,14 @@ public sealed class DivergenceException : Exception
         Parameter = parameter;
     }
 
+    internal DivergenceException(Objection objection, int round)
+        : base(objection.Text)
+    {
+        Round = round;
+        Agent = objection.Agent;
+        IsOfScale = objection.IsOfScale;
+    }
+
     /// <summary>The round, counted from 0.</summary>
     public int Round { get; }
 
@@ -26,4 +34,7 @@ public sealed class DivergenceException : Exception
 
     /// <summary>The parameter whose gradient was not finite, if that was the trouble. No state has then been touched.</summary>
     public string? Parameter { get; }
+
+    /// <inheritdoc cref="Objection.IsOfScale"/>
+    internal bool IsOfScale { get; }
 }

@@ -70,6 +70,9 @@ internal static class RunFacts
         if (run.Result.Rank is { } rank)
             yield return ($"Agent {rank}'s rows", string.Join(", ", OwnScores(run)));
 
+        if (run.Result.Misfits is [_, ..] misfits)
+            yield return ("Stands out", $"{Ranks.InWords(misfits.Select(misfit => misfit.Agent))}. {misfits[0].Text}");
+
         string prefix = final.TestLoss is null ? "train_" : "test_";
         foreach (var (name, metric) in final.Metrics)
         {

@@ -97,6 +97,9 @@ public sealed record TrainingOptions : AdmmOptions
     /// <summary>Is given the last mean model, and the other agents that it covers. Every agent must have one, or none.</summary>
     internal Action<torch.nn.Module, Communicator?>? AtTheEnd { get; init; }
 
+    /// <summary>By rank, if a simulation's agents stand for sites with names.</summary>
+    internal IReadOnlyList<string>? SiteNames { get; init; }
+
     /// <summary>Settings of the caller's own that a checkpoint must share.</summary>
     internal Description? CallersSettings { get; init; }
 

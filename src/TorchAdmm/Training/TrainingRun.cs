@@ -11,6 +11,8 @@ internal sealed record RunResult(
     int? Rank
 )
 {
+    public IReadOnlyList<Misfit> Misfits { get; init; } = [];
+
     public int BackOffs { get; init; }
 
     /// <inheritdoc cref="ReplicaHost.RoundsWaited"/>

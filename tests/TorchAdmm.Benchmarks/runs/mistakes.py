@@ -91,7 +91,8 @@ def mistakes(table, label, rows, random):
 
 def examine(name, label, site, ignored):
     path = ROOT / "data" / name
-    table = pandas.read_csv(path if path.exists() else pathlib.Path(sys.argv[1], name), skipinitialspace=True).rename(columns=str.strip)
+    table = pandas.read_csv(path if path.exists() else pathlib.Path(sys.argv[1], name), skipinitialspace=True)
+    table.columns = [" ".join(column.split()) for column in table]
     table = table.drop(columns=ignored).dropna(subset=[label, site])
     table[site] = table[site].astype(str)
     _, false_alarm = alarms(table, label, site)

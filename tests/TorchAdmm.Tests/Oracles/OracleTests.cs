@@ -38,6 +38,9 @@ public sealed class OracleTests : IDisposable
             Gamma = 0.1,
             Rho = 0.9,
             Alpha = 0.8,
+
+            // The guard is no part of the equations, and would shorten the first jump in scale.
+            GuardSteps = false,
         };
         var plain = new PlainAlgorithm2(options, Draw(agent: 0, round: -1), compresses ? TopK : null);
         for (int round = 0; round < Rounds; round++)

@@ -47,6 +47,8 @@ internal sealed unsafe class AdaptiveTracking<T, TState> : Rule<T>, ILocalRule, 
     public override long MaxMessageBytes =>
         AdaptiveMessage.HeaderBytes + (_directions?.Tracking.MaxMessageBytes ?? 0) + _weights.MaxMessageBytes;
 
+    public override StepGuard Guard => _weights.Guard;
+
     public LocalWork[] Work => _weights.Work;
 
     public bool NeedsEdits => _weights.NeedsEdits;

@@ -53,6 +53,8 @@ internal unsafe class CompressedAdmmTracking<T, TState> : GradientRule<T>
 
     public override int Lag => 2;
 
+    public override StepGuard Guard => field ??= new(new GradientStep<T>(Setup), this, Setup);
+
     public override bool ReceivesInParallel => !_encoder.TakesTurns;
 
     public override long MaxMessageBytes { get; }

@@ -109,6 +109,14 @@ public record AdmmOptions
     public bool SkipNonFiniteGradients { get; init; }
 
     /// <summary>
+    /// If true, the default, ADMM keeps an agent that diverges or is wildly scaled from dragging the others along. A step that is far
+    /// longer than its neighbours', and long for the weights, is shortened. If that goes on, the agent gets a
+    /// <see cref="DivergenceException"/>, and tolerant agents go on without it. Turn it off on an agent that is meant to differ so much.
+    /// It does not stop an agent that lies.
+    /// </summary>
+    public bool GuardSteps { get; init; } = true;
+
+    /// <summary>
     /// If true, sparse messages carry new values in place of differences, so that errors in transit do not add up.
     /// It needs <see cref="Algorithm.Catg"/> without a local optimizer, and exact values.
     /// </summary>
@@ -153,6 +161,9 @@ public record AdmmOptions
 
     /// <summary>Under ADMM with a local optimizer, the settings that no user gives. Null until they are filled in.</summary>
     internal TrackingSettings? Tracking { get; init; }
+
+    /// <summary>What the built-in loop multiplies this agent's loss by.</summary>
+    internal double LossWeight { get; init; } = 1;
 
     /// <summary>Whether the default graph is a ring however many agents there are, as it was for a checkpoint.</summary>
     internal bool KeepsRing { get; init; }

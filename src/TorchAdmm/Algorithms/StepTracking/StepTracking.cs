@@ -63,6 +63,8 @@ internal sealed unsafe class StepTracking<T, TState> : LocalRule<T>
 
     public override int Lag => Setup.Options.Lag ?? 1;
 
+    public override StepGuard Guard => field ??= new(new LocalStep<T>(Setup.Segments, Anchor, Work), this, Setup);
+
     public override bool NeedsEdits => true;
 
     public override bool CorrectsGradients => Degree > 0;

@@ -23,6 +23,9 @@ internal interface ILinkState
     /// <summary>Whether <see cref="TryReceive"/> touches only its own link's state, so that links may be served at once.</summary>
     bool ReceivesInParallel { get; }
 
+    /// <summary>Null if the rule's steps are not guarded.</summary>
+    ILinkGuard? Guard => null;
+
     /// <summary>Applies a neighbour's message. A malformed one changes nothing and gives false.</summary>
     bool TryReceive(int link, ReadOnlyMemory<byte> message);
 

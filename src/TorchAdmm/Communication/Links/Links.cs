@@ -19,7 +19,8 @@ internal abstract class Links
     public abstract bool TryAccept(Frame frame, Neighbour from);
 
     /// <summary>Hands the rule the messages that its next stage needs, waiting for them as the mode allows.</summary>
-    public abstract void Deliver(int round);
+    /// <returns>The guard's objection to one, if the agent cannot go on without that neighbour.</returns>
+    public abstract Objection? Deliver(int round);
 
     /// <summary>Sends each link's message and returns at once.</summary>
     public abstract void Post(int round, List<ByteBuffer> messages);

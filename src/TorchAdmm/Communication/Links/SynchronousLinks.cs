@@ -1,4 +1,5 @@
 using System.Diagnostics;
+using System.Runtime.InteropServices;
 
 namespace TorchAdmm;
 
@@ -51,19 +52,25 @@ internal sealed class SynchronousLinks : Links
         var queued = _links[from.Link].Queued;
         bool isNext =
             frame.Kind is FrameKind.Step or FrameKind.Restart
-            && frame.Holds<uint>()
-            && frame.Prefix<uint>() == (uint)(_applied + queued.Count);
-        if (!isNext || queued.Count == MaxQueued || (frame.Kind == FrameKind.Step && frame.After<uint>().Length > _rule.MaxMessageBytes))
+            && frame.Holds<StepHeader>()
+            && frame.Prefix<StepHeader>().Number == (ushort)(_applied + queued.Count);
+        if (
+            !isNext
+            || queued.Count == MaxQueued
+            || (frame.Kind == FrameKind.Step && frame.After<StepHeader>().Length > _rule.MaxMessageBytes)
+        )
             return false;
         queued.Enqueue(frame);
         return true;
     }
 
-    public override void Deliver(int round)
+    public override Objection? Deliver(int round)
     {
         for (; _applied <= _sent - _rule.Lag; _applied++)
         {
             AwaitMessages(_applied + 1, "step", round);
+            if (FindObjection() is { } objection)
+                return objection;
             if (_rule.ReceivesInParallel)
                 _team.For(_links.Length, _applyDue);
             foreach (var link in _links)
@@ -86,16 +93,19 @@ internal sealed class SynchronousLinks : Links
                 }
             }
         }
+
+        return null;
     }
 
     public override void Post(int round, List<ByteBuffer> messages)
     {
+        var header = new StepHeader((ushort)_sent, _rule.Guard?.ReportOfStep ?? default);
         foreach (var link in _links)
         {
             if (link.Phase == Phase.AboutToOffer)
                 SendOffer(link);
             else
-                _session.Send(link.Neighbour.Rank, FrameKind.Step, (uint)_sent, messages[link.Neighbour.Link].Span);
+                _session.Send(link.Neighbour.Rank, FrameKind.Step, header, messages[link.Neighbour.Link].Span);
         }
 
         _sent++;
@@ -136,7 +146,12 @@ internal sealed class SynchronousLinks : Links
     {
         var offer = new ByteBuffer();
         _rule.Offer(link.Neighbour.Link, offer);
-        _session.Send(link.Neighbour.Rank, FrameKind.Restart, (uint)_sent, offer.Span);
+        _session.Send(
+            link.Neighbour.Rank,
+            FrameKind.Restart,
+            new StepHeader((ushort)_sent, _rule.Guard?.ReportOfOffer() ?? default),
+            offer.Span
+        );
         link.Phase = Phase.Offered;
         if (link.TheirOffer is { } theirs)
             TakeOffer(link, theirs);
@@ -153,7 +168,7 @@ internal sealed class SynchronousLinks : Links
             return;
         }
 
-        if (!_rule.TryReopen(link.Neighbour.Link, offer.After<uint>().Span))
+        if (!_rule.TryReopen(link.Neighbour.Link, offer.After<StepHeader>().Span))
             throw _session.Abort($"Agent {link.Neighbour.Rank} sent weights that are malformed or not finite.");
         bool again = link.Phase == Phase.OfferedInVain;
         link.Phase = Phase.Up;
@@ -185,13 +200,36 @@ internal sealed class SynchronousLinks : Links
         }
     }
 
+    /// <summary>Shows the guard every message that is due, before any is applied.</summary>
+    private Objection? FindObjection()
+    {
+        if (_rule.Guard is not { } guard)
+            return null;
+        foreach (var link in _links)
+        {
+            // A frame of an earlier version, from a checkpoint, has the high bits of its number in the place of a report.
+            var frame = link.Queued.Peek();
+            var report = frame.Header.Version < 3 ? default : frame.Prefix<StepHeader>().Report;
+            int sender = link.Neighbour.Rank;
+            if ((frame.Kind == FrameKind.Restart ? guard.HearOffer(sender, report) : guard.HearStep(sender, report)) is { } objection)
+                return objection;
+        }
+
+        return null;
+    }
+
     // What a closed link brings is from before the restart.
     private void ApplyDue(int index)
     {
         var link = _links[index];
         var frame = _links[index].Queued.Peek();
-        link.DueWasValid = link.Phase != Phase.Up || frame.Kind == FrameKind.Restart || _rule.TryReceive(index, frame.After<uint>());
+        link.DueWasValid = link.Phase != Phase.Up || frame.Kind == FrameKind.Restart || _rule.TryReceive(index, frame.After<StepHeader>());
     }
+
+    /// <param name="Number">The low bits of the count of messages before this one.</param>
+    /// <param name="Report">For the receiver's guard.</param>
+    [StructLayout(LayoutKind.Sequential, Pack = 1)]
+    private readonly record struct StepHeader(ushort Number, StepReport Report);
 
     private sealed record Link(Neighbour Neighbour)
     {

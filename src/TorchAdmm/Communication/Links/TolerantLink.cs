@@ -9,8 +9,16 @@ namespace TorchAdmm;
 /// <param name="Sequence">The message's number in this epoch, from 1. In a probe, the round in which the link went down.</param>
 /// <param name="Acknowledged">The highest number that the sender has applied. In a probe, its last round with a neighbour.</param>
 /// <param name="Received">Bit i is set if message <paramref name="Acknowledged"/> − i was applied. The others never will be.</param>
+/// <param name="Report">For the receiver's guard.</param>
 [StructLayout(LayoutKind.Sequential, Pack = 1)]
-internal readonly record struct LinkHeader(int Epoch, int Round, int Sequence = 0, int Acknowledged = 0, ulong Received = 0);
+internal readonly record struct LinkHeader(
+    int Epoch,
+    int Round,
+    int Sequence = 0,
+    int Acknowledged = 0,
+    ulong Received = 0,
+    StepReport Report = default
+);
 
 /// <summary>
 /// One end of a link that survives loss. While it is up, both ends number their messages and acknowledge the other's, and the
@@ -129,7 +137,7 @@ internal sealed class TolerantLink(Session session, Neighbour neighbour, ILinkSt
     public void Post(int round, ReadOnlySpan<byte> message)
     {
         _downSince = round + rule.Interval;
-        var header = new LinkHeader(_epoch, round, ++_sent, _applied, _received);
+        var header = new LinkHeader(_epoch, round, ++_sent, _applied, _received, rule.Guard?.ReportOfStep ?? default);
         session.Send(neighbour.Rank, FrameKind.AcknowledgedStep, header, message, reliable: false);
         var copy = _spare.TryPop(out var spare) ? spare : new();
         copy.Clear();
@@ -170,9 +178,21 @@ internal sealed class TolerantLink(Session session, Neighbour neighbour, ILinkSt
 
     private static (int, int) Order(Frame frame) => (frame.Prefix<LinkHeader>().Epoch, frame.Prefix<LinkHeader>().Sequence);
 
+    /// <summary>Acts on an objection to the other end, if there is one, and returns whether there was.</summary>
+    private bool Expels(Objection? objection)
+    {
+        if (objection is null)
+            return false;
+        Drop(reason: null);
+        session.Expel(neighbour, objection.Text);
+        return true;
+    }
+
     private bool OnStep(LinkHeader header, ReadOnlyMemory<byte> message)
     {
         if (!IsUp || header.Epoch != _epoch || header.Sequence <= _applied)
+            return true;
+        if (Expels(rule.Guard?.HearStep(neighbour.Rank, header.Report)))
             return true;
         if (header.Acknowledged > _sent || header.Sequence - _applied > Window || !rule.TryReceive(Slot, message))
             return false;
@@ -216,6 +236,9 @@ internal sealed class TolerantLink(Session session, Neighbour neighbour, ILinkSt
 
     private bool OnRestart(LinkHeader header, ReadOnlySpan<byte> offer, int round, Predicate<TolerantLink> mayReopen)
     {
+        if (Expels(rule.Guard?.HearOffer(neighbour.Rank, header.Report)))
+            return true;
+
         // An offer that is turned down still sets the epoch, so that the next probe asks for another.
         if (header.Epoch > _epoch && !TryOffer(header.Epoch, round, mayReopen))
             _epoch = header.Epoch;
@@ -257,7 +280,12 @@ internal sealed class TolerantLink(Session session, Neighbour neighbour, ILinkSt
         rule.Close(Slot);
         var offer = new ByteBuffer();
         rule.Offer(Slot, offer);
-        session.Send(neighbour.Rank, FrameKind.Restart, new LinkHeader(epoch, round), offer.Span);
+        session.Send(
+            neighbour.Rank,
+            FrameKind.Restart,
+            new LinkHeader(epoch, round, Report: rule.Guard?.ReportOfOffer() ?? default),
+            offer.Span
+        );
         return true;
     }
 }

@@ -45,7 +45,7 @@ internal sealed class TolerantLinks : Links
 
     public override bool TryAccept(Frame frame, Neighbour from) => LinkTo(from).TryAccept(frame);
 
-    public override void Deliver(int round)
+    public override Objection? Deliver(int round)
     {
         KeepAlive();
         AwaitMessages(round);
@@ -57,6 +57,7 @@ internal sealed class TolerantLinks : Links
 
         NoteWhetherCutOff();
         WarnIfAlone(round);
+        return null;
     }
 
     public override void Post(int round, List<ByteBuffer> messages)
@@ -219,6 +220,8 @@ internal sealed class TolerantLinks : Links
     /// <summary>Null where the link is dropped only because another has become a better one.</summary>
     private string? WhyUnwanted(Neighbour agent)
     {
+        if (agent.Farewell is { Cause: Leaving.Failed } failure)
+            return $"it left. Agent {agent.Rank} {failure.Text.TrimEnd('.')}";
         if (agent.Farewell is not null)
             return "it left";
         return _presence.IsPresent(agent) ? null : "it fell silent";

@@ -33,7 +33,7 @@ internal sealed class TolerantMode : Mode
     {
         _presence.Hear(frame, from);
         if (frame.Kind == FrameKind.Abort)
-            from.Farewell = new(Leaving.Failed, frame.Text);
+            from.Farewell = Farewell.Failed(frame.Text);
         else if (frame.Kind is FrameKind.Join or FrameKind.Welcome)
             _admission.Accept(frame, from);
     }

@@ -1,3 +1,4 @@
+using System.Numerics;
 using TorchSharp.Modules;
 
 namespace TorchAdmm;
@@ -147,7 +148,7 @@ internal sealed unsafe class ParameterTable : IDisposable
 
         for (int i = 0; i < _trained.Length; i++)
         {
-            if (!HasFiniteGradient(Segments[i]))
+            if (!(IsDouble ? TryMeasureGradient<double>(ref Segments[i]) : TryMeasureGradient<float>(ref Segments[i])))
                 return _trained[i].Name;
         }
 
@@ -249,8 +250,13 @@ internal sealed unsafe class ParameterTable : IDisposable
         );
     }
 
-    private bool HasFiniteGradient(in Segment segment) =>
-        IsDouble ? VectorMath.IsFinite<double>(segment.GradientAs<double>()) : VectorMath.IsFinite<float>(segment.GradientAs<float>());
+    /// <summary>Returns false if it is not finite.</summary>
+    private static bool TryMeasureGradient<T>(ref Segment segment)
+        where T : unmanaged, IFloatingPointIeee754<T>
+    {
+        segment.GradientSquares = VectorMath.Squares<T>(segment.GradientAs<T>());
+        return double.IsFinite(segment.GradientSquares) || VectorMath.IsFinite<T>(segment.GradientAs<T>());
+    }
 
     private static InvalidOperationException Changed(string name) =>
         new(

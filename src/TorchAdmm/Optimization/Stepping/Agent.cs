@@ -94,6 +94,7 @@ internal sealed class Agent : IDisposable
         Links.JumpTo(welcome.Progress);
         ModelState.FromBytes(welcome.State, _table.State.Changing);
         Round = welcome.Progress.Round;
+        Rule.Guard?.JoinLate();
         if (welcome != _welcome || !Session.Handshake.IsComplete)
             Session.Logger.Rejoined(Session.Rank, Round);
     }
@@ -126,8 +127,10 @@ internal sealed class Agent : IDisposable
     /// <summary>Gives the rule the messages that are due, runs one stage of it, and sends what it has written.</summary>
     public void Exchange(int stage)
     {
-        Links.Deliver(Round);
-        ClearMessages();
+        Rule.Guard?.Measure(Round);
+        Deliver();
+        if (Rule.Guard?.Enforce(Round) is { } objection)
+            throw Diverged(objection);
         try
         {
             if (Rule.Step(Round, stage, _messages))
@@ -147,8 +150,8 @@ internal sealed class Agent : IDisposable
     /// <param name="silently">If false, it sends empty messages, so that nobody waits.</param>
     public void SitOut(bool silently)
     {
-        Links.Deliver(Round);
-        ClearMessages();
+        Deliver();
+        Rule.Guard?.SitOut();
         if (!silently)
             Links.Post(Round, _messages);
     }
@@ -167,6 +170,7 @@ internal sealed class Agent : IDisposable
         RecentSteps = archive.Version < 2 ? SteadySteps : archive.Exchange(RecentSteps);
         Links.Persist(archive);
         Rule.Persist(archive);
+        Rule.Guard?.Persist(archive);
         Links.PersistAfterRule(archive, Round, _hasStepped);
     }
 
@@ -206,8 +210,13 @@ internal sealed class Agent : IDisposable
         Rule.Start();
     }
 
-    private void ClearMessages()
+    private DivergenceException Diverged(Objection objection) => _lastDivergence = new(objection, Round);
+
+    /// <summary>Gives the rule the messages that are due, and empties those that it is to write.</summary>
+    private void Deliver()
     {
+        if (Links.Deliver(Round) is { } objection)
+            throw Diverged(objection);
         while (_messages.Count < Links.Count)
             _messages.Add(new());
         foreach (var message in _messages)

@@ -1,5 +1,3 @@
-using System.Numerics;
-
 namespace TorchAdmm;
 
 /// <summary>One parameter under a local optimizer. It has the rule damp and correct each gradient, and sums up the steps for the rule.</summary>
@@ -47,8 +45,8 @@ internal sealed unsafe class LocalParameter(BoundParameter bound, int segment, I
         _squares =
             !HasGradient ? 0
             : _gradient is null ? _asTensor.MeasureSquares(mustKnow)
-            : IsDouble ? Squares<double>()
-            : Squares<float>();
+            : IsDouble ? VectorMath.Squares<double>(new(_gradient, bound.Length))
+            : VectorMath.Squares<float>(new(_gradient, bound.Length));
         return double.IsFinite(_squares);
     }
 
@@ -86,14 +84,18 @@ internal sealed unsafe class LocalParameter(BoundParameter bound, int segment, I
     /// <summary>Tells the rule of the steps since the last exchange. Returns false if a gradient among them was not finite.</summary>
     public bool TryReportWork()
     {
-        double squares = _leftByDamping * (_sums.Squares + _asTensor.SquaresOnDevice);
+        double undamped = _sums.Squares + _asTensor.SquaresOnDevice;
+        double squares = _leftByDamping * undamped;
         if (!double.IsFinite(squares))
             return false;
 
         double kept = Math.Pow(Memory, _sums.Gradients);
         double average = kept * _sums.AverageSquare + (1 - kept) * squares / Math.Max(1, _sums.Gradients) / bound.Length;
         double weight = kept * _sums.WeightOfAverage + (1 - kept);
-        rule.Work[segment] = Work(typicalGradient: Math.Sqrt(average / weight));
+        rule.Work[segment] = Work(typicalGradient: Math.Sqrt(average / weight)) with
+        {
+            GradientSquares = undamped / Math.Max(1, _sums.Gradients),
+        };
         _sums = new()
         {
             AverageSquare = average,
@@ -198,13 +200,6 @@ internal sealed unsafe class LocalParameter(BoundParameter bound, int segment, I
             new Span<double>(_gradient, bound.Length).AddScaled(factor, new(bound.Parameter.Address(), bound.Length));
         else
             new Span<float>(_gradient, bound.Length).AddScaled((float)factor, new(bound.Parameter.Address(), bound.Length));
-    }
-
-    private double Squares<T>()
-        where T : unmanaged, IFloatingPointIeee754<T>
-    {
-        var gradient = new ReadOnlySpan<T>(_gradient, bound.Length);
-        return double.CreateTruncating(VectorMath.Dot(gradient, gradient));
     }
 
     /// <summary>The first four count from the last exchange, and the others from the start. It is saved as it stands.</summary>

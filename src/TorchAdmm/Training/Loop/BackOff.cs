@@ -24,7 +24,7 @@ internal static class BackOff
                 return new TrainingLoop(host).Run(wrap, cancellationToken);
             }
             // A gradient that is spoilt in the same round at two rates is the fault of a row.
-            catch (DivergenceException e) when (host.MayBackOff && e.Round > 0 && e.Round != badRound)
+            catch (DivergenceException e) when (host.MayBackOff && e.Round > 0 && e.Round != badRound && !IsOfScale(host, e))
             {
                 badRound = e.Parameter is null ? null : e.Round;
             }
@@ -40,4 +40,9 @@ internal static class BackOff
             host.BeginAgain();
         }
     }
+
+    // A rate low enough for one agent that is wildly scaled would leave all the others untrained.
+    private static bool IsOfScale(ReplicaHost host, DivergenceException failure) =>
+        failure.IsOfScale
+        || host.Replicas.Exists(replica => replica.Rank == failure.Agent && replica.Optimizer.Agent.Rule.Guard?.IsOutOfScale == true);
 }

@@ -5,6 +5,9 @@ namespace TorchAdmm;
 /// <summary>Runs rounds, measures, saves and stops, alike for a simulation and for one agent of many.</summary>
 internal sealed class TrainingLoop(ReplicaHost host)
 {
+    /// <summary>So many get a warning each. The summary lists all.</summary>
+    private const int MisfitsTold = 5;
+
     private static readonly TimeSpan ProgressInterval = TimeSpan.FromSeconds(0.1);
 
     private readonly TrainingOptions _options = host.Options;
@@ -42,7 +45,7 @@ internal sealed class TrainingLoop(ReplicaHost host)
         if (host.Saving.Resumes && !new Resumption(host, checkpoints).Restore())
             ForgetFrom(host.Round);
 
-        double? worst = TrainToTheEnd(checkpoints, cancellationToken);
+        var ending = TrainToTheEnd(checkpoints, cancellationToken);
         string? shortfall = _options.FaultTolerance?.Shortfall(_history[^1].AgentsCovered, _history[^1].AgentsMissing);
         if (shortfall is not null && checkpoints.Save() is { } failure)
             _options.Log.CheckpointFailed(failure);
@@ -50,8 +53,9 @@ internal sealed class TrainingLoop(ReplicaHost host)
         int parameters = host.Replicas[0].Optimizer.Table.Layout.Length;
         var (model, ofAgents) = host.ReleaseModels();
         var run = wrap(
-            new(model, ofAgents, _options, _history, parameters, worst, host.Rank)
+            new(model, ofAgents, _options, _history, parameters, ending.WorstAccuracy, host.Rank)
             {
+                Misfits = ending.Misfits,
                 BackOffs = host.BackOffs,
                 RoundsWaited = host.RoundsWaited,
                 MeasuringSeconds = _measuring.TotalSeconds,
@@ -62,7 +66,7 @@ internal sealed class TrainingLoop(ReplicaHost host)
         return shortfall is null ? run : throw new TooFewAgentsException(shortfall, run);
     }
 
-    private double? TrainToTheEnd(CheckpointStore checkpoints, CancellationToken cancellationToken)
+    private Ending TrainToTheEnd(CheckpointStore checkpoints, CancellationToken cancellationToken)
     {
         try
         {
@@ -119,9 +123,9 @@ internal sealed class TrainingLoop(ReplicaHost host)
 
     /// <summary>
     /// Averages and then measures in one collective call, so that the figures, and the agents that they name, are those of the model
-    /// that is handed over. Returns the worst agent's accuracy.
+    /// that is handed over.
     /// </summary>
-    private double? End()
+    private Ending End()
     {
         double ownWorst = Timed(() => host.Evaluator.WorstAccuracy(host.Living));
         var ending = host.Average((others, spread) => Conclude(others, spread, ownWorst));
@@ -133,7 +137,9 @@ internal sealed class TrainingLoop(ReplicaHost host)
         Divergence.RequireFinite(ending.Final);
         if (ending.Symptom is { } symptom)
             throw new DivergenceException(symptom, host.Round);
-        return double.IsFinite(ending.WorstAccuracy) ? ending.WorstAccuracy : null;
+        foreach (var misfit in ending.Misfits.Take(MisfitsTold))
+            _options.Log.SiteMisfits(misfit.Text);
+        return ending;
     }
 
     private Ending Conclude(Communicator? others, double? spread, double ownWorst)
@@ -143,12 +149,22 @@ internal sealed class TrainingLoop(ReplicaHost host)
         var measurement = lastStillHolds ? _history[^1] : Take(others, spread);
 
         string? symptom = Divergence.JudgeEnding(others);
+        var misfits = Timed(() => FindMisfits(others));
 
         double seconds = Seconds;
         _options.AtTheEnd?.Invoke(host.Evaluator.MeanModel, others);
         var final = measurement with { BytesPerAgent = BytesPerAgent(others), Seconds = seconds };
         double worst = others?.Reduce<double>([ownWorst], Math.Min)[0] ?? ownWorst;
-        return new(final, IsNewMeasurement: !lastStillHolds, worst, symptom);
+        return new(final, IsNewMeasurement: !lastStillHolds, double.IsFinite(worst) ? worst : null, symptom, misfits);
+    }
+
+    private List<Misfit> FindMisfits(Communicator? others)
+    {
+        bool isPilot = StopWhen is not null;
+        if (isPilot || _options.Topology!.Agents == 1)
+            return [];
+        string NameOf(int rank) => _options.SiteNames is { } names ? $"site '{names[rank]}'" : $"agent {rank}";
+        return new Misfits(host.Evaluator.Fits(host.Living, others), NameOf).Find();
     }
 
     private void Measure()
@@ -220,7 +236,8 @@ internal sealed class TrainingLoop(ReplicaHost host)
 
     /// <param name="Final">Of the model that is handed over.</param>
     /// <param name="IsNewMeasurement">If not, it is the last of the history, with the ending's bytes and seconds added.</param>
-    /// <param name="WorstAccuracy">That of the worst agent's own model, or infinity if there is none.</param>
+    /// <param name="WorstAccuracy">That of the worst agent's own model, if there is one.</param>
     /// <param name="Symptom">Of a divergence, or null.</param>
-    private sealed record Ending(Measurement Final, bool IsNewMeasurement, double WorstAccuracy, string? Symptom);
+    /// <param name="Misfits">The agents that stand out.</param>
+    private sealed record Ending(Measurement Final, bool IsNewMeasurement, double? WorstAccuracy, string? Symptom, List<Misfit> Misfits);
 }

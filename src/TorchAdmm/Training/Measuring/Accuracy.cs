@@ -8,25 +8,25 @@ internal static class Accuracy
     /// <summary>A batch's loss and hits. The hits are null if this is no classification, or the outputs cannot be told for sure.</summary>
     public static (Tensor Loss, double? Hits) WithLoss(Model model, Objective objective, Batch batch)
     {
-        Tensor loss;
-        Tensor? output = null;
+        // Watching a user's loss costs a pass, which labels that are values do not repay.
+        if (objective.Rows is null && batch.Labels.is_floating_point())
+            return (objective.Evaluate(model, batch), null);
+        var (loss, output) = WithOutput(model, objective, batch);
+        return (loss, output is null ? null : Hits(output, batch.Labels, objective)?.sum().ToDouble());
+    }
+
+    /// <summary>A batch's loss and the outputs that it saw, or null if those cannot be told for sure.</summary>
+    public static (Tensor Loss, Tensor? Output) WithOutput(Model model, Objective objective, Batch batch)
+    {
         if (objective.Rows is { } rows)
         {
-            output = model.CallOn(batch.Features);
-            loss = (objective with { Fit = (_, _) => rows.Mean(output, batch) }).Evaluate(model, batch);
-        }
-        else if (batch.Labels.is_floating_point())
-        {
-            loss = objective.Evaluate(model, batch);
-        }
-        else
-        {
-            using var calls = new CallRecorder(model);
-            loss = objective.Evaluate(model, batch);
-            output = OutputOf(model, batch.Features, calls)?.alias();
+            var output = model.CallOn(batch.Features);
+            return ((objective with { Fit = (_, _) => rows.Mean(output, batch) }).Evaluate(model, batch), output);
         }
 
-        return (loss, output is null ? null : Hits(output, batch.Labels, objective)?.sum().ToDouble());
+        using var calls = new CallRecorder(model);
+        var loss = objective.Evaluate(model, batch);
+        return (loss, OutputOf(model, batch.Features, calls)?.alias());
     }
 
     /// <summary>Which rows are classified correctly, or null if these outputs and labels are no classification.</summary>

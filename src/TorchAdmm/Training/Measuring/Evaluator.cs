@@ -93,6 +93,20 @@ internal sealed class Evaluator
         );
     }
 
+    /// <summary>How <see cref="MeanModel"/>, as it stands, does at each agent that can tell.</summary>
+    public List<SiteFit> Fits(IReadOnlyList<Replica> living, Communicator? others)
+    {
+        List<SiteFit> fits = [];
+        foreach (var replica in living)
+        {
+            ModelState.Copy(StateOf(replica.Model).Personal, StateOf(MeanModel).Personal);
+            if (replica.Fit(MeanModel) is { } fit)
+                fits.Add(fit);
+        }
+
+        return others is null ? fits : SiteFit.FromBytes(others.Concatenate([.. fits.SelectMany(fit => fit.ToBytes())]));
+    }
+
     /// <summary>The training loss of these agents' mean model on a few of their rows, which are the same every time.</summary>
     public double SampleLoss(IReadOnlyList<Replica> living)
     {

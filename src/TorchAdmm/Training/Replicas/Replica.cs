@@ -45,7 +45,7 @@ internal sealed class Replica : ILossSource, IDisposable
     public void Join(PeerGroup peers, AdmmOptions optimizerOptions, Description loop)
     {
         Model.train();
-        _optimizer = new(loop, Model, peers, optimizerOptions);
+        _optimizer = new(loop, Model, peers, optimizerOptions with { LossWeight = Weight });
         if (_options.Checkpoints is not null)
             _optimizer.Trainee.Held?.RequireSavable();
         _groups = [.. _optimizer.ParamGroups];
@@ -86,6 +86,12 @@ internal sealed class Replica : ILossSource, IDisposable
     {
         using (_inScoring.Take(round: 0))
             return Task.Validate(model);
+    }
+
+    public SiteFit? Fit(torch.nn.Module model)
+    {
+        using (_inScoring.Take(round: 0))
+            return Task.Fit(model, Rank);
     }
 
     /// <summary>Sets the rates for the coming round.</summary>

@@ -159,6 +159,27 @@ internal sealed class DatasetTask : LocalTask
         return new(Losses(_validation, ValidationParts), RowMean.Total(Losses(sample, parts: 1)));
     }
 
+    public override SiteFit? Fit(torch.nn.Module model, int rank)
+    {
+        // Chunks of a convolution are small, and several are needed to tell anything.
+        int rows = Math.Min(Chunk, 8 * ChunkOf(Shard));
+        if (Math.Min(rows, Shard.Rows) < Misfits.FewestRows)
+            return null;
+        using var scope = torch.NewDisposeScope();
+        using var recording = torch.enable_grad(IsCustom);
+        using var sample = Shard.Subset(Shard.Spread(rows));
+        List<Tensor?> outputs = [];
+        InChunks(sample, ChunkOf(sample), (batch, _, _) =>
+            outputs.Add(
+                Accuracy.WithOutput((Model)model, Objective with { Penalties = [] }, batch).Output?.detach().MoveToOuterDisposeScope()
+            )
+        );
+        bool areKnown = outputs.TrueForAll(output =>
+            output?.dim() is 1 or 2 && output.shape.AsSpan(1).SequenceEqual(outputs[0]!.shape.AsSpan(1))
+        );
+        return areKnown ? SiteFit.Of(rank, torch.cat(outputs!), sample.Labels, Objective) : null;
+    }
+
     public override void Dispose()
     {
         Shard.Dispose();

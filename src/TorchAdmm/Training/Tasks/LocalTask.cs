@@ -41,6 +41,9 @@ internal abstract class LocalTask : IDisposable
 
     public abstract Validation Validate(torch.nn.Module model);
 
+    /// <summary>How a model does on some of the training rows, or null if their labels or the model's outputs are not known.</summary>
+    public virtual SiteFit? Fit(torch.nn.Module model, int rank) => null;
+
     public abstract void Dispose();
 }
 
