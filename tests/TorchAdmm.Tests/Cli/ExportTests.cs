@@ -42,6 +42,17 @@ public sealed class ExportTests : IDisposable
     }
 
     [Theory]
+    [InlineData("-999")]
+    [InlineData("age=-999")]
+    public void A_table_with_a_missing_code(string code)
+    {
+        string table = _folder.Write("coded.csv", new Clinic(0) { Mistake = "-999", Rows = 40 }.Table());
+        Tool.Run($"train --data {table} --missing-code {code} --agents 2 --rounds 30 --out {_folder.Path}").Succeeded();
+
+        MatchesPredict(_folder.Path, table);
+    }
+
+    [Theory]
     [InlineData("--model cnn")]
     [InlineData("--model cnn:group")]
     [InlineData("--model cnn:group --dtype float64")]

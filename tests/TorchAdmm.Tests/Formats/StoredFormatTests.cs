@@ -56,10 +56,13 @@ public sealed class StoredFormatTests : IDisposable
     public void A_model_folder_predicts(string model) =>
         SameToRounding(File.ReadAllText(Path.Combine(Version1, model, "expected.csv")), Predict(model));
 
-    [Fact]
-    public void A_model_of_version_2_predicts_from_dates_and_gaps()
+    // That of version 2 has dates and gaps, and that of version 3 has missing codes.
+    [Theory]
+    [InlineData("v2")]
+    [InlineData("v3")]
+    public void A_later_model_folder_predicts(string version)
     {
-        string folder = Repository.Fixture("formats/v2/model");
+        string folder = Repository.Fixture($"formats/{version}/model");
         SameToRounding(
             File.ReadAllText(Path.Combine(folder, "expected.csv")),
             Tool.Run($"predict --model {folder} --data {Path.Combine(folder, "table.csv")}").Succeeded().Output
