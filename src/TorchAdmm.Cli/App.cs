@@ -65,7 +65,7 @@ internal static class App
         failure switch
         {
             ArgumentException or InvalidDataException or InsufficientMemoryException or NotSupportedException => BadInput,
-            FileNotFoundException or DirectoryNotFoundException or UnauthorizedAccessException => BadInput,
+            FileNotFoundException or DirectoryNotFoundException or UnauthorizedAccessException or BudgetSpentException => BadInput,
             DivergenceException
             or PeerException
             or TooFewAgentsException
@@ -94,6 +94,7 @@ internal static class App
         {
             "LearningRate" => "--lr",
             "BatchSize" => "--batch",
+            "ClipNorm" => "--clip",
             _ => command
                 .Options.FirstOrDefault(option =>
                     option.Name.Replace("-", "", StringComparison.Ordinal).Equals(setting, StringComparison.OrdinalIgnoreCase)

@@ -26,4 +26,7 @@ internal static partial class NatsEvents
 
     [LoggerMessage(25, LogLevel.Warning, "Agent {Agent} could not reconnect to {Server}: {Reason}.")]
     public static partial void ReconnectFailed(this ILogger logger, int agent, string server, string reason);
+
+    [LoggerMessage(48, LogLevel.Warning, "{Trouble}")]
+    public static partial void KeysDiffer(this ILogger logger, string trouble);
 }

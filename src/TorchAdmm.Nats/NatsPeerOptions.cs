@@ -34,6 +34,12 @@ public sealed record NatsPeerOptions
     /// <summary>A PEM file of that certificate's key. By default <c>NATS_KEY</c>.</summary>
     public string? KeyFile { get; init; }
 
+    /// <summary>
+    /// A file of at least 32 random characters, which all sites share and the server must not have. Every message is then encrypted and
+    /// authenticated with it. By default <c>TORCHADMM_SEAL_KEY</c>, and without either the server can read all.
+    /// </summary>
+    public string? SealKeyFile { get; init; }
+
     /// <summary>How long to keep trying to reach a server at the start. From 0 to one day; 30 s by default.</summary>
     public TimeSpan ConnectTimeout { get; init; } = TimeSpan.FromSeconds(30);
 

@@ -33,16 +33,20 @@ public sealed class NatsPeers : PeerGroup
     private readonly Task[] _loops;
     private readonly int _pieceBytes;
     private readonly RankClaim _claim;
+    private readonly Seal? _seal;
+    private readonly KeyWatch _keys;
     private readonly HashSet<int> _ofOtherVersion = [];
     private readonly Stopwatch _clock = Stopwatch.StartNew();
     private volatile string? _refusal;
 
-    private NatsPeers(NatsPeerOptions options, NatsConnection connection, ClientErrors errors)
+    private NatsPeers(NatsPeerOptions options, NatsConnection connection, ClientErrors errors, byte[]? sealKey)
         : base(options.Rank, options.Agents)
     {
         _options = options;
         _connection = connection;
-        _pieceBytes = Math.Clamp(connection.ServerInfo!.MaxPayload - PacketHeader.Size, 1, MaxPieceBytes);
+        _seal = sealKey is null ? null : new(sealKey, options.RunId, Rank);
+        _keys = new(Rank, Logger);
+        _pieceBytes = Math.Clamp(connection.ServerInfo!.MaxPayload - PacketHeader.Size - Seal.Overhead, 1, MaxPieceBytes);
         _claim = new(_process, PublisherTo(Rank));
         _server = new(connection, errors, Rank, Logger, _closing.Token);
         _server.Opened += ReconnectStreams;
@@ -66,8 +70,9 @@ public sealed class NatsPeers : PeerGroup
         ArgumentNullException.ThrowIfNull(options);
         Require.Between(options.Agents, 1, Topology.MaxAgents, nameof(options.Agents));
         Require.Between(options.Rank, 0, options.Agents - 1, nameof(options.Rank));
+        byte[]? sealKey = NatsSettings.SealKey(options);
         var (connection, errors) = NatsConnector.ConnectAsync(options).GetAwaiter().GetResult();
-        var peers = new NatsPeers(options, connection, errors);
+        var peers = new NatsPeers(options, connection, errors, sealKey);
         peers.ClaimRank();
         if (peers._refusal is not { } refusal)
             return peers;
@@ -110,6 +115,8 @@ public sealed class NatsPeers : PeerGroup
         _closing.Cancel();
         Task.WaitAny([_connection.DisposeAsync().AsTask()], limit);
         Task.WaitAny([Task.WhenAll(_loops)], limit);
+        lock (_streams)
+            _seal?.Dispose();
         base.Dispose(disposing);
     }
 
@@ -162,7 +169,7 @@ public sealed class NatsPeers : PeerGroup
         return packet =>
         {
             if (!_server.IsOffline)
-                _outgoing.Writer.TryWrite((subject, packet));
+                _outgoing.Writer.TryWrite((subject, _seal?.Close(peer, packet) ?? packet));
         };
     }
 
@@ -190,10 +197,26 @@ public sealed class NatsPeers : PeerGroup
             bool isRank = ushort.TryParse(sender, NumberStyles.None, CultureInfo.InvariantCulture, out ushort rank);
             lock (_streams)
             {
-                if (!isRank || !TryAccept(rank, packet.Data ?? []))
+                if (!isRank || !TryOpen(rank, packet.Data ?? []))
                     CountRejected();
             }
         }
+    }
+
+    private bool TryOpen(int sender, byte[] received)
+    {
+        byte[] packet = received;
+        var opening = _seal?.Open(sender, received, out packet) ?? (received is [Seal.Mark, ..] ? Opening.NoKey : Opening.Opened);
+        if (opening != Opening.Opened)
+        {
+            if (opening != Opening.Replayed && sender != Rank && sender < Agents && _keys.NoteClosed(sender, opening, _clock.Elapsed))
+                PublisherTo(sender)([]);
+            return false;
+        }
+
+        if (sender != Rank)
+            _keys.NoteOpened();
+        return TryAccept(sender, packet);
     }
 
     private bool TryAccept(int sender, byte[] packet)
@@ -242,6 +265,7 @@ public sealed class NatsPeers : PeerGroup
             {
                 foreach (var stream in _streams.Values)
                     stream.Tick();
+                _refusal ??= _keys.Refusal(_clock.Elapsed);
             }
         }
     }

@@ -46,6 +46,15 @@ internal static class NatsSettings
         };
     }
 
+    /// <summary>Null if messages are not to be sealed.</summary>
+    public static byte[]? SealKey(NatsPeerOptions options)
+    {
+        static string KeyIn(string path) => File.ReadAllText(path).Trim();
+        string kind = $"a key of at least {Seal.ShortestKey} random characters, as from openssl rand -base64 32";
+        string? file = Checked(options.SealKeyFile, "TORCHADMM_SEAL_KEY", kind, path => KeyIn(path).Length >= Seal.ShortestKey);
+        return file is null ? null : System.Text.Encoding.UTF8.GetBytes(KeyIn(file));
+    }
+
     private static string[] Addresses(string list)
     {
         if (list.Contains('@', StringComparison.Ordinal))

@@ -1,3 +1,4 @@
+using System.Globalization;
 using System.Text.Json;
 using BenchmarkDotNet.Configs;
 using BenchmarkDotNet.Diagnosers;
@@ -26,6 +27,17 @@ switch (args)
         break;
     case ["local-step", .. var only]:
         LocalStep.Print(only.FirstOrDefault());
+        break;
+    case ["private-step", var model, var batch]:
+        PrivateStep.Print(model, int.Parse(batch, CultureInfo.InvariantCulture));
+        break;
+    case ["private-accuracy", var method, var network, var epsilon, var seed]:
+        PrivateAccuracy.Print(
+            method,
+            isCnn: network == "cnn",
+            double.Parse(epsilon, CultureInfo.InvariantCulture),
+            int.Parse(seed, CultureInfo.InvariantCulture)
+        );
         break;
     case ["ending"]:
         Ending.Print();

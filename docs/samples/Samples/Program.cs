@@ -12,6 +12,7 @@ Dictionary<string, Action> samples = new()
     ["early-stopping"] = EarlyStopping.Run,
     ["two-inputs"] = TwoInputs.Run,
     ["personal-heads"] = PersonalHeads.Run,
+    ["privacy"] = PrivateLoop.Run,
     ["compressor"] = HalfPrecision.Run,
     ["mlnet"] = MLNet.Run,
     ["languages"] = () => Languages.Run(Steps()),

@@ -76,7 +76,7 @@ internal sealed class CompareCommand : FlagSet
         for (int turn = 0; turn < seeds; turn++)
         {
             int seed = _problem.Seed(given) + turn;
-            using var problem = _problem.Load(given, seed, turn == 0 ? terminal.Note : _ => { });
+            using var problem = _problem.Load(given, new(seed, turn == 0 ? terminal.Note : _ => { }));
             foreach (var (name, variant) in variants)
             {
                 terminal.Note($"{name}, seed {seed}");

@@ -11,6 +11,7 @@ internal sealed class DeployCommand : FlagSet
     private readonly Option<string?> _host;
     private readonly Option<string?> _runId;
     private readonly Option<string?> _out;
+    private readonly Option<string?> _serverFolder;
     private readonly Option<bool> _webSocket;
     private readonly Argument<string[]> _trainFlags = new("train flags")
     {
@@ -23,6 +24,11 @@ internal sealed class DeployCommand : FlagSet
         _sites = Whole("--sites", "The number of sites, up to 1,000.");
         _host = Text("--host", "NAME", "The name or address by which the sites reach the server.");
         _out = Text("--out", "DIR", "A new folder, for the server's files and each site's.");
+        _serverFolder = Text(
+            "--server-folder",
+            "DIR",
+            "The absolute path that the folder named server will have on the server's machine. [where it is written]"
+        );
         _webSocket = Switch("--websocket", "Connect by wss://, for sites that allow only web traffic.");
         _port = Whole("--port", "The server's port. [4222, or 443 with --websocket]");
         _runId = Text("--run-id", "NAME", "The name of the run. [sites]");
@@ -60,17 +66,24 @@ internal sealed class DeployCommand : FlagSet
             webSocket,
             given.GetValue(_runId) ?? "sites",
             given.GetValue(_trainFlags) ?? []
-        );
+        )
+        {
+            ServerFolder = given.GetValue(_serverFolder),
+        };
         NatsSettings.RequireRunId(deployment.RunId);
         TrainCommand.RequireValid(deployment.Flags(rank: 0), terminal);
         deployment.Write(folder, days);
 
+        string configuration = deployment.ServerFolder is { } elsewhere
+            ? Path.Combine(elsewhere, Path.GetFileName(Deployment.ServerConfiguration))
+            : Path.Combine(folder, Deployment.ServerConfiguration);
         terminal.Output.WriteLine(
             $"""
-            Start the server here, where the sites reach it as {deployment.Address}:
-              nats-server -c {Deployment.ShellWord(ForeignText.Printable(Path.Combine(folder, Deployment.ServerConfiguration)))}
+            Start the server from its folder, where the sites reach it as {deployment.Address}:
+              nats-server -c {Deployment.ShellWord(ForeignText.Printable(configuration))}
             Give each site its own folder, from site-0 to site-{sites - 1}, by a private channel. There:
               sh site-0/train --data TABLE.csv --out model
+            The sites' folders hold the key that seals their messages. Keep them from the server's machine and from whoever runs it.
             """
         );
     }

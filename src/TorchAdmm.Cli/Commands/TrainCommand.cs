@@ -7,12 +7,14 @@ internal sealed class TrainCommand : FlagSet
     private readonly ProblemFlags _problem;
     private readonly TrainingFlags _training;
     private readonly TransportFlags _transport;
+    private readonly PrivacyFlags _privacy;
     private readonly Option<Algorithm?> _algorithm;
     private readonly Option<string?> _compressor;
     private readonly Option<string?> _out;
     private readonly Option<int?> _checkpointEvery;
     private readonly Option<bool> _resume;
     private readonly Option<bool> _alone;
+    private readonly Option<bool> _dryRun;
     private readonly Option<bool> _json;
 
     private TrainCommand(Command command)
@@ -27,6 +29,8 @@ internal sealed class TrainCommand : FlagSet
         _compressor = Text("--compressor", "HOW", $"What a message holds: {Specs.Compressors}. [top:1%, the largest 1% of the numbers]");
         _training = new(command);
         _transport = new(command);
+        _privacy = new(command);
+        _dryRun = Switch("--dry-run", "Print what this table would send to other sites before training, and send nothing.");
         _out = Text("--out", "DIR", "Where to write the model, summary.json, history.csv, report.html and checkpoints.");
         _checkpointEvery = Whole("--checkpoint-every", "Rounds between checkpoints. Ctrl-C saves one in any case. [by the clock]");
         _resume = Switch("--resume", "Carry on from the newest checkpoint in --out.");
@@ -92,8 +96,8 @@ internal sealed class TrainCommand : FlagSet
         Action<string> note = sites is { Reports: false } ? _ => { } : terminal.Note;
         var own = Gains.Measure(problem, run, options, note, cancellationToken);
 
-        // Under MPI one rank speaks for all.
-        return sites is { RunId: null } ? own.WithOthers(sites, problem.Topology, terminal.Note) : own;
+        // Under MPI one rank speaks for all, unless each must keep its scores at home.
+        return sites is { RunId: null } && options.Privacy is null ? own.WithOthers(sites, problem.Topology, terminal.Note) : own;
     }
 
     private static string Typed(ParseResult given) =>
@@ -103,18 +107,34 @@ internal sealed class TrainCommand : FlagSet
     {
         var started = DateTime.UtcNow;
         var options = Options(given, terminal);
+        if (given.GetValue(_dryRun))
+        {
+            RunDry(given, options, terminal);
+            return;
+        }
+
         using var sites = _transport.Connect(given, _problem.Agents(given), options);
         if (sites is not null && _problem.Agents(given) is { } agents && agents != sites.Peers.Agents)
             throw new ArgumentException(
                 $"--agents is {agents}, but the job has {sites.Peers.Agents} ranks. Leave it out, or start {agents} with mpirun -np."
             );
 
-        string? folder = given.GetValue(_out) is { } path ? ProblemFlags.OwnPath(path, sites) : null;
+        string? folder = given.GetValue(_out) is { } path ? ProblemFlags.OwnPath(path, sites?.Peers.Rank) : null;
         if (folder is null && sites is { Reports: true })
             terminal.Note("warning: Without --out, this agent keeps no model and no checkpoint, so it could not be resumed.");
         (options, var saved) = WithCheckpoints(given, options, folder, sites);
         sites?.Prepare(options, saved);
-        using var problem = Load(given, options.Seed, terminal, sites, saved);
+        using var ledger = PrivateRun.OpenLedger(options, sites?.Peers.Rank, saved);
+        options = options with { OpenedLedger = ledger };
+        using var problem = Load(
+            given,
+            new(options.Seed, terminal.Note)
+            {
+                Sites = sites,
+                Saved = saved,
+                Ledger = ledger,
+            }
+        );
         if (given.GetValue(_alone))
             Gains.RequireTestRows(problem);
         if (_transport.MeasuresLink(given))
@@ -147,15 +167,23 @@ internal sealed class TrainCommand : FlagSet
         throw new PeerException(string.Join(' ', sentences.OfType<string>()));
     }
 
-    private Problem Load(ParseResult given, int seed, Terminal terminal, Sites? sites, SavedHeader? saved)
+    private void RunDry(ParseResult given, TrainingOptions options, Terminal terminal)
+    {
+        var dryRun = new DryRun(_transport.Rank(given) ?? 0, terminal.Output);
+        using var ledger = PrivateRun.OpenLedger(options, dryRun.Rank, saved: null);
+        using var problem = Load(given, new(options.Seed, terminal.Note) { DryRun = dryRun, Ledger = ledger });
+        dryRun.Finish(problem, _training.WithDefaults(given, problem, options, saved: null), ledger);
+    }
+
+    private Problem Load(ParseResult given, Loading loading)
     {
         try
         {
-            return _problem.Load(given, seed, terminal.Note, sites, saved);
+            return _problem.Load(given, loading);
         }
         catch (Exception failure) when (failure is not PeerException)
         {
-            sites?.GiveUp();
+            loading.Sites?.GiveUp();
             throw;
         }
     }
@@ -190,6 +218,7 @@ internal sealed class TrainCommand : FlagSet
     {
         var options = _training.Options(given, _problem, given.GetValue(_algorithm) ?? Algorithm.Catg, given.GetValue(_compressor));
         options = _transport.Apply(given, options) with { Seed = _problem.Seed(given), Logger = terminal };
+        options = _training.WithPrivacy(given, options, _privacy.Options(given, _transport.IsLocal(given)));
         _training.RequireValuesApply(given, options);
         if (!_transport.IsLocal(given) && (_training.Tunes(given) || options.Faults is not null))
             throw new ArgumentException(

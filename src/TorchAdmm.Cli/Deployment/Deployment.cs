@@ -1,4 +1,5 @@
 using System.Net;
+using TorchAdmm.Nats;
 
 namespace TorchAdmm.Cli;
 
@@ -14,6 +15,9 @@ internal sealed record Deployment(int Sites, string Host, int Port, bool OverWeb
     public const string ServerConfiguration = "server/nats-server.conf";
 
     private const UnixFileMode Private = UnixFileMode.UserRead | UnixFileMode.UserWrite;
+
+    /// <summary>Where the server's folder will be, if not where it is written.</summary>
+    public string? ServerFolder { get; init; }
 
     public string Address =>
         $"{(OverWebSocket ? "wss" : "tls")}://{(Host.Contains(':', StringComparison.Ordinal) ? $"[{Host}]" : Host)}:{Port}";
@@ -38,11 +42,13 @@ internal sealed record Deployment(int Sites, string Host, int Port, bool OverWeb
         {
             CreatePrivate(draft);
             WriteParty(Path.Combine(draft, "server"), authority, authority.ForServer(Host));
-            WriteFile(Path.Combine(draft, ServerConfiguration), Configuration(Path.Combine(folder, "server")), Private);
+            WriteFile(Path.Combine(draft, ServerConfiguration), Configuration(ServerFolder ?? Path.Combine(folder, "server")), Private);
+            string sealKey = Seal.NewKey();
             for (int rank = 0; rank < Sites; rank++)
             {
                 string site = Path.Combine(draft, $"site-{rank}");
                 WriteParty(site, authority, authority.ForSite($"site-{rank}"));
+                WriteFile(Path.Combine(site, "seal.key"), sealKey, Private);
                 WriteFile(Path.Combine(site, "train"), Script(rank), Private | UnixFileMode.UserExecute);
             }
 
@@ -120,9 +126,10 @@ internal sealed record Deployment(int Sites, string Host, int Port, bool OverWeb
     private string Script(int rank) =>
         $$"""
             #!/bin/sh
-            # Trains as site {{rank}}. Give it --data TABLE, and --out DIR to keep the model. Keep this folder private: key.pem is the site's identity.
+            # Trains as site {{rank}}. Give it --data TABLE, and --out DIR to keep the model. Keep this folder private: key.pem is the site's identity,
+            # and seal.key keeps the server from reading its messages.
             here=$(CDPATH= cd -- "$(dirname -- "$0")" && pwd)
-            export NATS_CA="$here/ca.pem" NATS_CERT="$here/cert.pem" NATS_KEY="$here/key.pem"
+            export NATS_CA="$here/ca.pem" NATS_CERT="$here/cert.pem" NATS_KEY="$here/key.pem" TORCHADMM_SEAL_KEY="$here/seal.key"
             exec torchadmm train {{string.Join(' ', Flags(rank).Select(ShellWord))}} "$@"
             """;
 

@@ -15,6 +15,7 @@ internal sealed class GroupedHelp : SynchronousCommandLineAction
     [
         ("Everyday", "data label model agents partition algorithm compressor local-optimizer rounds seed seeds out resume json"),
         ("Rows and columns", "ignore categorical missing missing-code map-labels accept-difference test holdout scaling weighting"),
+        ("Privacy", "epsilon delta clip schema share seal-key dry-run"),
         ("Reading a table", "encoding delimiter decimal dates header"),
         (
             "The loss and the descent",

@@ -14,7 +14,10 @@ internal sealed class LengthFlags : FlagSet
     public LengthFlags(Command command)
         : base(command)
     {
-        _rounds = Whole("--rounds", "The most rounds. [at least 2000 and 10 epochs; with --validation up to 300 epochs or 20000]");
+        _rounds = Whole(
+            "--rounds",
+            "The most rounds. [at least 2000 and 10 epochs; with --validation up to 300 epochs or 20000; 1000 under --epsilon]"
+        );
         _epochs = Number("--epochs", "The most passes over the rows.");
         _validation = Number(
             "--validation",
@@ -42,7 +45,7 @@ internal sealed class LengthFlags : FlagSet
     /// <summary>Adds early stopping where it is the default. A run that resumes does as it did, whatever its new length.</summary>
     public TrainingOptions Settle(ParseResult given, TrainingOptions options, Problem problem, SavedHeader? saved)
     {
-        bool isOpenEnded = options is { Rounds: null, Epochs: null, Tolerance: 0 };
+        bool isOpenEnded = options is { Rounds: null, Epochs: null, Tolerance: 0, Privacy: null };
         var usual =
             saved is not null ? LoopSettings.EarlyStoppingOf(saved.Settings)
             : isOpenEnded && problem.IsFile ? new()

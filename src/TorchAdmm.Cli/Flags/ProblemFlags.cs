@@ -19,6 +19,8 @@ internal sealed class ProblemFlags : FlagSet
     private readonly Option<string[]> _ignore;
     private readonly Option<string[]> _categorical;
     private readonly Option<string[]> _accepted;
+    private readonly Option<string[]> _shared;
+    private readonly Option<string?> _schema;
     private readonly Option<double?> _holdout;
     private readonly Option<int?> _agents;
     private readonly Option<int?> _seed;
@@ -44,10 +46,24 @@ internal sealed class ProblemFlags : FlagSet
             "NAMES",
             "Columns in which sites may differ as they like, or '*' for all. It is enough that one site says so."
         );
+        _shared = List(
+            "--share",
+            "NAMES",
+            "Columns whose rare categories, names or ids may leave this site, or '*' for all. Not under --epsilon."
+        );
+        _schema = Text(
+            "--schema",
+            "PATH",
+            "A table of public or made-up rows, with every category and typical numbers. It then decides the encoding, and no statistic leaves a site."
+        );
         _test = Text("--test", "PATH", "A table of test rows.");
         _holdout = Number("--holdout", "The share of rows set aside as test rows; 0 for none. [0.2]");
         _standardise = Choice("--scaling", "Whether numbers are standardised. [standard]", ("standard", Answer.Yes), ("none", Answer.No));
-        _model = Text("--model", "MODEL", "logistic, linear, mlp:128, mlp:256,64, cnn or cnn:group. [mlp:64,64 for a table, else mlp:64]");
+        _model = Text(
+            "--model",
+            "MODEL",
+            "logistic, linear, mlp:128, mlp:256,64, cnn or cnn:group. [mlp:64,64 for a table, else mlp:64; mlp:32 under --epsilon]"
+        );
         _loss = Text("--loss", "LOSS", $"{string.Join(", ", ModelRecipe.LossNames)}. By default it follows the label.");
         _penalty = Text("--penalty", "PENALTY", $"{Specs.Penalties}. [none]");
         _float64 = Choice("--dtype", "The type of the weights. [float32]", ("float32", Answer.No), ("float64", Answer.Yes));
@@ -78,20 +94,19 @@ internal sealed class ProblemFlags : FlagSet
     public int? Agents(ParseResult given) => given.GetValue(_agents);
 
     /// <summary>Loads every agent's rows, or with peers only this one's.</summary>
-    /// <param name="given">The arguments.</param>
-    /// <param name="seed">Stands in for --seed.</param>
-    /// <param name="note">Receives remarks on the data.</param>
-    /// <param name="sites">This process's link to the others, if there are any.</param>
-    /// <param name="saved">The checkpoint that the run resumes, if any. It needs the rows as they were read then.</param>
-    public Problem Load(ParseResult given, int seed, Action<string> note, Sites? sites = null, SavedHeader? saved = null)
+    public Problem Load(ParseResult given, Loading loading)
     {
+        var (seed, note) = loading;
+        var sites = loading.Sites;
+        var saved = loading.Saved;
         bool asInVersion1 = PreparationRules.AreVersion1(saved);
         bool paper = IsPaper(given);
         string path = given.GetValue(_data)
             ?? (paper ? Synthetic : throw new ArgumentException("--data is needed: a table, a folder of IDX files, or 'synthetic'."));
         string usualModel =
             paper ? "logistic"
-            : asInVersion1 || path == Synthetic || Directory.Exists(OwnPath(path, sites)) ? "mlp:64"
+            : loading.Ledger is not null ? "mlp:32"
+            : asInVersion1 || path == Synthetic || Directory.Exists(OwnPath(path, loading.Rank)) ? "mlp:64"
             : "mlp:64,64";
         var architecture = Architecture.Parse(given.GetValue(_model) ?? usualModel) with { Bias = !paper };
         string? loss = given.GetValue(_loss);
@@ -104,7 +119,7 @@ internal sealed class ProblemFlags : FlagSet
         int? agents = sites?.Peers.Agents ?? Agents(given);
         var topology = Specs.ParseTopology(given.GetValue(_topology) ?? "ring", seed, ref agents);
         bool leavesTestRowsOpen = testPath is null && given.GetValue(_holdout) is null && !paper;
-        if (leavesTestRowsOpen && Directory.Exists(OwnPath(path, sites)) && IdxFolder.Has(OwnPath(path, sites), "t10k"))
+        if (leavesTestRowsOpen && Directory.Exists(OwnPath(path, loading.Rank)) && IdxFolder.Has(OwnPath(path, loading.Rank), "t10k"))
             testPath = path;
 
         // A column of sites gives their number by itself.
@@ -115,21 +130,19 @@ internal sealed class ProblemFlags : FlagSet
             Seed = seed,
             Note = note,
             Resumes = saved is not null,
-            OnlyRank = sites?.Peers.Rank,
+            OnlyRank = loading.Rank,
+            Ledger = loading.Ledger,
+            SharedColumns = PreparationRules.AreDiscreet(saved) ? given.GetValue(_shared) ?? [] : [Screening.Everything],
             Agents = request.SiteColumn is null ? agents ?? usualAgents : agents,
         };
-        bool isOwn = PartitionName(given) == Specs.OwnTable;
-        if (isOwn && sites is null)
-            throw new ArgumentException("--partition own needs one process an agent. Use --transport, or --partition column:NAME.");
-        if (sites is not null && (isOwn || path.Contains(RankMark, StringComparison.Ordinal)))
-            request = request with { OtherSites = sites.On(topology(sites.Peers.Agents)) };
+        request = WithPublicSchema(given, WithOthers(given, request, loading, path, topology));
 
         using var table =
             path == Synthetic
                 ? _synthetic.Generate(given, request.Agents ?? Simulation.DefaultAgents, seed, paper)
-                : _file.Open(given, OwnPath(path, sites), "train", note, asInVersion1);
+                : _file.Open(given, OwnPath(path, loading.Rank), "train", note, asInVersion1);
         (table as NumericTable)?.AsInVersion1 = asInVersion1;
-        using var test = testPath is null ? null : _file.Open(given, OwnPath(testPath, sites), "t10k", note, asInVersion1);
+        using var test = testPath is null ? null : _file.Open(given, OwnPath(testPath, loading.Rank), "t10k", note, asInVersion1);
         var data = PreparedData.Load(table, test, request);
         note(Announcement(data));
         var recipe = new ModelRecipe(
@@ -148,9 +161,11 @@ internal sealed class ProblemFlags : FlagSet
             Source = table.Name,
             HasGivenTopology = given.GetValue(_topology) is not null,
             IsFile = table is TextTable,
-            HasOwnTable = request.OtherSites is not null,
+            HasOwnTable = request.HasOwnTable,
+            IsDiscreet = request.HasOwnTable && PreparationRules.AreDiscreet(saved),
         };
-        sites?.Agree(ProblemSettings.Describe(problem, seed, PartitionName(given)), problem.Topology);
+        problem = problem with { Settings = ProblemSettings.Describe(problem, seed, PartitionName(given)) };
+        sites?.Agree(problem.Settings, problem.Topology);
         return problem;
     }
 
@@ -163,12 +178,41 @@ internal sealed class ProblemFlags : FlagSet
         return $"Predicting '{data.Schema.Label.Name}' ({kind}) from {data.Schema.Features.Count} columns of {data.Shards.Sum(shard => shard.Rows)} training rows.";
     }
 
-    public static string OwnPath(string path, Sites? sites) =>
-        sites is null && path.Contains(RankMark, StringComparison.Ordinal)
+    public static string OwnPath(string path, int? rank) =>
+        rank is null && path.Contains(RankMark, StringComparison.Ordinal)
             ? throw new ArgumentException(
                 "{rank} in a path needs one process an agent. Use --transport, or one table and --partition column:NAME."
             )
-            : path.Replace(RankMark, $"{sites?.Peers.Rank}", StringComparison.Ordinal);
+            : path.Replace(RankMark, $"{rank}", StringComparison.Ordinal);
+
+    private DataRequest WithOthers(ParseResult given, DataRequest request, Loading loading, string path, Func<int, Topology> topology)
+    {
+        bool isOwn = PartitionName(given) == Specs.OwnTable;
+        if (isOwn && loading.Rank is null)
+            throw new ArgumentException("--partition own needs one process an agent. Use --transport, or --partition column:NAME.");
+        if (loading.Ledger is not null && request.SharedColumns.Count > 0 && loading.Saved is null)
+            throw new ArgumentException("--share would send values without noise. Under --epsilon, list them in a table for --schema.");
+        if (loading.DryRun is { } listener)
+            return request with { HasOwnTable = true, OtherSites = listener };
+        if (loading.Sites is not { } sites)
+            return request;
+
+        bool hasOwnTable = isOwn || path.Contains(RankMark, StringComparison.Ordinal);
+        if (!hasOwnTable && loading.Ledger is not null)
+            loading.Note(
+                $"warning: This process trains on only its share of the table, and under --epsilon cannot check that the others have the same. {Sites.OwnTableHint}"
+            );
+        bool mustAgree = hasOwnTable || loading.Ledger is not null;
+        return request with { HasOwnTable = hasOwnTable, OtherSites = mustAgree ? sites.On(topology(sites.Peers.Agents)) : null };
+    }
+
+    private DataRequest WithPublicSchema(ParseResult given, DataRequest request)
+    {
+        if (given.GetValue(_schema) is not { } path)
+            return request;
+        using var table = _file.Open(given, path, "train", request.Note, asInVersion1: false);
+        return request with { PublicSchema = GivenSchema.Of(table, request) };
+    }
 
     private DataRequest Request(ParseResult given, Architecture architecture, string? loss, bool hasTestTable)
     {

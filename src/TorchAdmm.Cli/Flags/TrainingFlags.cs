@@ -80,10 +80,15 @@ internal sealed class TrainingFlags : FlagSet
             ("cosine", Schedule.Cosine)
         );
         _warmUp = Whole("--warm-up", "Rounds over which the learning rate rises at the start. [0]");
-        _batch = Text("--batch", "N|full", "Rows an agent uses a round. [32]");
+        _batch = Text("--batch", "N|full", "Rows an agent uses a round. [32; under --epsilon 4% of them]");
         _length = new(command);
         _measureEvery = Whole("--measure-every", "Rounds between measurements of all the rows and the gradient. [up to 40 quick ones]");
-        _byRows = Choice("--weighting", "What counts equally in the objective. [agents]", ("agents", Answer.No), ("rows", Answer.Yes));
+        _byRows = Choice(
+            "--weighting",
+            "What counts equally in the objective. [agents; rows under --epsilon]",
+            ("agents", Answer.No),
+            ("rows", Answer.Yes)
+        );
         _threads = Whole("--threads", "Threads to use. [every processor; 1 for one agent of many]");
         _halfLinks = Choice("--link-state", "Bits for each number kept for a neighbour. [exact]", ("exact", Answer.No), ("16", Answer.Yes));
         _noBatching = Switch("--no-batch-agents", "One autograd call an agent, which gives the same bits as separate processes.");
@@ -127,12 +132,6 @@ internal sealed class TrainingFlags : FlagSet
             MaxGradientNorm = given.GetValue(_maxGradientNorm),
             Schedule = given.GetValue(_schedule) ?? start.Schedule,
             WarmUpRounds = given.GetValue(_warmUp) ?? 0,
-            BatchSize = given.GetValue(_batch) switch
-            {
-                null => start.BatchSize,
-                "full" => TrainingOptions.FullBatch,
-                var size => Values.Whole(size, _batch.Name),
-            },
             MeasureEvery = given.GetValue(_measureEvery) ?? start.MeasureEvery,
             WeightByRows = given.Says(_byRows) == true,
             Threads = given.GetValue(_threads),
@@ -144,6 +143,8 @@ internal sealed class TrainingFlags : FlagSet
             Noise = given.GetValue(_noise) is { } variance and not 0 ? new(variance, given.Says(_senderKnows) == true) : null,
             Faults = _faults.Faults(given),
         };
+        if (given.GetValue(_batch) is { } batch)
+            options = options with { BatchSize = batch == "full" ? TrainingOptions.FullBatch : Values.Whole(batch, _batch.Name) };
         options = given.GetValue(_damping) is { } directions ? options with { DampedDirections = directions } : options;
         options = _local.Apply(given, _length.Apply(given, options), rate, given.GetValue(_momentum), given.GetValue(_weightDecay));
         if (!paper && PrefersLocalAdam(given, problem.Model(given), algorithm))
@@ -153,7 +154,28 @@ internal sealed class TrainingFlags : FlagSet
 
     public bool Tunes(ParseResult given) => given.GetValue(_tune);
 
-    /// <summary>Completes the options with what depends on the problem: the default early stopping and damping, and tuning if it was asked for.</summary>
+    /// <summary>Under privacy a small site's gradient is mostly noise, so there rows count equally by default.</summary>
+    public TrainingOptions WithPrivacy(ParseResult given, TrainingOptions options, PrivacyOptions? privacy)
+    {
+        if (privacy is null)
+            return options;
+        options = options with { Privacy = privacy, WeightByRows = given.Says(_byRows) ?? true };
+        if (Tunes(given))
+            PrivateRun.RefuseUnderPrivacy(options, _tune.Name);
+        return PrivateSgd.WhereItSuits(options);
+    }
+
+    /// <summary>Adds the early stopping and the damping that suit the problem.</summary>
+    public TrainingOptions WithDefaults(ParseResult given, Problem problem, TrainingOptions options, SavedHeader? saved)
+    {
+        options = _length.Settle(given, options, problem, saved);
+        bool isClassifyingNetwork = problem.Recipe is { Architecture.Kind: "mlp" or "cnn" or "cnn:group", Loss: "cross-entropy" };
+        bool descendsOnMinibatches = !options.HasOptimizer && !options.TakesLocalSteps && options.BatchSize != TrainingOptions.FullBatch;
+        bool isDamped = options is { GivenDampedDirections: null, Privacy: null } && isClassifyingNetwork && descendsOnMinibatches;
+        return isDamped ? options with { DampedDirections = NetworkDamping } : options;
+    }
+
+    /// <summary>Completes the options with what depends on the problem: its defaults, and tuning if that was asked for.</summary>
     public (TrainingOptions Options, int TuningRounds) Settle(
         ParseResult given,
         Problem problem,
@@ -163,12 +185,7 @@ internal sealed class TrainingFlags : FlagSet
         CancellationToken cancellationToken
     )
     {
-        options = _length.Settle(given, options, problem, saved);
-        bool isClassifyingNetwork = problem.Recipe is { Architecture.Kind: "mlp" or "cnn" or "cnn:group", Loss: "cross-entropy" };
-        bool descendsOnMinibatches = !options.HasOptimizer && !options.TakesLocalSteps && options.BatchSize != TrainingOptions.FullBatch;
-        if (options.GivenDampedDirections is null && isClassifyingNetwork && descendsOnMinibatches)
-            options = options with { DampedDirections = NetworkDamping };
-
+        options = WithDefaults(given, problem, options, saved);
         if (!Tunes(given) || options.Checkpoints is { Resume: true })
             return (options, 0);
 

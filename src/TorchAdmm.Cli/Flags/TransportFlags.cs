@@ -10,6 +10,7 @@ internal sealed class TransportFlags : FlagSet
     private readonly Option<string?> _transport;
     private readonly Option<string?> _runId;
     private readonly Option<string?> _link;
+    private readonly Option<string?> _sealKey;
     private readonly Option<int?> _rank;
     private readonly Option<int?> _minAgents;
     private readonly Option<Answer?> _tolerant;
@@ -27,6 +28,11 @@ internal sealed class TransportFlags : FlagSet
         );
         _rank = Whole("--rank", "NATS: this agent's number, from 0.");
         _runId = Text("--run-id", "NAME", "NATS: the name that keeps this run apart from others.");
+        _sealKey = Text(
+            "--seal-key",
+            "PATH",
+            "NATS: a file with a key that all sites share, by which every message is encrypted against the server. [TORCHADMM_SEAL_KEY]"
+        );
         _link = Text(
             "--link",
             "auto|MBIT:TRIP:STEP",
@@ -48,6 +54,8 @@ internal sealed class TransportFlags : FlagSet
     }
 
     public bool IsLocal(ParseResult given) => given.GetValue(_transport) is null or "local";
+
+    public int? Rank(ParseResult given) => given.GetValue(_rank);
 
     public bool MeasuresLink(ParseResult given) => given.GetValue(_link) == "auto";
 
@@ -92,6 +100,8 @@ internal sealed class TransportFlags : FlagSet
         var runId = given.GetValue(_runId);
         if (transport is "local" or "mpi" && (rank is not null || runId is not null))
             throw new ArgumentException("--rank and --run-id belong to NATS. Add --transport nats://HOST:PORT, or leave them out.");
+        if (transport is "local" or "mpi" && given.GetValue(_sealKey) is not null)
+            throw new ArgumentException("--seal-key belongs to NATS. Add --transport nats://HOST:PORT, or leave it out.");
         if (transport == "local")
             return null;
         if (transport == "mpi")
@@ -110,6 +120,7 @@ internal sealed class TransportFlags : FlagSet
             Rank = rank.Value,
             Agents = agents.Value,
             Logger = options.Logger,
+            SealKeyFile = given.GetValue(_sealKey),
             HidesUntilItSends = true,
         };
         return new(NatsPeers.Connect(options.Timeout < nats.ConnectTimeout ? nats with { ConnectTimeout = options.Timeout } : nats), runId);

@@ -74,7 +74,7 @@ internal sealed record Gains(IReadOnlyList<Gain> Sites)
     {
         try
         {
-            var all = sites.On(topology).Share(ModelScores.ToBytes(Sites), binds: false);
+            var all = sites.On(topology).Share("The scores", ModelScores.ToBytes(Sites), binds: false);
             return new([.. all.OrderBy(entry => entry.Key).SelectMany(entry => ModelScores.FromBytes<List<Gain>>(entry.Value))]);
         }
         catch (PeerException e)
@@ -121,8 +121,9 @@ internal sealed record Gains(IReadOnlyList<Gain> Sites)
     private static JsonObject Figures(Scorecard card) =>
         new(card.Scores().Select(score => KeyValuePair.Create(score.Key, (JsonNode?)RunSummary.Finite(score.Value))));
 
+    // A model that a site trains for itself goes nowhere, and so needs no noise.
     private static TrainingOptions ForOne(TrainingOptions options) =>
-        options with
+        PrivateRun.WithoutPrivacy(options) with
         {
             Faults = null,
             FaultTolerance = null,

@@ -40,7 +40,7 @@ internal sealed record ModelScores(TableSchema Schema, string Kind, Scorecard Ov
         }
 
         Scorecard[] own = [.. problem.Data.Shards.Select(OfShard)];
-        var bySite = others is null ? [.. own.Index()] : Exchange(others, rank!.Value, own[0]);
+        var bySite = others is null ? [.. own.Select((card, index) => (rank ?? index, card))] : Exchange(others, rank!.Value, own[0]);
         var ofCommonRows = test is null || problem.HasOwnTable ? null : Scorecard.Of(recipe, model, test);
         return new(
             recipe.Schema,

@@ -37,9 +37,34 @@ internal static class RunSummary
             ["misfits"] = new JsonArray([
                 .. run.Result.Misfits.Select(misfit => new JsonObject { ["rank"] = misfit.Agent, ["message"] = misfit.Text }),
             ]),
+            ["privacy"] = new JsonArray([.. run.Privacy.Select(report => Json(report, run.Options.Privacy!))]),
             ["scores"] = scores.Json(),
             ["gains"] = gains?.Json(),
         };
+
+    private static JsonObject Json(PrivacyReport report, PrivacyOptions options)
+    {
+        static JsonObject Json(Expense expense) =>
+            new()
+            {
+                ["for"] = expense.Purpose,
+                ["noise_multiplier"] = expense.Release.Noise,
+                ["sample_rate"] = expense.Release.SampleRate,
+                ["steps"] = expense.Release.Times,
+                ["delta"] = expense.Delta,
+            };
+        return new()
+        {
+            ["rank"] = report.Agent,
+            ["epsilon"] = report.Epsilon,
+            ["delta"] = report.Delta,
+            ["noise_multiplier"] = report.NoiseMultiplier,
+            ["sample_rate"] = report.SampleRate,
+            ["steps"] = report.Steps,
+            ["clip"] = options.ClipNorm,
+            ["also_spent"] = new JsonArray([.. report.Others.Select(Json)]),
+        };
+    }
 
     public static void WriteText(TextWriter output, IEnumerable<(string, string)> facts)
     {

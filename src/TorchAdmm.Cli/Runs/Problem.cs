@@ -15,6 +15,12 @@ internal sealed record Problem(PreparedData Data, ModelRecipe Recipe, LocalLoss 
     /// <summary>Whether the user chose the graph. If not, sites meet on a ring, and then train on the graph that suits the rule.</summary>
     public bool HasGivenTopology { get; init; }
 
+    /// <summary>What all agents must have alike.</summary>
+    public Description Settings { get; init; } = new();
+
+    /// <summary>Whether rare categories and ids were kept at this site.</summary>
+    public bool IsDiscreet { get; init; }
+
     private Topology? GivenTopology => HasGivenTopology ? Topology : null;
 
     private double SquareUnit => Math.Pow(Recipe.Schema.Label.Scale, 2);
@@ -47,6 +53,8 @@ internal sealed record Problem(PreparedData Data, ModelRecipe Recipe, LocalLoss 
         using var threads = new TorchThreads(options.Threads ?? 1);
         using var obedience = peers.Mailbox.Obey(cancellationToken);
         using var models = new ModelSource(Recipe.Build, options.Seed);
+
+        // These gradients are only timed, so they need no privacy.
         using var task = DatasetTask.Of(Loss, Data.Shards[0], peers.Rank, options with { EarlyStopping = null });
         using var replica = new Replica(peers.Rank, models.First, task, options);
         var gradient = new BatchGradient(options);
@@ -65,7 +73,7 @@ internal sealed record Problem(PreparedData Data, ModelRecipe Recipe, LocalLoss 
             Topology = GivenTopology,
             TestData = Data.Test,
             SiteNames = Data.SiteNames?.Count == Topology.Agents ? Data.SiteNames : null,
-            CallersSettings = PreparationRules.Describe(Recipe.AsInVersion1),
+            CallersSettings = PreparationRules.Describe(Recipe.AsInVersion1, IsDiscreet),
             Progress = options.Progress is { } report
                 ? progress => report(progress.Latest is null ? progress : progress with { Latest = InOwnUnits(progress.Latest) })
                 : null,

@@ -83,7 +83,7 @@ internal sealed class Sites(PeerGroup peers, string? runId) : IDisposable
     {
         public int Rank => sites.Peers.Rank;
 
-        public IReadOnlyDictionary<int, byte[]> Share(byte[] entry, bool binds) =>
+        public IReadOnlyDictionary<int, byte[]> Share(string subject, byte[] entry, bool binds) =>
             sites.Meet(new Description().Add(Source, "a table for each agent"), entry, topology, binds);
 
         public void TurnAway(string reason) => sites._open[^1].Leave(Farewell.TurnedAway(reason));

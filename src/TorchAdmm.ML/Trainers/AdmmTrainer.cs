@@ -101,6 +101,12 @@ public sealed class AdmmTrainer : IEstimator<ITransformer>
         return alike.GetOutputSchema(inputSchema);
     }
 
+    private static void TellWhatWasSpent(TrainingRun run, IChannel channel)
+    {
+        foreach (var report in run.Privacy)
+            channel.Info(MessageSensitivity.None, $"Agent {report.Agent} spent {report}");
+    }
+
     private void ThrowIfCancelled()
     {
         if (MLNetInternals.IsCancelled(_host))
@@ -160,7 +166,7 @@ public sealed class AdmmTrainer : IEstimator<ITransformer>
         };
         try
         {
-            return Train(shards, shape, options, cancellation.Token);
+            return Train(shards, shape, options, channel, cancellation.Token);
         }
         catch (InsufficientMemoryException e)
         {
@@ -172,6 +178,7 @@ public sealed class AdmmTrainer : IEstimator<ITransformer>
         Partition shards,
         IDataView shape,
         TrainingOptions options,
+        IChannel channel,
         CancellationToken cancellationToken
     )
     {
@@ -190,20 +197,21 @@ public sealed class AdmmTrainer : IEstimator<ITransformer>
             };
         if (_options.ModelFactory is { } factory)
         {
-            var module = Simulation.Train(() => factory(inputs, outputs), loss, shards, options, cancellationToken).Model;
-            return scoring.Of(new ModuleTransformer(module, inputs, outputs));
+            var ofModule = Simulation.Train(() => factory(inputs, outputs), loss, shards, options, cancellationToken);
+            TellWhatWasSpent(ofModule, channel);
+            return scoring.Of(new ModuleTransformer(ofModule.Model, inputs, outputs));
         }
 
         // Plain least squares has the same solution in any units and coordinates. A user's loss or a penalty may not.
         bool isSquared = _task == LearningTask.Regression && _options.Loss is null;
         (options, var saved) = options.OpenCheckpoints(rank: null);
         bool asInVersion1 = PreparationRules.AreVersion1(saved);
-        using var standardisation = new Standardisation(
-            shards,
-            withLabels: isSquared,
-            decorrelate: isSquared && options.WeightDecay == 0 && _options.HiddenLayers.Count == 0 && inputs <= MaxDecorrelated,
-            asInVersion1
-        );
+        bool decorrelates = isSquared && options.WeightDecay == 0 && _options.HiddenLayers.Count == 0 && inputs <= MaxDecorrelated;
+        options.Privacy?.Validate(shards.Count);
+        using var ledger = PrivateRun.OpenLedger(options, rank: null, saved);
+        using var standardisation = ledger is null
+            ? new Standardisation(shards, withLabels: isSquared, decorrelates, asInVersion1)
+            : new Standardisation(shards, withLabels: isSquared, ledger);
         using var test = options.TestData is null ? null : standardisation.Applied(options.TestData);
         using var run = Simulation.Train(
             () => DenseNetwork.Build(inputs, _options.HiddenLayers, outputs, ScalarType.Float32),
@@ -212,10 +220,12 @@ public sealed class AdmmTrainer : IEstimator<ITransformer>
             options with
             {
                 TestData = test,
+                OpenedLedger = ledger,
                 CallersSettings = PreparationRules.Describe(asInVersion1),
             },
             cancellationToken
         );
+        TellWhatWasSpent(run, channel);
         return scoring.Of(standardisation.FoldInto(run.Model));
     }
 

@@ -26,6 +26,37 @@ internal sealed class Standardisation : IDisposable
         Shards = new(shards.Select(Applied));
     }
 
+    /// <summary>Learns the scaling from noisy counts, for which every agent pays. Sparse features stay as they are.</summary>
+    public Standardisation(Partition shards, bool withLabels, PrivacyLedger ledger)
+    {
+        using var scope = torch.NewDisposeScope();
+        _isSparse = shards.Any(shard => shard.Sparse is not null);
+        int width = (int)shards[0].Width;
+        int scaled = _isSparse ? 0 : width;
+        int columns = scaled + (withLabels ? 1 : 0);
+        double[] NumbersOf(Dataset shard, int row)
+        {
+            double[] numbers = new double[columns];
+            if (!_isSparse)
+                shard.Features.Read((long)row * width, numbers.AsSpan(..scaled));
+            shard.Labels.Read(row, numbers.AsSpan(scaled..));
+            return numbers;
+        }
+
+        var rows = from shard in shards from row in Enumerable.Range(0, shard.Rows) select NumbersOf(shard, row);
+        var counts = new NoisyCounts(ledger, [.. Enumerable.Range(0, shards.Count)], (_, own) => [own]);
+        var moments = columns == 0 ? [] : PrivateScaling.Find(counts, columns, rows);
+        static (Tensor, Tensor) ScalingOf(Moments[] columns) =>
+            (
+                torch.tensor(Array.ConvertAll(columns, column => column.Mean)),
+                torch.tensor(Array.ConvertAll(columns, column => column.Squares > 0 ? column.Deviation() : 1))
+            );
+        _features = ScalingOf(_isSparse ? new Moments[width] : moments[..scaled]);
+        _labels = withLabels ? ScalingOf(moments[scaled..]) : null;
+        scope.Detach(Tensors);
+        Shards = new(shards.Select(Applied));
+    }
+
     public Partition Shards { get; }
 
     private Tensor[] Tensors =>

@@ -5,23 +5,29 @@ internal sealed record ColumnPlan(string[] Names, ColumnUse[] Columns, int? Site
 {
     public static ColumnPlan Make(Table table, DataRequest request)
     {
-        int? site = request.SiteColumn is null ? null : table.Find(request.SiteColumn, "to deal the rows by");
-        int[] places = PlacesInUse(table, request, site);
+        int[] places = PlacesInUse(table, request);
         var categorical = request.Categorical.Select(name => table.Find(name, "to read as categories")).ToHashSet();
 
         request.Meanings.ApplyTo(table, places, label: places[^1]);
         var own = table.Survey(places);
-        var sites = request.Share(own.Columns);
-        var pooled = sites[0].Value.Select(column => new ColumnSurvey(column.Name, 0, 0, HasFractions: false)).ToArray();
+        var discretion = new Discretion(table, request);
+        ColumnSurvey Discreet(ColumnSurvey column, int place) =>
+            place != places[^1] && discretion.Withholds(place) ? Blank(column.Name) with { IsWithheld = true } : column;
+        var sites = request.Share<IReadOnlyList<ColumnSurvey>>(
+            "The columns, and what kinds of cells they hold",
+            [.. own.Columns.Zip(places, Discreet)]
+        );
+        var pooled = Pool(sites, own.Columns, request);
         int first = sites[0].Rank;
-        foreach (var (rank, columns) in sites)
-            AddSite(pooled, first, columns, rank);
-
-        // A site that joins late must fit what was agreed, and changes none of it.
-        AddSite([.. pooled], first, own.Columns, request.OnlyRank ?? 0);
-
         if (!categorical.Contains(places[^1]))
             RequireOneKindOfLabel(pooled[^1], [.. sites, (request.OnlyRank ?? 0, own.Columns)]);
+
+        if (pooled.Where(column => column.IsWithheld).Select(column => column.Name).ToList() is [_, ..] withheld)
+            request.Note(
+                $"warning: {Difference.Quoted(withheld)} seems to hold names or ids at some site, so it stays there and is left out. "
+                    + $"To use it, and send its values to the others, give every site --share {FlagText.List(withheld)}"
+            );
+        pooled = [.. pooled.Where(column => !column.IsWithheld)];
 
         if (pooled[^1].IsEmpty || pooled[..^1].All(column => column.IsEmpty))
             throw new InvalidDataException(
@@ -43,14 +49,56 @@ internal sealed record ColumnPlan(string[] Names, ColumnUse[] Columns, int? Site
 
         ColumnUse[] uses = [.. pooled.Select(Use)];
         Check(table, request, uses);
-        return new([.. pooled.Select(column => column.Name)], uses, site, own.Rows, own.Columns.All(column => column.Numbers == own.Rows));
+        return new(
+            [.. pooled.Select(column => column.Name)],
+            uses,
+            SitePlaceIn(table, request),
+            own.Rows,
+            own.Columns.All(column => column.Numbers == own.Rows)
+        );
+    }
+
+    /// <summary>Tells the other sites nothing but the columns' names, and returns those in the first site's order with their places here.</summary>
+    public static (string Name, int Place)[] AgreeOnNames(Table table, DataRequest request)
+    {
+        string[] names = [.. PlacesInUse(table, request).Select(place => table.Columns[place])];
+        List<(int, IReadOnlyList<ColumnSurvey>)> sites =
+        [
+            .. request.Share("The columns' names", names).Select(site => (site.Rank, site.Value.Select(Blank).ToArray())),
+        ];
+        return
+        [
+            .. Pool(sites, [.. names.Select(Blank)], request)
+                .Select(column => (column.Name, table.Find(column.Name, "as the others have"))),
+        ];
     }
 
     public RowReader Read(Table table, MissingPolicy missing) => new(table, Columns[..^1], Columns[^1], missing);
 
-    /// <summary>The features' places in the table, and then the label's.</summary>
-    private static int[] PlacesInUse(Table table, DataRequest request, int? site)
+    private static ColumnSurvey Blank(string name) => new(name, 0, 0, HasFractions: false);
+
+    private static ColumnSurvey[] Pool(
+        IReadOnlyList<(int Rank, IReadOnlyList<ColumnSurvey> Columns)> sites,
+        IReadOnlyList<ColumnSurvey> own,
+        DataRequest request
+    )
     {
+        ColumnSurvey[] pooled = [.. sites[0].Columns.Select(column => Blank(column.Name))];
+        foreach (var (rank, columns) in sites)
+            AddSite(pooled, sites[0].Rank, columns, rank);
+
+        // A site that joins late must fit what was agreed, and changes none of it.
+        AddSite([.. pooled], sites[0].Rank, own, request.OnlyRank ?? 0);
+        return pooled;
+    }
+
+    private static int? SitePlaceIn(Table table, DataRequest request) =>
+        request.SiteColumn is null ? null : table.Find(request.SiteColumn, "to deal the rows by");
+
+    /// <summary>The features' places in the table, and then the label's.</summary>
+    private static int[] PlacesInUse(Table table, DataRequest request)
+    {
+        int? site = SitePlaceIn(table, request);
         int? named = request.Label is null ? null : table.Find(request.Label, "for the label");
         var ignored = request.Ignored.Select(name => table.Find(name, "to ignore")).ToHashSet();
         int[] free = [.. Enumerable.Range(0, table.Columns.Count).Where(place => place != site && !ignored.Contains(place))];
@@ -102,17 +150,11 @@ internal sealed record ColumnPlan(string[] Names, ColumnUse[] Columns, int? Site
         foreach (var (index, use) in uses.Index())
             faults.Check(use, isLabel: index == uses.Length - 1);
         faults.ThrowIfAny();
-        foreach (var use in uses[..^1].Where(use => use.IsNumber && IsId(table, use.Place)))
+        foreach (var use in uses[..^1].Where(use => use.IsNumber && Discretion.IsId(table, use.Place)))
             request.Note(
                 $"Column '{table.Columns[use.Place]}' has a different whole number in every row. If it is an id, leave it out with --ignore."
             );
     }
-
-    private static bool IsId(Table table, int place) =>
-        table.Findings(place) is { } column && (column.LooksLikeId || (column.AreAllDifferent && IsNameOfId(table.Columns[place])));
-
-    private static bool IsNameOfId(string name) =>
-        name.EndsWith("Id", StringComparison.Ordinal) || Table.Loose(name).Split('_')[^1] == "ID";
 
     private static void AddSite(ColumnSurvey[] pooled, int first, IReadOnlyList<ColumnSurvey> site, int rank)
     {

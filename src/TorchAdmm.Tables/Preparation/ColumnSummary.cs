@@ -24,7 +24,13 @@ internal sealed class ColumnSummary
                 }
         );
 
-    public ColumnSummary Sorted() => new() { Numbers = Numbers, Categories = Categories?.Order(StringComparer.Ordinal).ToHashSet() };
+    /// <param name="isKept">Whether a category stays at the site.</param>
+    public ColumnSummary Sorted(Func<string, bool> isKept) =>
+        new()
+        {
+            Numbers = Numbers,
+            Categories = Categories?.Where(category => !isKept(category)).Order(StringComparer.Ordinal).ToHashSet(),
+        };
 
     /// <summary>The encoding of the column that this summarises.</summary>
     /// <param name="name">The column's name.</param>

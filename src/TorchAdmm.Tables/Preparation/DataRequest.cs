@@ -45,8 +45,23 @@ internal sealed record DataRequest
     /// <summary>Receives remarks that do not stop the loading.</summary>
     public Action<string> Note { get; init; } = _ => { };
 
-    /// <summary>Set where each agent has a table of its own.</summary>
+    /// <summary>Whether this process's table is one agent's alone.</summary>
+    public bool HasOwnTable { get; init; }
+
+    /// <summary>Set where this process must agree with others on how to read its table: if that is its own, or under privacy.</summary>
     public IOtherSites? OtherSites { get; init; }
+
+    /// <summary>The columns whose values may leave the site however rare they are, or <see cref="Screening.Everything"/>.</summary>
+    public IReadOnlyList<string> SharedColumns { get; init; } = [];
+
+    /// <summary>Set under privacy. Whatever the schema is learned from is then paid for.</summary>
+    public PrivacyLedger? Ledger { get; init; }
+
+    /// <summary>If set, nothing is learned from the table's own rows.</summary>
+    public TableSchema? PublicSchema { get; init; }
+
+    /// <summary>Whether the schema may lack a class that the table has.</summary>
+    public bool MayLackClasses => OtherSites is not null || Ledger is not null || PublicSchema is not null;
 
     /// <summary>The columns in which sites may differ as they like, or <see cref="Screening.Everything"/>.</summary>
     public IReadOnlyList<string> AcceptedDifferences { get; init; } = [];
@@ -55,13 +70,13 @@ internal sealed record DataRequest
     public bool Resumes { get; init; }
 
     /// <summary>What the sites that started the run say of something, by rank.</summary>
-    public IReadOnlyList<(int Rank, T Value)> Share<T>(T own) =>
+    public IReadOnlyList<(int Rank, T Value)> Share<T>(string subject, T own) =>
         OtherSites is null
             ? [(0, own)]
             :
             [
                 .. OtherSites
-                    .Share(JsonSerializer.SerializeToUtf8Bytes(own), binds: true)
+                    .Share(subject, JsonSerializer.SerializeToUtf8Bytes(own), binds: true)
                     .Select(site => (site.Key, JsonSerializer.Deserialize<T>(site.Value)!)),
             ];
 }

@@ -8,7 +8,7 @@ namespace TorchAdmm.Tables;
 internal sealed record PreparedData(TableSchema Schema, Partition Shards, Dataset? Test, IReadOnlyDictionary<string, long> ClassCounts)
     : IDisposable
 {
-    /// <summary>Tells this process's table from another, in words that give away none of its rows.</summary>
+    /// <summary>Tells this process's table from another, in words that give away none of its rows. Empty under privacy.</summary>
     public string Identity { get; private init; } = "";
 
     /// <summary>If rows were dealt by a column, what it says for each agent in this process.</summary>
@@ -23,6 +23,8 @@ internal sealed record PreparedData(TableSchema Schema, Partition Shards, Datase
     public static PreparedData Load(Table table, Table? testTable, DataRequest request)
     {
         TorchRuntime.Load();
+        if (request.Ledger is not null || request.PublicSchema is not null)
+            return GivenSchema.Load(table, testTable, request);
         var plan = ColumnPlan.Make(table, request);
         bool areAlike =
             (request.Missing == MissingPolicy.Refuse || plan.IsComplete)
@@ -35,19 +37,40 @@ internal sealed record PreparedData(TableSchema Schema, Partition Shards, Datase
         new TableScreening(table, plan, request).Run(rows.Sites);
         var (train, test) = rows.HoldOut(request.Holdout, request.Seed, table.IsAsInVersion1);
         var learned = new SchemaLearner(table, plan, request, train);
-        var shards = Deal(rows, train, learned.Labels, request);
+        var labels = learned.Labels;
+        var data = Fill(
+            () => plan.Read(table, request.Missing),
+            rows,
+            (labels.Among(train), labels.Among(test)),
+            labels,
+            testTable,
+            learned.Schema,
+            request
+        );
+        return data with { Identity = FormattableString.Invariant($"{rows.Count} rows (hash {learned.LabelHash:x8})") };
+    }
 
-        using var reader = plan.Read(table, request.Missing);
-        var filled = RowStore.Fill(reader, rows.Count, test.Length > 0 ? [.. shards, test] : shards, learned.Schema, request);
+    /// <summary>Deals the training rows, and encodes them and the test rows.</summary>
+    public static PreparedData Fill(
+        Func<RowReader> open,
+        RowKinds rows,
+        (int[] Train, int[] Test) split,
+        KnownLabels labels,
+        Table? testTable,
+        TableSchema schema,
+        DataRequest request
+    )
+    {
+        var (train, test) = split;
+        var shards = Deal(rows, train, [.. train.Select(row => labels.Values[row])], request);
+        using var reader = open();
+        var filled = RowStore.Fill(reader, rows.Count, test.Length > 0 ? [.. shards, test] : shards, schema, request);
         var testRows = filled.ElementAtOrDefault(shards.Count);
         IReadOnlyList<string>? testSites = test.Length > 0 && rows.Sites is not null ? [.. test.Select(row => rows.Sites[row])] : null;
         if (testTable is not null)
-            (testRows, testSites) = LoadTest(testTable, learned.Schema, request);
+            (testRows, testSites) = LoadTest(testTable, schema, request);
 
-        var data = new PreparedData(learned.Schema, new(filled.Take(shards.Count)), testRows, learned.ClassCounts)
-        {
-            Identity = FormattableString.Invariant($"{rows.Count} rows (hash {learned.LabelHash:x8})"),
-        };
+        var data = new PreparedData(schema, new(filled.Take(shards.Count)), testRows, labels.ClassCounts);
         return rows.Sites is null ? data : data.WithSites(shards, rows.Sites, testSites);
     }
 
@@ -59,7 +82,13 @@ internal sealed record PreparedData(TableSchema Schema, Partition Shards, Datase
         var rows = RowKinds.Read(new(table, features, label, request.Missing), table, site, request.Note);
         using var reader = new RowReader(table, features, label, request.Missing);
         int[] all = [.. Enumerable.Range(0, rows.Count)];
-        return (RowStore.Fill(reader, rows.Count, [all], schema, request)[0], rows.Sites);
+        int[] known = request.MayLackClasses
+            ? KnownLabels.Read(new(table, features, label, request.Missing), table, schema, request).Among(all)
+            : all;
+        return (
+            RowStore.Fill(reader, rows.Count, [known], schema, request)[0],
+            rows.Sites is null ? null : [.. known.Select(row => rows.Sites[row])]
+        );
     }
 
     public void Dispose()
@@ -90,7 +119,7 @@ internal sealed record PreparedData(TableSchema Schema, Partition Shards, Datase
     private static List<int[]> Deal(RowKinds rows, int[] train, double[] labels, DataRequest request)
     {
         string[]? sites = rows.Sites is null ? null : [.. train.Select(row => rows.Sites[row])];
-        bool isOwnTable = request.OtherSites is not null;
+        bool isOwnTable = request.HasOwnTable;
         var partitioner = sites is null ? request.Partitioner : Partitioner.ByKey(sites);
         int agents = isOwnTable ? 1 : request.Agents ?? sites?.Distinct().Count() ?? Simulation.DefaultAgents;
         var dealt = partitioner.Deal(labels, agents, request.Seed);

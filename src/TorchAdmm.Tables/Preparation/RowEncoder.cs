@@ -65,16 +65,15 @@ internal sealed class RowEncoder(TableSchema schema, Action<string> note)
         rows.EndRow();
     }
 
-    public double EncodeLabel(RowReader row)
-    {
-        int last = schema.Features.Count;
-        return schema.Classes is null
-            ? Scale(row, last, schema.Label)
-            : Find(row, last)
-                ?? throw new InvalidDataException(
-                    $"{row.Where(last)}: the class '{row.Categories[last]}' is not in the training data. Correct it or remove the row."
-                );
-    }
+    public double EncodeLabel(RowReader row) =>
+        TryEncodeLabel(row)
+        ?? throw new InvalidDataException(
+            $"{row.Where(schema.Features.Count)}: the class '{row.Categories[^1]}' is not in the training data. Correct it or remove the row."
+        );
+
+    /// <summary>Null if the schema lacks the row's class.</summary>
+    public double? TryEncodeLabel(RowReader row) =>
+        schema.Classes is null ? Scale(row, schema.Features.Count, schema.Label) : Find(row, schema.Features.Count);
 
     private static int[] FirstInputs(TableSchema schema)
     {

@@ -28,7 +28,9 @@ internal static class RowStore
             : null;
         var sparseRowsOf = sparse is null ? [] : parts.ConvertAll(part => new long[part.Length]);
         var labels = parts.ConvertAll(part => new double[part.Length]);
-        var encoder = new RowEncoder(schema, request.Note);
+
+        // Under privacy the schema is rough, and most columns have some value beyond it.
+        var encoder = new RowEncoder(schema, request.Ledger is null ? request.Note : _ => { });
         double[] inputs = new double[schema.Inputs];
         foreach (var destination in destinations)
         {

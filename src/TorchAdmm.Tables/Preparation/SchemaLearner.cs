@@ -9,14 +9,23 @@ internal sealed class SchemaLearner
 {
     private readonly ColumnSummary[] _summaries;
     private readonly Dictionary<string, long> _classCounts = [];
+
+    /// <summary>For each column whose rare categories stay at this site, how many rows have each. Null for the others.</summary>
+    private readonly Dictionary<string, long>?[] _guarded;
     private readonly XxHash32 _labelHash = new();
 
     public SchemaLearner(Table table, ColumnPlan plan, DataRequest request, int[] trainingRows)
     {
         _summaries = [.. plan.Columns.Select(column => new ColumnSummary { Categories = column.IsNumber ? null : [] })];
-        Labels = new double[trainingRows.Length];
-        string?[] classes = new string[trainingRows.Length];
+        var discretion = new Discretion(table, request);
+        _guarded =
+        [
+            .. plan.Columns.Select(column => !column.IsNumber && discretion.Guards(column.Place) ? new Dictionary<string, long>() : null),
+        ];
         int label = plan.Columns.Length - 1;
+        _guarded[label] = _guarded[label] is null ? null : _classCounts;
+        List<double> values = [];
+        List<string?> classes = [];
         using var reader = plan.Read(table, request.Missing);
         for (int row = 0, next = 0; reader.Next(); row++)
         {
@@ -24,30 +33,32 @@ internal sealed class SchemaLearner
             if (name is not null)
                 _classCounts[name] = _classCounts.GetValueOrDefault(name) + 1;
             _labelHash.Append(name is null ? MemoryMarshal.AsBytes([reader.Numbers[label]]) : MemoryMarshal.AsBytes(name.AsSpan()));
+            values.Add(reader.Numbers[label]);
+            classes.Add(name);
             if (next == trainingRows.Length || trainingRows[next] != row)
                 continue;
 
             AddTrainingRow(reader);
-            Labels[next] = reader.Numbers[label];
-            classes[next] = name;
             next++;
         }
 
         Schema = Agree(table, plan, request, trainingRows.Length);
-        if (Schema.Classes?.Index().ToDictionary(entry => entry.Item, entry => (double)entry.Index) is { } places)
-            Labels = [.. classes.Select(name => places.TryGetValue(name!, out double place) ? place : throw UnknownClass(table, name!))];
+        var places = Schema.Classes?.Index().ToDictionary(entry => entry.Item, entry => (double)entry.Index);
+        double PlaceOf(string? name) =>
+            places!.TryGetValue(name!, out double place) ? place
+            : IsRare(label, name!) ? double.NaN
+            : throw UnknownClass(table, name!);
+        Labels = new(places is null ? [.. values] : [.. classes.Select(PlaceOf)], _classCounts);
+        Labels.WarnOfUnknown(table, Schema, request);
     }
 
     public TableSchema Schema { get; }
 
-    /// <summary>How many of this table's rows, training and test, each class has.</summary>
-    public IReadOnlyDictionary<string, long> ClassCounts => _classCounts;
-
     /// <summary>Of all the labels, in their order.</summary>
     public uint LabelHash => _labelHash.GetCurrentHashAsUInt32();
 
-    /// <summary>Each training row's value, or its class's number.</summary>
-    public double[] Labels { get; }
+    /// <summary>Those of all the rows, training and test.</summary>
+    public KnownLabels Labels { get; }
 
     private static InvalidDataException UnknownClass(Table table, string name) =>
         new(
@@ -76,12 +87,21 @@ internal sealed class SchemaLearner
     {
         for (int i = 0; i < _summaries.Length; i++)
         {
-            if (_summaries[i].Categories is not null)
-                AddCategory(reader, i);
-            else if (!double.IsNaN(reader.Numbers[i]))
-                _summaries[i].Numbers = _summaries[i].Numbers.With(reader.Numbers[i]);
+            if (_summaries[i].Categories is null)
+            {
+                if (!double.IsNaN(reader.Numbers[i]))
+                    _summaries[i].Numbers = _summaries[i].Numbers.With(reader.Numbers[i]);
+            }
+            else if (i < _summaries.Length - 1)
+            {
+                string category = AddCategory(reader, i);
+                if (_guarded[i] is { } counts)
+                    counts[category] = counts.GetValueOrDefault(category) + 1;
+            }
         }
     }
+
+    private bool IsRare(int column, string category) => _guarded[column]?[category] < Discretion.FewestRows;
 
     private string AddCategory(RowReader reader, int column)
     {
@@ -90,11 +110,26 @@ internal sealed class SchemaLearner
         return known.Count <= TableLimits.Categories ? category : throw ColumnSummary.TooManyCategories(reader.Where(column));
     }
 
+    // A column that is left without any category could not be encoded, so it gets one that no cell has.
+    private void NoteWhatStays(ColumnPlan plan, ColumnSummary[] pooled, Action<string> note)
+    {
+        string[] columns = [.. plan.Names[..^1].Where((_, i) => _guarded[i]?.Keys.Except(pooled[i].Categories!).Any() == true)];
+        if (columns.Length > 0)
+            note(
+                $"Categories of {Difference.Quoted(columns)} with under {Discretion.FewestRows} rows stay at this site, and count as none of the known ones. "
+                    + $"To send them, pass --share {FlagText.List(columns)}"
+            );
+        foreach (var summary in pooled[..^1].Where(summary => summary.Categories is { Count: 0 }))
+            summary.Categories!.Add("(no common value)");
+    }
+
     private TableSchema Agree(Table table, ColumnPlan plan, DataRequest request, int rows)
     {
         // Sorted, so that the order of the categories says nothing about the order of the rows.
-        var sites = request.Share(_summaries.Select(summary => summary.Sorted()).ToArray());
+        ColumnSummary[] own = [.. _summaries.Select((summary, i) => summary.Sorted(isKept: category => IsRare(i, category)))];
+        var sites = request.Share("Each column's categories, or the moments of its numbers", own);
         ColumnSummary[] pooled = [.. _summaries.Select((_, i) => ColumnSummary.Pool(sites.Select(site => site.Value[i])))];
+        NoteWhatStays(plan, pooled, request.Note);
         var allPixels = table.Image is null ? null : ColumnSummary.Pool(pooled[..^1]);
         bool isLimited = request is { LimitsOutliers: true, Standardise: true } && table is TextTable { IsAsInVersion1: false };
         ColumnSchema SchemaOf(ColumnSummary summary, int index)
@@ -122,6 +157,11 @@ internal sealed class SchemaLearner
         Array.ForEach(columns, column => Remark(column, rows, ReferenceEquals(column, columns[^1]) ? _classCounts : null, request.Note));
 
         var schema = new TableSchema(columns[..^1], columns[^1], table.Image);
+        if (schema.Classes?.Count < 2 && _classCounts.Count > 1)
+            throw new InvalidDataException(
+                $"The label '{schema.Label.Name}' has under two classes with {Discretion.FewestRows} rows at any one site, and rarer names stay at home. "
+                    + $"To send them, pass --share {FlagText.List([schema.Label.Name])}"
+            );
         if (schema.Classes is [var only])
             throw new InvalidDataException(
                 $"The label '{schema.Label.Name}' is '{only}' in every row, so there is nothing to learn. Name another with --label."

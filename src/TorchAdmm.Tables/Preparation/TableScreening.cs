@@ -34,8 +34,10 @@ internal sealed class TableScreening(Table table, ColumnPlan plan, DataRequest r
     {
         var remedies = new FlagRemedies(hasOwnTables: true);
         var own = Profiles(names: [$"agent {others.Rank}"], siteOf: _ => 0)[0];
+        if (new Discretion(table, request).Guards(plan.Columns[^1].Place))
+            own = own with { Classes = Array.FindAll(own.Classes, profile => profile.Rows >= Discretion.FewestRows) };
         byte[] entry = JsonSerializer.SerializeToUtf8Bytes(own);
-        var entries = others.Share(entry, binds: false);
+        var entries = others.Share("A profile, by which the sites are compared", entry, binds: false);
         List<SiteProfile> founders = [.. entries.Values.Select(bytes => JsonSerializer.Deserialize<SiteProfile>(bytes)!)];
         if (entries.TryGetValue(others.Rank, out byte[]? atStart) && atStart.SequenceEqual(entry))
             return Screening.OfAll(founders, remedies);

@@ -67,6 +67,12 @@ internal sealed class ColumnCounter(int column, bool readsDates)
 
     public bool LooksLikeId => !_hasFractions && Texts.Count == 0 && _whole.AreSerial;
 
+    /// <summary>Up to just past the limit on categories.</summary>
+    public IReadOnlySet<string> DistinctTexts => _distinctTexts;
+
+    /// <inheritdoc cref="DistinctTexts"/>
+    public int DistinctWholeNumbers => _whole.Distinct;
+
     public bool AreAllDifferent => !_hasFractions && _whole.AreAllDifferent;
 
     public ColumnSurvey Survey(string name) => new(name, Numbers.Count, Texts.Count, _hasFractions, Dates.Count, _whole.AreQuantities);

@@ -89,6 +89,10 @@ internal sealed record ImageShape(int Height, int Width);
 /// <summary>How many of a column's cells are of each kind. The rest are missing.</summary>
 internal sealed record ColumnSurvey(string Name, long Numbers, long Texts, bool HasFractions, long Dates = 0, bool HasQuantities = false)
 {
+    /// <summary>Whether a site keeps the column at home, so that none can use it.</summary>
+    [JsonIgnore(Condition = JsonIgnoreCondition.WhenWritingDefault)]
+    public bool IsWithheld { get; init; }
+
     /// <summary>A few malformed cells must not turn numbers into categories, nor one category named 7 do the reverse.</summary>
     [JsonIgnore]
     public bool IsNumeric => 3 * Numbers >= Texts + Dates;
@@ -107,7 +111,10 @@ internal sealed record ColumnSurvey(string Name, long Numbers, long Texts, bool 
             HasFractions || other.HasFractions,
             Dates + other.Dates,
             HasQuantities || other.HasQuantities
-        );
+        )
+        {
+            IsWithheld = IsWithheld || other.IsWithheld,
+        };
 }
 
 internal sealed record TableSurvey(int Rows, IReadOnlyList<ColumnSurvey> Columns);

@@ -17,6 +17,8 @@ internal sealed class WholeNumbers
     /// <summary>As far as the first thousand values show.</summary>
     public bool AreAllDifferent => _cells > Few && !_hasRepeats;
 
+    public int Distinct => _counts.Count;
+
     public bool AreSerial => AreAllDifferent && Span < 1.5 * _cells;
 
     /// <summary>Codes are few, or run from 0 or 1 without a gap, or are each about as common as the others.</summary>

@@ -19,18 +19,12 @@ internal sealed record RowLoss(string Name, Targets Targets, Func<Tensor, Tensor
     /// <summary>Row weights that add up to 1, or to 0 if no row counts.</summary>
     public static Tensor Normalise(Tensor weights) => weights / weights.sum(dim: -1, keepdim: true).clamp_min(1e-30);
 
-    public Tensor Mean(Tensor output, Batch batch)
-    {
-        long rows = batch.Labels.size(0);
-        output =
-            output.dim() == 2 ? output
-            : output.dim() > 2 && Targets == Targets.Classes ? output.flatten(0, -2)
-            : output.reshape(rows, -1);
-        var losses = PerRow(output, Prepare(batch.Labels, output));
-        return batch.Weights is null
-            ? losses.mean()
-            : (losses.reshape(rows, -1).mean([1]) * Normalise(batch.Weights.to(output.dtype))).sum();
-    }
+    public Tensor Mean(Tensor output, Batch batch) =>
+        batch.Weights is null
+            ? Terms(output, batch.Labels).mean()
+            : (OfEachRow(output, batch.Labels) * Normalise(batch.Weights.to(output.dtype))).sum();
+
+    public Tensor OfEachRow(Tensor output, Tensor labels) => Terms(output, labels).reshape(labels.size(0), -1).mean([1]);
 
     /// <summary>Puts labels in the form that <see cref="PerRow"/> takes. Shapes are matched exactly, never by broadcasting.</summary>
     public Tensor Prepare(Tensor labels, Tensor output)
@@ -70,5 +64,15 @@ internal sealed record RowLoss(string Name, Targets Targets, Func<Tensor, Tensor
             Targets.Values => torch.nn.functional.one_hot(classes, columns).to(output.dtype),
             _ => torch.nn.functional.one_hot(classes, columns).to(output.dtype).mul(2).sub(1),
         };
+    }
+
+    /// <summary>One for each row, or for each position of each row where those are sequences.</summary>
+    private Tensor Terms(Tensor output, Tensor labels)
+    {
+        output =
+            output.dim() == 2 ? output
+            : output.dim() > 2 && Targets == Targets.Classes ? output.flatten(0, -2)
+            : output.reshape(labels.size(0), -1);
+        return PerRow(output, Prepare(labels, output));
     }
 }

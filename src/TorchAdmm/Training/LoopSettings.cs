@@ -10,6 +10,11 @@ internal static class LoopSettings
     private static readonly Setting ValidationShare = new("validation_share", "the validation share");
     private static readonly Setting Patience = new("patience", "the patience");
 
+    private static readonly Setting Privacy = new("privacy", "privacy")
+    {
+        Hint = "Each site chooses its own ε, but all or none must have one.",
+    };
+
     // A resumed run may be longer, and be measured and saved at other times, so those settings are only compared.
     // csharpier-ignore
     private static readonly SettingTable<Run> Table = new()
@@ -24,6 +29,7 @@ internal static class LoopSettings
         { ValidationShare, Use.Both, run => run.Options.EarlyStopping?.ValidationShare },
         { Patience, Use.Both, run => run.Options.EarlyStopping?.Patience },
         { new("waits_out_faults", "waiting out faults"), Use.Both, run => run.Options.WaitsOutFaults ? true : null },
+        { Privacy, Use.Both, run => run.Options.Privacy is null ? null : "on" },
 
         { new("rounds", "the most rounds"), Use.Compared, run => run.Options.Rounds },
         { new("epochs", "the most epochs"), Use.Compared, run => run.Options.Epochs },
@@ -33,7 +39,7 @@ internal static class LoopSettings
 
         { Loss, Use.Saved, run => run.Replicas[0].Task.LossName },
         { AgentSettings.LearningRate, Use.Saved, BaseRates,
-            (o, saved) => o with { LearningRate = o.LearningRate ?? (o.HasOptimizer ? null : saved.Number) } },
+            (o, saved) => PrivateSgd.WithOpenRate(o, saved.Number) ?? o with { LearningRate = o.LearningRate ?? (o.HasOptimizer ? null : saved.Number) } },
         { AgentSettings.Momentum, Use.Saved, run => run.Options.Momentum, (o, saved) => o with { Momentum = o.Momentum ?? saved.Number } },
         { AgentSettings.WeightDecay, Use.Saved, run => run.Options.WeightDecay },
         { new("rows_hash", "the hash of the training rows"), Use.Saved, HashOfRows },

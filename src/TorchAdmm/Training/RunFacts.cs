@@ -6,7 +6,7 @@ namespace TorchAdmm;
 internal static class RunFacts
 {
     public static IEnumerable<(string Name, string Value)> Facts(this TrainingRun run) =>
-        [.. OfSetUp(run), .. OfCourse(run), .. OfModel(run), ("Traffic", Traffic(run))];
+        [.. OfSetUp(run), .. OfCourse(run), .. OfModel(run), ("Traffic", Traffic(run)), .. PrivacyFacts.Of(run)];
 
     private static IEnumerable<(string Name, string Value)> OfSetUp(TrainingRun run)
     {
@@ -25,6 +25,8 @@ internal static class RunFacts
         var settings = options
             .Tunable()
             .Select(setting => Invariant($"{setting.Name} {(setting.Adapts ? "adapts from " : "")}{setting.Value:G3}"));
+        if (options.PrivateSgd?.Rate is { } rate)
+            settings = settings.Prepend(Invariant($"lr {rate:G3}"));
         string damping = options.DampedDirections > 0 ? $", damping {options.DampedDirections}" : "";
         yield return ("Settings", string.Join(", ", settings) + damping);
 
@@ -59,7 +61,8 @@ internal static class RunFacts
     {
         var final = run.Final;
         yield return ("Training loss", Invariant($"{final.TrainLoss:G4}"));
-        yield return ("Gradient norm", Invariant($"{final.GradientNorm:0.00e+0}"));
+        if (!double.IsNaN(final.GradientNorm))
+            yield return ("Gradient norm", Invariant($"{final.GradientNorm:0.00e+0}"));
         yield return ("Consensus error", Invariant($"{final.ConsensusError:0.00e+0}"));
         if (final.TestLoss is { } loss)
             yield return ("Test loss", Invariant($"{loss:G4}"));

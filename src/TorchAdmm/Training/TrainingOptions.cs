@@ -18,12 +18,17 @@ public sealed record TrainingOptions : AdmmOptions
 
     /// <summary>
     /// Rows an agent uses a round, at least 1; 32 by default. Agent i draws <c>shard.Batches(BatchSize, rounds, Seed + i)</c>.
+    /// Under <see cref="Privacy"/> it is the size of an average batch, and by default 4% of an average shard, up to 1,024.
     /// </summary>
-    public int BatchSize { get; init; } = 32;
+    public int BatchSize
+    {
+        get => GivenBatchSize ?? 32;
+        init => GivenBatchSize = value;
+    }
 
     /// <summary>
     /// The most rounds to run, at least 1. Without this or <see cref="Epochs"/>: 10 epochs or 2,000 rounds, whichever is more.
-    /// With <see cref="EarlyStopping"/>, up to 300 epochs within 20,000 rounds if that is more still.
+    /// With <see cref="EarlyStopping"/>, up to 300 epochs within 20,000 rounds if that is more still. With <see cref="Privacy"/>, 1,000.
     /// </summary>
     public int? Rounds { get; init; }
 
@@ -82,6 +87,12 @@ public sealed record TrainingOptions : AdmmOptions
     /// </summary>
     public bool BatchAgents { get; init; } = true;
 
+    /// <summary>
+    /// If set, each agent trains by DP-SGD within this budget, and sends nothing else of its rows but a noisy count. Across processes all
+    /// agents or none must have one, each its own, and an agent's measurements are of its own rows alone. None by default.
+    /// </summary>
+    public PrivacyOptions? Privacy { get; init; }
+
     /// <summary>Faults for a simulation to inject. None by default.</summary>
     public NetworkFaults? Faults { get; init; }
 
@@ -90,6 +101,14 @@ public sealed record TrainingOptions : AdmmOptions
 
     /// <summary>Called on the training thread after every measurement, and in between about ten times a second.</summary>
     public Action<TrainingProgress>? Progress { get; init; }
+
+    internal int? GivenBatchSize { get; private init; }
+
+    /// <summary>Set if <see cref="AdmmOptions.LocalOptimizer"/> is that default, and not the user's.</summary>
+    internal PrivateSgd? PrivateSgd { get; init; }
+
+    /// <summary>Set by a caller that has already paid for some statistics of the rows. See <see cref="PrivateRun.OpenLedger"/>.</summary>
+    internal PrivacyLedger? OpenedLedger { get; init; }
 
     /// <summary>The results of the rendezvous that the caller held before training, for checkpoints to keep.</summary>
     internal IReadOnlyList<byte[]> Agreements { get; init; } = [];
@@ -130,6 +149,7 @@ public sealed record TrainingOptions : AdmmOptions
         if (Scheduler is not null && WarmUpRounds > 0)
             throw new ArgumentException("A scheduler takes the place of the warm-up. Leave one of them out.");
         EarlyStopping?.Validate();
+        PrivateRun.Validate(this, agents);
         Faults?.Validate(agents);
         this.Validate(agents);
         if (WaitsOutFaults && Faults!.Crashes.Count > 0)
@@ -148,6 +168,9 @@ public sealed record TrainingOptions : AdmmOptions
         return (this with { OpenedFolder = folder }, Checkpoints is { Resume: true } ? folder!.NewestHeader() : null);
     }
 
+    /// <summary>The agents that may be told what this one has measured on its rows: these others, or under privacy none.</summary>
+    internal Communicator? Confidants(Communicator? others) => Privacy is null ? others : null;
+
     internal double RoundsAnEpoch(double meanRows) => Math.Max(1, meanRows / BatchSize);
 
     internal int RoundsFor(double meanRows)
@@ -155,6 +178,8 @@ public sealed record TrainingOptions : AdmmOptions
         int OfEpochs(double epochs) => (int)Math.Min(2e9, Math.Ceiling(epochs * RoundsAnEpoch(meanRows)));
         if (Epochs is { } limit)
             return Math.Min(OfEpochs(limit), Rounds ?? int.MaxValue);
+        if (Privacy is not null)
+            return Rounds ?? PrivateRun.DefaultRounds;
         int leastByDefault = EarlyStopping is null ? 2000 : Math.Clamp(OfEpochs(300), 2000, 20_000);
         return Rounds ?? Math.Max(OfEpochs(10), leastByDefault);
     }

@@ -13,6 +13,8 @@ internal sealed record RunResult(
 {
     public IReadOnlyList<Misfit> Misfits { get; init; } = [];
 
+    public IReadOnlyList<PrivacyReport> Privacy { get; init; } = [];
+
     public int BackOffs { get; init; }
 
     /// <inheritdoc cref="ReplicaHost.RoundsWaited"/>
@@ -88,6 +90,12 @@ public class TrainingRun : IDisposable, IDisplayed
 
     /// <summary>How often the run diverged at an automatic learning rate, and began again at a quarter of it. At most 6.</summary>
     public int BackOffs => Result.BackOffs;
+
+    /// <summary>
+    /// Under <see cref="TrainingOptions.Privacy"/>, what each agent in this process has spent. It covers the model and all that the agent
+    /// sent. It does not cover <see cref="History"/>, whose figures are exact and were sent to nobody. Without privacy it is empty.
+    /// </summary>
+    public IReadOnlyList<PrivacyReport> Privacy => Result.Privacy;
 
     /// <summary>The number of trainable parameters that the agents share.</summary>
     public int Parameters => Result.Parameters;

@@ -6,7 +6,8 @@ namespace TorchAdmm.Tests;
 public sealed class HomeTests
 {
     [Theory]
-    [InlineData(@"\bbackward\(|autograd\.grad\(", "BatchGradient.cs")]
+    [InlineData(@"\bbackward\(", "BatchGradient.cs")]
+    [InlineData(@"autograd\.grad\(", "RowLosses.cs")]
     [InlineData(@"new (Synchronous|Tolerant|SimulatedTolerant)Mode\(", "Mode.cs")]
     [InlineData(@"[*/] \d+ [<>].*Timeout|\d+ \* \S*[tT]imeout|Timeout[\w.]* [*/] \d", "Patience.cs")]
     public void Only_one_file_has_it(string pattern, string home)

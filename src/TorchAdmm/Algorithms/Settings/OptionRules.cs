@@ -42,10 +42,13 @@ internal static class OptionRules
         Require.Between(options.Threads, 1, 1024, nameof(options.Threads));
         options.Link?.Validate();
         options.FaultTolerance?.Validate(agents);
-        if ((Unsupported(options) ?? Conflict(options)) is { } conflict)
+        if (Objection(options) is { } conflict)
             throw new ArgumentException(conflict);
         options.ValidateTopology(agents);
     }
+
+    /// <summary>Why some of the options do not go together, or null.</summary>
+    public static string? Objection(AdmmOptions options) => Unsupported(options) ?? Conflict(options);
 
     public static void ValidateTopology(this AdmmOptions options, int agents)
     {

@@ -31,11 +31,15 @@ internal sealed class AgentArchive(Trainee trainee, Stepper stepper, LoopWatch? 
             AtomicFile.Write(path + PreviousSuffix, current.CopyTo);
         }
 
+        KeepLedgerBeside(path);
         CheckpointFormat.Write(path, archive => Persist(archive, path, withModel: true));
     }
 
-    public void LoadCheckpoint(string path) =>
+    public void LoadCheckpoint(string path)
+    {
         CheckpointFormat.Read(path, archive => Load(new(archive, path, nameof(CompressedAdmm.LoadCheckpoint), WithModel: true)));
+        KeepLedgerBeside(path);
+    }
 
     /// <summary>All but the model.</summary>
     public byte[] SaveState()
@@ -84,12 +88,22 @@ internal sealed class AgentArchive(Trainee trainee, Stepper stepper, LoopWatch? 
         return archive.Peek<int>();
     }
 
+    private void KeepLedgerBeside(string checkpoint)
+    {
+        if (PrivacyLedger.Of(trainee.Model) is { Path: null } ledger)
+            ledger.KeepIn(checkpoint + ".ledger");
+    }
+
     private void PersistBody(StateArchive archive, bool withModel)
     {
         stepper.Persist(archive, withModel);
         SchedulerState.Persist(trainee.Schedulers, archive);
         if (archive.Version >= 3)
+        {
             Schedule.Persist(archive);
+            PrivacyLedger.Persist(trainee.Model, archive);
+        }
+
         if (withModel)
             trainee.Table.State.Persist(archive);
         stepper.RememberBuffers();

@@ -11,7 +11,8 @@ internal sealed record SavedFile(int Round, bool IsSnapshot, string Path);
 /// <summary>What a resumed run must know before it can make its agents.</summary>
 /// <param name="Agreements">The results of the rendezvous that it started with, in order.</param>
 /// <param name="Settings">Those of the loop and of the optimizer.</param>
-internal sealed record SavedHeader(IReadOnlyList<byte[]> Agreements, Description Settings);
+/// <param name="Ledger">A copy of the run's <see cref="PrivacyLedger"/>, or nothing.</param>
+internal sealed record SavedHeader(IReadOnlyList<byte[]> Agreements, Description Settings, byte[] Ledger);
 
 /// <summary>One process's files in a folder of checkpoints.</summary>
 /// <param name="directory">The folder, which other processes may share.</param>
@@ -31,6 +32,11 @@ internal sealed class CheckpointFolder(string directory, int? rank)
     public static SealedFormat Format { get; } = new("TADMMRUN", 3, "checkpoint");
 
     public string Directory => directory;
+
+    public string LedgerPath => Path.Combine(directory, $"privacy.{_name}.ledger");
+
+    public static byte[] PersistLedger(StateArchive archive, PrivacyLedger? ledger) =>
+        archive.Version < 3 ? [] : archive.Block(ledger?.ToBytes() ?? []);
 
     public static IReadOnlyList<byte[]> PersistAgreements(StateArchive archive, IReadOnlyList<byte[]> agreements) =>
         archive.Version < 2
@@ -69,7 +75,9 @@ internal sealed class CheckpointFolder(string directory, int? rank)
             return null;
         using var stream = File.OpenRead(newest.Path);
         var archive = Format.Open(stream, newest.Path);
-        return new(PersistAgreements(archive, []), Description.FromBytes(archive.Block([])).Add(Description.FromBytes(archive.Block([]))));
+        var agreements = PersistAgreements(archive, []);
+        byte[] ledger = PersistLedger(archive, null);
+        return new(agreements, Description.FromBytes(archive.Block([])).Add(Description.FromBytes(archive.Block([]))), ledger);
     }
 
     /// <summary>Files of another run would be taken for this one's. They are renamed, in case the user meant to resume.</summary>

@@ -37,8 +37,11 @@ internal sealed class CheckpointStore(ReplicaHost host, Action<StateArchive> per
     {
         if (_folder is null)
             return;
+
+        // Private rounds cannot be paid for twice, so resuming a finished run must find them all.
         bool isDue =
-            _options!.Every is { } every ? host.Round % every == 0 || isLast
+            isLast && host.Ledger is not null ? true
+            : _options!.Every is { } every ? host.Round % every == 0 || isLast
             : host.Saving.IsWhole ? host.AgreeToSave(IsDueByClock) && !isLast
             : IsDueByClock;
         if (isDue && Save() is { } failure)
@@ -84,7 +87,9 @@ internal sealed class CheckpointStore(ReplicaHost host, Action<StateArchive> per
         // Nobody deletes a checkpoint until everybody has a newer one.
         if (host.NeedsOthersToSave && !isSnapshot)
         {
-            byte[] first = host.Together(host.Round, "a checkpoint", others => others!.Broadcast(Encoding.UTF8.GetBytes(failure ?? "")));
+            // The system's own words name this site's files.
+            string? told = failure is null || host.Ledger is null ? failure : $"Agent {host.Rank} could not save round {host.Round}.";
+            byte[] first = host.Together(host.Round, "a checkpoint", others => others!.Broadcast(Encoding.UTF8.GetBytes(told ?? "")));
             failure ??= first.Length > 0 ? ForeignText.Read(first, maxBytes: 1024) : null;
         }
 
@@ -146,6 +151,9 @@ internal sealed class CheckpointStore(ReplicaHost host, Action<StateArchive> per
     private void Persist(StateArchive archive, SavedFile file)
     {
         CheckpointFolder.PersistAgreements(archive, host.Agreements);
+
+        // A run that resumes has taken in the newest copy before it began.
+        CheckpointFolder.PersistLedger(archive, host.Ledger);
         Description.Persist(archive, file.Path);
         foreach (var replica in host.Replicas)
         {

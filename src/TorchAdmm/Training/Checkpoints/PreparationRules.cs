@@ -7,9 +7,14 @@ namespace TorchAdmm;
 internal static class PreparationRules
 {
     private static readonly Setting Rules = new("table_rules", "the rules for reading tables");
+    private static readonly Setting Discretion = new("keeps_rare_values", "keeping rare values at home");
 
     /// <summary>The first rules had no name.</summary>
     public static bool AreVersion1(SavedHeader? saved) => saved is not null && saved.Settings[Rules] is null;
 
-    public static Description? Describe(bool areVersion1) => areVersion1 ? null : new Description().Add(Rules, 2);
+    /// <summary>Whether a site keeps its rare categories and ids at home. A run that has already sent them needs them.</summary>
+    public static bool AreDiscreet(SavedHeader? saved) => saved is null || saved.Settings[Discretion] is not null;
+
+    public static Description? Describe(bool areVersion1, bool areDiscreet = false) =>
+        areVersion1 ? null : new Description().Add(Rules, 2).Add(Discretion, areDiscreet ? true : null);
 }

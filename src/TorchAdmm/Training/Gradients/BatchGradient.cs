@@ -34,17 +34,32 @@ internal sealed class BatchGradient(TrainingOptions options)
     {
         using var scope = torch.NewDisposeScope();
         using var recording = torch.enable_grad();
-        var loss = source.Forward(round);
-        if (loss.Weights is null)
-            loss.Terms[0].backward();
+        if (source is Replica { Private: not null } alone)
+            ComputePrivately(alone, round);
         else
-            torch.autograd.backward(loss.Terms, loss.Weights);
+            Backward(source.Forward(round));
 
         foreach (var transform in _transforms)
         {
             foreach (var replica in source.Replicas)
                 transform.Apply(replica.Gradients(), replica.Weight);
         }
+    }
+
+    private static void Backward(LossTerms loss)
+    {
+        if (loss.Weights is null)
+            loss.Terms[0].backward();
+        else
+            torch.autograd.backward(loss.Terms, loss.Weights);
+    }
+
+    // A penalty does not depend on the rows, so it is neither clipped nor paid for.
+    private static void ComputePrivately(Replica replica, int round)
+    {
+        replica.Private!.Compute(round);
+        if (replica.Task.Penalty(replica.Model) is { } penalty)
+            Backward(new([penalty * replica.Weight]));
     }
 
     /// <summary>In the order in which they apply.</summary>

@@ -9,7 +9,8 @@ internal static class BackOff
     public const int MaxTimes = 6;
 
     /// <param name="given">The user's options, before anything is filled in.</param>
-    public static bool Suits(TrainingOptions given) => given.LearningRate is null && !given.HasOptimizer;
+    /// <remarks>Under privacy, beginning again would tell the others of exact losses, and would need a second budget.</remarks>
+    public static bool Suits(TrainingOptions given) => given is { LearningRate: null, HasOptimizer: false, Privacy: null };
 
     public static double Lowered(double rate, int times) => times == 0 ? rate : Lowered(AutomaticSettings.Rounded(rate / 4), times - 1);
 
@@ -31,7 +32,8 @@ internal static class BackOff
             catch (PeerException e) when (host.MayBackOff && e.AsksToBeginAgain) { }
             catch (Exception e) when (e is not OperationCanceledException)
             {
-                host.Leave(Farewell.Failed(e.Message));
+                // An error may quote a row.
+                host.Leave(Farewell.Failed(host.Ledger is null ? e.Message : "Under privacy, the reason is only on its own screen."));
                 throw;
             }
 

@@ -94,8 +94,8 @@ internal sealed class DivergenceWatch(ReplicaHost host, Func<double> sampleLoss)
     /// <exception cref="DivergenceException">The loss of the model that is to be handed over is not a number.</exception>
     public void RequireFinite(Measurement final)
     {
-        // A bad row makes the loss NaN without harm to a run that skips such rounds.
-        if (!double.IsFinite(final.TrainLoss) && host.Round > 0 && !host.Options.SkipNonFiniteGradients)
+        // A bad row makes the loss NaN without harm to a run that skips such rounds, or that leaves such rows out.
+        if (!double.IsFinite(final.TrainLoss) && host.Round > 0 && host.Options is { SkipNonFiniteGradients: false, Privacy: null })
             throw new DivergenceException(Invariant($"The mean model's loss reached {final.TrainLoss:G3}"), host.Round);
     }
 

@@ -45,6 +45,7 @@ internal sealed class TrainingLoop(ReplicaHost host)
         if (host.Saving.Resumes && !new Resumption(host, checkpoints).Restore())
             ForgetFrom(host.Round);
 
+        host.Replicas.ForEach(replica => replica.Private?.Plan(host.Round));
         var ending = TrainToTheEnd(checkpoints, cancellationToken);
         string? shortfall = _options.FaultTolerance?.Shortfall(_history[^1].AgentsCovered, _history[^1].AgentsMissing);
         if (shortfall is not null && checkpoints.Save() is { } failure)
@@ -56,6 +57,7 @@ internal sealed class TrainingLoop(ReplicaHost host)
             new(model, ofAgents, _options, _history, parameters, ending.WorstAccuracy, host.Rank)
             {
                 Misfits = ending.Misfits,
+                Privacy = host.Ledger is { } ledger ? [.. host.Replicas.Select(replica => ledger.Report(replica.Rank))] : [],
                 BackOffs = host.BackOffs,
                 RoundsWaited = host.RoundsWaited,
                 MeasuringSeconds = _measuring.TotalSeconds,
@@ -149,12 +151,13 @@ internal sealed class TrainingLoop(ReplicaHost host)
         var measurement = lastStillHolds ? _history[^1] : Take(others, spread);
 
         string? symptom = Divergence.JudgeEnding(others);
-        var misfits = Timed(() => FindMisfits(others));
+        var confidants = _options.Confidants(others);
+        var misfits = Timed(() => FindMisfits(confidants));
 
         double seconds = Seconds;
-        _options.AtTheEnd?.Invoke(host.Evaluator.MeanModel, others);
+        _options.AtTheEnd?.Invoke(host.Evaluator.MeanModel, confidants);
         var final = measurement with { BytesPerAgent = BytesPerAgent(others), Seconds = seconds };
-        double worst = others?.Reduce<double>([ownWorst], Math.Min)[0] ?? ownWorst;
+        double worst = confidants?.Reduce<double>([ownWorst], Math.Min)[0] ?? ownWorst;
         return new(final, IsNewMeasurement: !lastStillHolds, double.IsFinite(worst) ? worst : null, symptom, misfits);
     }
 

@@ -15,14 +15,14 @@ internal sealed class Evaluator
 
     /// <summary>Otherwise all agents would give the same test scores, and the first one's will do.</summary>
     private readonly bool _scoresEachAgent;
-    private readonly bool _hasTolerance;
+    private readonly TrainingOptions _options;
 
     public Evaluator(ReplicaBatch[] replicaBatches, ModelSource models, TrainingOptions options, WorkerTeam team)
     {
         _replicaBatches = replicaBatches;
         _team = team;
         _isPersonal = options.IsPersonal;
-        _hasTolerance = options.Tolerance > 0;
+        _options = options;
         _scoresEachAgent = _isPersonal is not null || replicaBatches[0].Replicas[0].Task is not DatasetTask;
         _probes = [.. Enumerable.Range(0, Math.Min(team.Threads, replicaBatches.Length)).Select(_ => models.Copy())];
         Array.ForEach(_probes, probe => probe.eval());
@@ -52,22 +52,23 @@ internal sealed class Evaluator
             ScoreInParts(living[0], sumsOfAgents[0]);
 
         double[] totals = [living.Count, spreadBeforeAveraging ?? spread];
-        if (others is not null)
-        {
-            totals = others.Sum(totals);
-            sumsOfAgents = MetricSums.FromBytes(others.Concatenate(sumsOfAgents[0].ToBytes()));
-        }
+        totals = others?.Sum(totals) ?? totals;
+        var confidants = _options.Confidants(others);
+        bool isOfOwnRows = others is not null && confidants is null;
+        if (confidants is not null)
+            sumsOfAgents = MetricSums.FromBytes(confidants.Concatenate(sumsOfAgents[0].ToBytes()));
 
         double agents = totals[0];
         double spreadOfAll = totals[1];
         PieceReader read = living.Count > 1 ? (start, piece) => gradient.AsSpan(start, piece.Length).CopyTo(piece) : state.ReadGradient;
-        bool mayEstimate = !_hasTolerance && spreadBeforeAveraging is not null;
-        double norm = batches is null ? GradientNorm.Of(read, state.TrainedLength, others, state.IsNarrow, mayEstimate) : double.NaN;
+        bool mayEstimate = _options.Tolerance == 0 && spreadBeforeAveraging is not null;
+        double norm =
+            batches is null && !isOfOwnRows ? GradientNorm.Of(read, state.TrainedLength, others, state.IsNarrow, mayEstimate) : double.NaN;
         ClearGradients(MeanModel);
 
         return new()
         {
-            TrainLoss = sumsOfAgents.Sum(sums => sums.Loss) / agents,
+            TrainLoss = sumsOfAgents.Sum(sums => sums.Loss) / (isOfOwnRows ? living[0].Weight : agents),
             GradientNorm = norm,
             ConsensusError = Math.Sqrt(spreadOfAll),
             TrainAccuracy = Overall(sumsOfAgents, MetricSums.TrainAccuracy),

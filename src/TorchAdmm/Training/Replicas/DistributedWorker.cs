@@ -1,5 +1,3 @@
-using System.Runtime.InteropServices;
-
 namespace TorchAdmm;
 
 /// <summary>One agent, whose peers are elsewhere.</summary>
@@ -8,7 +6,7 @@ internal sealed class DistributedWorker : ReplicaHost
     private readonly PeerGroup _peers;
     private readonly LocalTask _task;
     private Description _agreed = new();
-    private double _weight = 1;
+    private ShardFacts _facts = null!;
 
     public DistributedWorker(
         PeerGroup peers,
@@ -56,7 +54,7 @@ internal sealed class DistributedWorker : ReplicaHost
         Session.ThrowIfAnyBeginsAgain();
         Replica.FollowSchedule(Round);
         Gradient.Compute(Replica, Round);
-        Replica.Optimizer.Stepper.Step(Turn.Training);
+        Replica.Optimizer.Stepper.Step(Replica.Turn);
     }
 
     public override bool ShouldStop(bool cancelled) => Session.Mode.ShouldStop(Round, cancelled, RoundsToReachAll);
@@ -79,7 +77,7 @@ internal sealed class DistributedWorker : ReplicaHost
 
     protected override void CreateAgents()
     {
-        Replicas.Add(Own(new Replica(_peers.Rank, Models.First, _task, Options) { Weight = _weight }));
+        AddReplica(_peers.Rank, Models.First, _task, _facts);
         Evaluator = new([new([Replica], null)], Models, Options, Own(new WorkerTeam(1)));
         ModelSource.Reseed(Options.Seed + 1L + _peers.Rank);
         Replica.Join(_peers, Options, _agreed);
@@ -98,18 +96,14 @@ internal sealed class DistributedWorker : ReplicaHost
         Saving = SavingPlan.Agree(Own(new Rendezvous(_peers, options, _agreed, habits)), options);
 
         // The length of a run, each agent's weight and the automatic learning rate depend on everyone's rows.
-        double[] labelCounts = options.IsPersonal is null ? task.LabelCounts(Models.First) : [];
-        var own = new ShardFacts(task.Rows, task.Mass, task.Curvature(Models.First, options), labelCounts);
+        _facts = ShardFacts.Of(task, _peers.Rank, Models.First, options, Ledger);
         byte[]? remembered = saved?.Agreements.ElementAtOrDefault(options.Agreements.Count);
-        var rendezvous = Own(new Rendezvous(_peers, options, _agreed, own.ToBytes(), remembered, () => BackOffs));
+        var rendezvous = Own(new Rendezvous(_peers, options, _agreed, _facts.ToBytes(), remembered, () => BackOffs));
         var everyone = rendezvous.Entries.Values.Select(ShardFacts.FromBytes).ToList();
 
         // Agents that resume in lockstep are all there to agree again.
         Agreements = options.SavesInLockstep ? [] : [.. options.Agreements, rendezvous.Result];
-        LabelSkew.Warn(options, everyone.Select(facts => facts.LabelCounts));
-        Resolve(options, _peers.Agents, table.Layout, everyone.Average(facts => facts.Rows), everyone.Max(facts => facts.Curvature));
-        if (options.WeightByRows)
-            _weight = own.Mass / everyone.Average(facts => facts.Mass);
+        Resolve(options, _peers.Agents, table.Layout, everyone);
         FollowEarlierBackOffs(rendezvous.BackOffs, hasSavedRate: saved is not null);
         Populate();
     }
@@ -121,17 +115,5 @@ internal sealed class DistributedWorker : ReplicaHost
             _peers.Mailbox.Register(null);
         if (times > 0 && !hasSavedRate)
             Options = Options with { LearningRate = BackOff.Lowered(Options.LearningRate!.Value, times) };
-    }
-
-    /// <summary>What an agent tells the others of its rows. It travels as doubles, in this order.</summary>
-    private sealed record ShardFacts(double Rows, double Mass, double Curvature, double[] LabelCounts)
-    {
-        public static ShardFacts FromBytes(byte[] bytes)
-        {
-            var numbers = MemoryMarshal.Cast<byte, double>(bytes.AsSpan());
-            return new(numbers[0], numbers[1], numbers[2], [.. numbers[3..]]);
-        }
-
-        public byte[] ToBytes() => [.. MemoryMarshal.AsBytes<double>([Rows, Mass, Curvature, .. LabelCounts])];
     }
 }

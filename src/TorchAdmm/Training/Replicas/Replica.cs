@@ -34,7 +34,13 @@ internal sealed class Replica : ILossSource, IDisposable
     public LocalTask Task { get; }
 
     /// <summary>What its loss is multiplied by.</summary>
-    public double Weight { get; set; } = 1;
+    public double Weight { get; init; } = 1;
+
+    /// <summary>Null without privacy.</summary>
+    public PrivateSteps? Private { get; set; }
+
+    /// <summary>What it brings to the round whose gradient was last asked for.</summary>
+    public Turn Turn => Private?.IsSpent == true ? Turn.Idle : Turn.Training;
 
     public CompressedAdmm Optimizer => _optimizer!;
 
@@ -50,6 +56,8 @@ internal sealed class Replica : ILossSource, IDisposable
             _optimizer.Trainee.Held?.RequireSavable();
         _groups = [.. _optimizer.ParamGroups];
         _scheduler = _options.Scheduler?.Invoke(_optimizer);
+        if (_scheduler is impl.ReduceLROnPlateau)
+            PrivateRun.RefuseUnderPrivacy(_options, nameof(impl.ReduceLROnPlateau));
         if (_scheduler is not null)
             _optimizer.Schedulers.Add(_scheduler);
     }

@@ -10,7 +10,7 @@ internal sealed record ReplicaBatch(Replica[] Replicas, StackedModels? Stack) : 
 
     public static IEnumerable<ReplicaBatch> Form(List<Replica> replicas, TrainingOptions options)
     {
-        bool mayStack = options is { BatchAgents: true, IsPersonal: null } && replicas is [{ Task: DatasetTask }, _, ..];
+        bool mayStack = options is { BatchAgents: true, IsPersonal: null, Privacy: null } && replicas is [{ Task: DatasetTask }, _, ..];
         if (mayStack && Stacking.Suits(replicas))
             return replicas.Chunk(EvenSize(replicas.Count)).Select(members => new ReplicaBatch(members, new(members)));
         return replicas.Select(replica => new ReplicaBatch([replica], null));

@@ -6,6 +6,7 @@ internal abstract class ReplicaHost : IDisposable
     private readonly Stack<IDisposable> _owned = new();
 
     private int _lasting;
+    private double _meanMass;
 
     public List<Replica> Replicas { get; } = [];
 
@@ -27,6 +28,9 @@ internal abstract class ReplicaHost : IDisposable
     public SavingPlan Saving { get; protected set; } = null!;
 
     public CheckpointFolder? Folder { get; private set; }
+
+    /// <summary>Null without privacy.</summary>
+    public PrivacyLedger? Ledger { get; private set; }
 
     /// <summary>What the agents agreed before training, which a checkpoint keeps.</summary>
     public IReadOnlyList<byte[]> Agreements { get; protected set; } = [];
@@ -136,19 +140,35 @@ internal abstract class ReplicaHost : IDisposable
     protected abstract void CreateAgents();
 
     /// <summary>Fills in the settings that are still open, given what the rows of all the agents are like.</summary>
-    protected void Resolve(TrainingOptions options, int agents, VectorLayout layout, double meanRows, double curvature)
+    protected void Resolve(TrainingOptions given, int agents, VectorLayout layout, IReadOnlyList<ShardFacts> everyone)
     {
+        LabelSkew.Warn(given, everyone.Select(facts => facts.LabelCounts));
+        _meanMass = everyone.Average(facts => facts.Mass);
+        double meanRows = everyone.Average(facts => facts.Rows);
+        double curvature = everyone.Max(facts => facts.Curvature);
+        var options = PrivateRun.WithDefaultBatch(given, meanRows);
         int rounds = options.RoundsFor(meanRows);
         Measuring = MeasuringPlan.For(options, rounds, meanRows, MeasuresFreely);
         Options = options.Resolve(agents, layout, curvature) with { Rounds = rounds, MeasureEvery = Measuring.Every };
+        if (given is { Privacy: not null, LearningRate: null })
+            Options = PrivateRun.WithAutomaticRate(Options, everyone);
     }
 
-    /// <summary>Opens any folder of checkpoints. If the run resumes, the settings that were left open become the newest one's.</summary>
+    protected void AddReplica(int rank, torch.nn.Module model, LocalTask task, ShardFacts facts)
+    {
+        var replica = Own(new Replica(rank, model, task, Options) { Weight = Options.WeightByRows ? facts.Mass / _meanMass : 1 });
+        if (Ledger is not null)
+            replica.Private = new(replica, Ledger, facts.Rows, Options);
+        Replicas.Add(replica);
+    }
+
+    /// <summary>Opens any folder of checkpoints, and any ledger. If the run resumes, the settings that were left open become the newest one's.</summary>
     protected (TrainingOptions Options, SavedHeader? Saved) OpenCheckpoints(TrainingOptions given)
     {
-        var (options, saved) = given.OpenCheckpoints(Rank);
+        var (options, saved) = PrivateSgd.WhereItSuits(given).OpenCheckpoints(Rank);
         Folder = options.OpenedFolder;
-        return (options.WithOpenSettingsFrom(saved?.Settings) with { OpenedFolder = null }, saved);
+        Ledger = options.OpenedLedger ?? (PrivateRun.OpenLedger(options, Rank, saved) is { } opened ? Own(opened) : null);
+        return (options.WithOpenSettingsFrom(saved?.Settings) with { OpenedFolder = null, OpenedLedger = null }, saved);
     }
 
     protected T Own<T>(T owned)

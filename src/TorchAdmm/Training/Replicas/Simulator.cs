@@ -6,6 +6,7 @@ internal sealed class Simulator : ReplicaHost
     private readonly Action<int> _startRound;
     private readonly Action<int> _continueRound;
     private readonly IReadOnlyList<LocalTask> _tasks;
+    private ShardFacts[] _facts = [];
     private LocalNetwork _network = null!;
     private WorkerTeam _team = null!;
     private FaultyPeers[] _faulty = [];
@@ -70,12 +71,7 @@ internal sealed class Simulator : ReplicaHost
     protected override void CreateAgents()
     {
         for (int rank = 0; rank < _tasks.Count; rank++)
-            Replicas.Add(Own(new Replica(rank, rank == 0 ? Models.First : Models.Copy(), _tasks[rank], Options)));
-        if (Options.WeightByRows)
-        {
-            double meanMass = _tasks.Average(task => task.Mass);
-            Replicas.ForEach(replica => replica.Weight = replica.Task.Mass / meanMass);
-        }
+            AddReplica(rank, rank == 0 ? Models.First : Models.Copy(), _tasks[rank], _facts[rank]);
 
         _team = Own(new WorkerTeam(Math.Min(Options.Threads!.Value, _tasks.Count), TorchThreads.AdoptOnThisThread));
         _batches = [.. ReplicaBatch.Form(Replicas, Options).Select(Own)];
@@ -106,7 +102,8 @@ internal sealed class Simulator : ReplicaHost
         Models = Own(new ModelSource(createModel, options.Seed));
         using var table = new ParameterTable(Models.First, options.IsPersonal);
         options = options with { Threads = options.Threads ?? Math.Min(Environment.ProcessorCount, 1024) };
-        Resolve(options, agents, table.Layout, tasks.Average(task => task.Rows), tasks.Max(task => task.Curvature(Models.First, options)));
+        _facts = [.. tasks.Select((task, rank) => ShardFacts.Of(task, rank, Models.First, options, Ledger))];
+        Resolve(options, agents, table.Layout, _facts);
 
         double modelBytes = (double)table.Layout.Length * (table.IsDouble ? sizeof(double) : sizeof(float));
         double estimatedBytes = Enumerable
@@ -115,7 +112,6 @@ internal sealed class Simulator : ReplicaHost
             .Sum(degree => degree.Value * (2 * modelBytes + MemoryEstimate.OfAgent(Options, table, degree.Key)));
         MemoryEstimate.RequireFit(estimatedBytes, $"A simulation of {agents} agents");
         Options.Log.MemoryEstimated(agents, estimatedBytes / 1e6);
-        LabelSkew.Warn(Options, tasks.Select(task => task.LabelCounts(Models.First)));
         Populate();
     }
 
@@ -155,7 +151,7 @@ internal sealed class Simulator : ReplicaHost
                 continue;
             }
 
-            stepper.BeginRound(Turn.Training);
+            stepper.BeginRound(replica.Turn);
             Exchange(stepper);
         }
     }

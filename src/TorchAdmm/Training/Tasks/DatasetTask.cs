@@ -97,6 +97,22 @@ internal sealed class DatasetTask : LocalTask
             ForModel(Sampler.IsWhole ? Shard.Slice(0, Shard.Rows, _takesSparse) : Shard.Select(Sampler.RowsOf(round), _takesSparse))
         );
 
+    public override int CountRows() => Shard.Rows;
+
+    public override Tensor LossOfRows(torch.nn.Module model, long[] rows)
+    {
+        // Our losses divide by the sum of a batch's weights, through which every row would change the others.
+        var batch = ForModel(Shard.Select(rows));
+        return Objective.Rows is { } ours && batch.Weights is { } weights
+            ? ours.OfEachRow(((Model)model).call(batch.Features), batch.Labels) * weights
+            : Objective.Fit((Model)model, batch);
+    }
+
+    public override Tensor? Penalty(torch.nn.Module model) =>
+        Objective.Penalties.Length == 0
+            ? null
+            : (Objective with { Fit = (_, _) => torch.zeros([], _type, _device) }).Evaluate((Model)model, default);
+
     public override void Measure(torch.nn.Module model, double weight, MetricSums sums, int? batches)
     {
         using var sample =

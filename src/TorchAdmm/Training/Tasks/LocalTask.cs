@@ -30,6 +30,15 @@ internal abstract class LocalTask : IDisposable
     /// <summary>The loss on a round's batch. Rounds come in rising order, but for a tolerant agent's jumps.</summary>
     public abstract Tensor LossOf(torch.nn.Module model, int round);
 
+    /// <summary>For privacy: how many rows <see cref="LossOfRows"/> can be asked for.</summary>
+    public abstract int CountRows();
+
+    /// <summary>For privacy: the mean loss of some rows without any <see cref="Penalty"/>, or the loss of each.</summary>
+    public abstract Tensor LossOfRows(torch.nn.Module model, long[] rows);
+
+    /// <summary>The part of the loss that is known not to depend on the rows, if there is one.</summary>
+    public virtual Tensor? Penalty(torch.nn.Module model) => null;
+
     /// <summary>
     /// Adds the weighted training loss and the scores to the sums, from so many batches' worth of rows. Without a number it reads them
     /// all, and leaves that loss's gradient in the model.

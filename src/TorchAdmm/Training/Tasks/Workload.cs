@@ -34,4 +34,13 @@ public sealed record AgentData<TBatch>(IEnumerable<TBatch> Train, IEnumerable<TB
 {
     /// <summary>Read to its end at each check of <see cref="TrainingOptions.EarlyStopping"/>. It must give the same batches each time.</summary>
     public IEnumerable<TBatch>? Validation { get; init; }
+
+    /// <summary>
+    /// <see cref="TrainingOptions.Privacy"/> draws its own batches, and needs this: from some numbers of training rows, below
+    /// <see cref="RowCount"/>, to a batch of them. It is called inside a dispose scope. <see cref="Train"/> is then only measured on.
+    /// </summary>
+    public Func<long[], TBatch>? SelectRows { get; init; }
+
+    /// <summary>How many training rows <see cref="SelectRows"/> has.</summary>
+    public int RowCount { get; init; }
 }

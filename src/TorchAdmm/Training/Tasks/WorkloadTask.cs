@@ -33,7 +33,11 @@ internal sealed class WorkloadTask<TModel, TBatch> : LocalTask
             );
         if (workload.Metrics.ContainsKey("loss"))
             throw new ArgumentException("The loss is reported already. Give the metric named loss another name.");
-        if (Mass == 0 && (options.Epochs is not null || options.WeightByRows))
+        if (options.Privacy is not null && data is not { SelectRows: not null, RowCount: > 0 })
+            throw new ArgumentException(
+                $"Privacy draws each row by itself. Give the AgentData of agent {rank} its SelectRows and RowCount."
+            );
+        if (Mass == 0 && options.Privacy is null && (options.Epochs is not null || options.WeightByRows))
             throw new ArgumentException($"The batches of agent {rank} have no Count, which Epochs and WeightByRows need. Leave those out.");
     }
 
@@ -62,6 +66,10 @@ internal sealed class WorkloadTask<TModel, TBatch> : LocalTask
 
         return Loss(model, _training!.Current);
     }
+
+    public override int CountRows() => _data.RowCount;
+
+    public override Tensor LossOfRows(torch.nn.Module model, long[] rows) => Loss(model, _data.SelectRows!(rows));
 
     public override void Measure(torch.nn.Module model, double weight, MetricSums sums, int? batches)
     {

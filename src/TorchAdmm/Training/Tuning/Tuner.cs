@@ -29,6 +29,7 @@ internal sealed class Tuner(Func<TrainingOptions, Simulator> setUp, TrainingOpti
 
     public TuningResult Run()
     {
+        PrivateRun.RefuseUnderPrivacy(given, "Tuning");
         var start = Begin();
         Try(start);
 

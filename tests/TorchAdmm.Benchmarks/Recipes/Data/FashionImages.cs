@@ -10,7 +10,7 @@ internal static class FashionImages
 
     private const int TrainImages = 54_000;
 
-    private static string Folder => Environment.GetEnvironmentVariable("FASHION") ?? "/usr/share/datasets/fashion-mnist";
+    public static string Folder => Environment.GetEnvironmentVariable("FASHION") ?? "/usr/share/datasets/fashion-mnist";
 
     /// <summary>Images of one channel and 14 × 14 pixels, of which the given share is dealt by label.</summary>
     public static Func<int, int, RecipeData> Pooled(double shareByLabel) =>
