@@ -14,8 +14,11 @@ internal sealed class GroupedHelp : SynchronousCommandLineAction
     private static readonly (string Title, string Flags)[] Topics =
     [
         ("Everyday", "data label model agents partition algorithm compressor local-optimizer rounds seed seeds out resume json"),
-        ("Rows and columns", "ignore categorical missing missing-code map-labels accept-difference test holdout scaling weighting"),
-        ("Privacy", "epsilon delta clip schema share seal-key dry-run"),
+        (
+            "Rows and columns",
+            "ignore categorical missing missing-code map-labels accept-difference schema share test holdout scaling weighting"
+        ),
+        ("Privacy", "epsilon delta clip seal-key dry-run"),
         ("Reading a table", "encoding delimiter decimal dates header"),
         (
             "The loss and the descent",

@@ -6,15 +6,14 @@ namespace TorchAdmm.Tests;
 public sealed class HomeTests
 {
     [Theory]
-    [InlineData(@"\bbackward\(", "BatchGradient.cs")]
-    [InlineData(@"autograd\.grad\(", "RowLosses.cs")]
+    [InlineData(@"\bbackward\(|autograd\.grad\(", "BatchGradient.cs", "RowLosses.cs")]
     [InlineData(@"new (Synchronous|Tolerant|SimulatedTolerant)Mode\(", "Mode.cs")]
     [InlineData(@"[*/] \d+ [<>].*Timeout|\d+ \* \S*[tT]imeout|Timeout[\w.]* [*/] \d", "Patience.cs")]
-    public void Only_one_file_has_it(string pattern, string home)
+    public void Only_its_home_has_it(string pattern, params string[] homes)
     {
         var files = Repository.Sources().Where(file => Regex.IsMatch(file.Value, pattern)).Select(file => Path.GetFileName(file.Key));
 
-        Assert.Equal([home], files);
+        Assert.Equal(homes, files.Order(StringComparer.Ordinal));
     }
 
     [Fact]
