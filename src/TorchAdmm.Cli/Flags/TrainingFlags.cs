@@ -162,7 +162,10 @@ internal sealed class TrainingFlags : FlagSet
         options = options with { Privacy = privacy, WeightByRows = given.Says(_byRows) ?? true };
         if (Tunes(given))
             PrivateRun.RefuseUnderPrivacy(options, _tune.Name);
-        return PrivateSgd.WhereItSuits(options);
+
+        // On noisy gradients even cnn:group does better with SGD than with its default Adam.
+        bool hasDefaultAdam = options.LocalOptimizer == LocalStepFlags.ConvolutionalAdam;
+        return PrivateSgd.WhereItSuits(hasDefaultAdam ? options with { LocalOptimizer = null } : options);
     }
 
     /// <summary>Adds the early stopping and the damping that suit the problem.</summary>
