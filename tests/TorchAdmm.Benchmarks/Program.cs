@@ -39,6 +39,9 @@ switch (args)
             int.Parse(seed, CultureInfo.InvariantCulture)
         );
         break;
+    case ["scoring"]:
+        ScoringSpeed.Print();
+        break;
     case ["ending"]:
         Ending.Print();
         break;

@@ -57,7 +57,9 @@ public static class DataViewExtensions
     {
         ArgumentNullException.ThrowIfNull(data);
         ArgumentNullException.ThrowIfNull(partitioner);
-        var column = ViewColumns.Find(data, labelColumnName);
+        if (new ColumnRules(ColumnKind.AllOf(data.Schema)).FaultOfLabel(labelColumnName, task: null) is { } fault)
+            throw new ArgumentException(fault);
+        var column = data.Schema[labelColumnName];
         List<double> labels = [];
         using (var cursor = data.GetRowCursor([column]))
         {

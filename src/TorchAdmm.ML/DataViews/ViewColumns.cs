@@ -8,31 +8,25 @@ namespace TorchAdmm.ML;
 /// <summary>The columns that training reads from a view.</summary>
 internal sealed record ViewColumns(string LabelName, string FeatureName, string? WeightName, string? SiteName = null)
 {
-    public static DataViewSchema.Column Find(IDataView data, string name) =>
-        data.Schema.GetColumnOrNull(name)
-        ?? throw new ArgumentException(
-            $"The data has no column '{name}'. Its columns are {string.Join(", ", data.Schema.Where(c => !c.IsHidden).Select(c => c.Name).Take(20))}."
-        );
+    /// <exception cref="ArgumentException">One is missing or of the wrong type.</exception>
+    public void RequireIn(IDataView data, LearningTask? task)
+    {
+        if (new ColumnRules(ColumnKind.AllOf(data.Schema)).Fault(this, task) is { } fault)
+            throw new ArgumentException(fault);
+    }
 
     /// <summary>Reads a label as a class number or a value, and a missing one as NaN.</summary>
     public static Func<double> Label(DataViewRowCursor cursor, DataViewSchema.Column column) =>
         column.Type switch
         {
             BooleanDataViewType => Getter(cursor, column, (bool label) => label ? 1.0 : 0.0),
-            KeyDataViewType key when key.RawType == typeof(uint) => Getter(cursor, column, (uint label) =>
-                label == 0 ? double.NaN : label - 1.0
-            ),
-            _ when column.Type.Equals(NumberDataViewType.Single) => Getter(cursor, column, (float label) => (double)label),
-            _ => throw new ArgumentException(
-                $"The label '{column.Name}' is {column.Type}, and must be Boolean, a key or Single. Use MapValueToKey or ConvertType."
-            ),
+            KeyDataViewType => (Func<double>)CallFor(column.Type, nameof(AsClass), cursor, column),
+            _ => Getter(cursor, column, (float label) => (double)label),
         };
 
     /// <summary>Reads a scalar of any type as text.</summary>
     public static Func<string> Site(DataViewRowCursor cursor, DataViewSchema.Column column) =>
-        column.Type is PrimitiveDataViewType
-            ? (Func<string>)CallFor(column.Type, nameof(AsText), cursor, column)
-            : throw new ArgumentException($"The site column '{column.Name}' is {column.Type}, and must hold one value a row.");
+        (Func<string>)CallFor(column.Type, nameof(AsText), cursor, column);
 
     /// <summary>The values that a key column stands for, in order, or nothing if it does not say.</summary>
     public static string KeyNames(DataViewSchema.Column column) =>
@@ -92,6 +86,10 @@ internal sealed record ViewColumns(string LabelName, string FeatureName, string?
         column.GetKeyValues(ref keys);
         return string.Join('\n', keys.DenseValues());
     }
+
+    private static Func<double> AsClass<TKey>(DataViewRowCursor cursor, DataViewSchema.Column column)
+        where TKey : System.Numerics.INumber<TKey> =>
+        Getter(cursor, column, (TKey key) => TKey.IsZero(key) ? double.NaN : double.CreateChecked(key) - 1);
 
     private static Func<string> AsText<TValue>(DataViewRowCursor cursor, DataViewSchema.Column column) =>
         Getter(cursor, column, (TValue site) => Convert.ToString(site, CultureInfo.InvariantCulture) ?? "");

@@ -11,34 +11,38 @@ internal sealed class ViewRows
     private readonly List<float> _weights = [];
     private readonly List<string> _sites = [];
     private readonly bool _hasClasses;
+    private Lack? _lack;
 
-    public ViewRows(IDataView data, ViewColumns names, Action? checkCancellation = null)
+    public ViewRows(IDataView data, ViewColumns names, LearningTask? task = null, Action? checkCancellation = null)
     {
         ArgumentNullException.ThrowIfNull(data);
-        DataViewSchema.Column? Optional(string? name) => name is null ? null : ViewColumns.Find(data, name);
-        var features = ViewColumns.Find(data, names.FeatureName);
-        var label = ViewColumns.Find(data, names.LabelName);
+        names.RequireIn(data, task);
+        DataViewSchema.Column? Optional(string? name) => name is null ? null : data.Schema[name];
+        var features = data.Schema[names.FeatureName];
+        var label = data.Schema[names.LabelName];
         var weight = Optional(names.WeightName);
         var site = Optional(names.SiteName);
-        int width =
-            features.Type is VectorDataViewType { IsKnownSize: true } vector && vector.ItemType.Equals(NumberDataViewType.Single)
-                ? vector.Size
-                : throw new ArgumentException(
-                    $"The features '{features.Name}' are {features.Type}, and must be a vector of Single of known size. Use Concatenate."
-                );
-        if (weight?.Type.Equals(NumberDataViewType.Single) == false)
-            throw new ArgumentException($"The weights '{names.WeightName}' are {weight.Value.Type}, and must be Single. Use ConvertType.");
-        _features = new(features, width);
+        _features = new(features, ((VectorDataViewType)features.Type).Size);
         _hasClasses = !label.Type.Equals(NumberDataViewType.Single);
 
         using var cursor = data.GetRowCursor(new[] { features, label, weight, site }.OfType<DataViewSchema.Column>());
         Read(cursor, features, label, weight, site, data.GetRowCount() ?? 0, checkCancellation);
         if (_labels.Count == 0)
+            throw new ArgumentException(WhyNoRowIsLeft(names));
+        if (task == LearningTask.Multiclass && label.Type is KeyDataViewType { Count: < 2 })
             throw new ArgumentException(
-                $"The data has no row to train on; {Skipped} were skipped for missing values. Use ReplaceMissingValues."
+                $"The label '{label.Name}' has only one class, so there is nothing to learn. Fit MapValueToKey on rows that have all the classes."
             );
     }
 
+    private enum Lack
+    {
+        Features,
+        Label,
+        Weight,
+    }
+
+    /// <summary>The rows that had a missing value.</summary>
     public int Skipped { get; private set; }
 
     public Dataset ToDataset()
@@ -65,6 +69,19 @@ internal sealed class ViewRows
 
     public int AgentsAtMost(int wanted) => Math.Min(wanted, _labels.Count);
 
+    private string WhyNoRowIsLeft(ViewColumns names) =>
+        _lack switch
+        {
+            Lack.Features =>
+                $"No row is left to train on, since '{names.FeatureName}' has NaN or infinity. Use ReplaceMissingValues(\"{names.FeatureName}\").",
+            Lack.Label =>
+                $"No row is left to train on, since the label '{names.LabelName}' is missing. Check the column that it is loaded from, "
+                    + "and that any MapValueToKey was fitted on these classes.",
+            Lack.Weight =>
+                $"No row is left to train on, since the weight '{names.WeightName}' is missing or not above 0. Leave out exampleWeightColumnName.",
+            _ => "The data has no rows. Check the file that it is loaded from, and any filter or split before the trainer.",
+        };
+
     private void Read(
         DataViewRowCursor cursor,
         DataViewSchema.Column features,
@@ -87,8 +104,15 @@ internal sealed class ViewRows
             if (cursor.Position % 1024 == 0)
                 checkCancellation?.Invoke();
             readFeatures(ref row);
-            if (!VectorMath.IsFinite(row.GetValues()) || !float.IsFinite(value) || !float.IsFinite(rowWeight) || rowWeight <= 0)
+            Lack? lack =
+                !float.IsFinite(value) ? Lack.Label
+                : !float.IsFinite(rowWeight) || rowWeight <= 0 ? Lack.Weight
+                : !VectorMath.IsFinite(row.GetValues()) ? Lack.Features
+                : null;
+            if (lack is not null)
             {
+                // A row that lacks only features is one that a remedy can save.
+                _lack = _lack == Lack.Features ? _lack : lack;
                 Skipped += rowWeight == 0 ? 0 : 1;
                 continue;
             }

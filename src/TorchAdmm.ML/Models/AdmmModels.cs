@@ -47,28 +47,7 @@ public static class AdmmModels
         int permutationCount = 1
     )
         where TLast : class, ITransformer =>
-        Importance(
-            model,
-            data,
-            network =>
-                catalog.PermutationFeatureImportance(
-                    network,
-                    data,
-                    labelColumnName,
-                    useFeatureWeightFilter,
-                    numberOfExamplesToUse,
-                    permutationCount
-                ),
-            other =>
-                catalog.PermutationFeatureImportance(
-                    other,
-                    data,
-                    labelColumnName,
-                    useFeatureWeightFilter,
-                    numberOfExamplesToUse,
-                    permutationCount
-                )
-        );
+        new Permuting(data, labelColumnName, useFeatureWeightFilter, numberOfExamplesToUse, permutationCount).Importance(catalog, model);
 
     /// <summary>ML.NET's method of this name, for pipelines that hold our models too. The data must have the feature column.</summary>
     public static ImmutableDictionary<string, MulticlassClassificationMetricsStatistics> PermutationFeatureImportance<TLast>(
@@ -81,28 +60,7 @@ public static class AdmmModels
         int permutationCount = 1
     )
         where TLast : class, ITransformer =>
-        Importance(
-            model,
-            data,
-            network =>
-                catalog.PermutationFeatureImportance(
-                    network,
-                    data,
-                    labelColumnName,
-                    useFeatureWeightFilter,
-                    numberOfExamplesToUse,
-                    permutationCount
-                ),
-            other =>
-                catalog.PermutationFeatureImportance(
-                    other,
-                    data,
-                    labelColumnName,
-                    useFeatureWeightFilter,
-                    numberOfExamplesToUse,
-                    permutationCount
-                )
-        );
+        new Permuting(data, labelColumnName, useFeatureWeightFilter, numberOfExamplesToUse, permutationCount).Importance(catalog, model);
 
     /// <summary>ML.NET's method of this name, for pipelines that hold our models too. The data must have the feature column.</summary>
     public static ImmutableDictionary<string, BinaryClassificationMetricsStatistics> PermutationFeatureImportanceNonCalibrated<TLast>(
@@ -115,28 +73,7 @@ public static class AdmmModels
         int permutationCount = 1
     )
         where TLast : class, ITransformer =>
-        Importance(
-            model,
-            data,
-            network =>
-                catalog.PermutationFeatureImportance(
-                    network,
-                    data,
-                    labelColumnName,
-                    useFeatureWeightFilter,
-                    numberOfExamplesToUse,
-                    permutationCount
-                ),
-            other =>
-                catalog.PermutationFeatureImportanceNonCalibrated(
-                    other,
-                    data,
-                    labelColumnName,
-                    useFeatureWeightFilter,
-                    numberOfExamplesToUse,
-                    permutationCount
-                )
-        );
+        new Permuting(data, labelColumnName, useFeatureWeightFilter, numberOfExamplesToUse, permutationCount).Importance(catalog, model);
 
     /// <summary>
     /// Writes a pipeline as ML.NET's <c>ConvertToOnnx</c> does, with the same inputs and outputs, even if it holds our MLP. The file is
@@ -161,32 +98,5 @@ public static class AdmmModels
         AtomicFile.Write(filePath, stream =>
             PipelineOnnx.Write(catalog, model, inputData, outputColumns is [_, ..] ? outputColumns : null, stream)
         );
-    }
-
-    // ML.NET's overload that gives names takes only its own kinds of predictor.
-    private static ImmutableDictionary<string, TStatistics> Importance<TStatistics>(
-        ITransformer model,
-        IDataView data,
-        Func<NetworkPredictor, ImmutableArray<TStatistics>> ofNetwork,
-        Func<ITransformer, ImmutableDictionary<string, TStatistics>> ofOther
-    )
-    {
-        var predictor = PipelineParts.TryFind(model)?.Predictor;
-        return predictor is NetworkPredictor network ? BySlot(network, data, ofNetwork(network)) : ofOther(predictor ?? model);
-    }
-
-    private static ImmutableDictionary<string, TStatistics> BySlot<TStatistics>(
-        NetworkPredictor network,
-        IDataView data,
-        ImmutableArray<TStatistics> ofSlots
-    )
-    {
-        VBuffer<ReadOnlyMemory<char>> names = default;
-        var features = data.Schema[network.FeatureColumnName];
-        if (features.HasSlotNames())
-            features.GetSlotNames(ref names);
-        string NameOf(int slot) =>
-            slot < names.Length && names.GetItemOrDefault(slot) is { IsEmpty: false } name ? name.ToString() : $"Slot {slot}";
-        return ofSlots.Index().ToImmutableDictionary(slot => NameOf(slot.Index), slot => slot.Item);
     }
 }

@@ -1,5 +1,3 @@
-using System.Numerics.Tensors;
-
 namespace TorchAdmm.ML;
 
 /// <summary>A linear layer, with one row of weights an output. Scoring with these needs no native code.</summary>
@@ -21,24 +19,5 @@ internal sealed record DenseLayer(float[] Weights, float[] Biases)
         }
 
         return layers;
-    }
-
-    /// <summary>Runs packed layers, with a ReLU between each and the next.</summary>
-    public static float[] Forward(ReadOnlySpan<float> packed, float[] activations)
-    {
-        while (!packed.IsEmpty)
-        {
-            int inputs = activations.Length;
-            int outputs = (int)packed[0];
-            float[] next = packed.Slice(1 + outputs * inputs, outputs).ToArray();
-            for (int i = 0; i < outputs; i++)
-                next[i] += TensorPrimitives.Dot(packed.Slice(1 + i * inputs, inputs), activations);
-            packed = packed[(1 + outputs * (inputs + 1))..];
-            if (!packed.IsEmpty)
-                TensorPrimitives.Max(next, 0f, next);
-            activations = next;
-        }
-
-        return activations;
     }
 }

@@ -70,6 +70,6 @@ internal sealed class ModuleTransformer : ITransformer
         using var notRecording = torch.no_grad();
         var row = torch.tensor(input.Dense()).to(_type, _device).unsqueeze(0);
         lock (_gate)
-            output.Set(Module.call(row).cpu().to(ScalarType.Float32).contiguous().Elements<float>().ToArray());
+            output.Set(Module.call(row).cpu().to(ScalarType.Float32).contiguous().Elements<float>());
     }
 }

@@ -4,13 +4,16 @@ using Microsoft.ML.Transforms;
 namespace TorchAdmm.ML;
 
 // Saved pipelines refer to this assembly, to the contracts below and to these properties' names. None of them may change.
+//
+// The network's weights are the one entry of a lookup table, which ML.NET copies whenever it is asked. Each cursor or prediction engine
+// has its own objects of the classes below, so it asks with its first row only, and keeps what it got.
 
 [CustomMappingFactoryAttribute(Contract)]
 internal sealed class NetworkKeyMapping : CustomMappingFactory<NoColumns, NetworkKey>
 {
     public const string Contract = "TorchAdmm.Key.v1";
 
-    public override Action<NoColumns, NetworkKey> GetMapping() => (_, output) => output.AdmmKey = 0;
+    public override Action<NoColumns, NetworkKey> GetMapping() => (_, output) => output.AskOnce();
 }
 
 [CustomMappingFactoryAttribute(Contract)]
@@ -18,15 +21,24 @@ internal sealed class DenseMapping : CustomMappingFactory<DenseInput, NetworkOut
 {
     public const string Contract = "TorchAdmm.Dense.v1";
 
-    public override Action<DenseInput, NetworkOutput> GetMapping() =>
-        (input, output) => output.Set(DenseLayer.Forward(input.AdmmLayers.GetValues(), input.Dense()));
+    public override Action<DenseInput, NetworkOutput> GetMapping() => (input, output) => output.Set(input.Score());
 }
 
 internal sealed class NoColumns;
 
 internal sealed class NetworkKey
 {
-    public int AdmmKey { get; set; }
+    public const int OfWeights = 0;
+
+    private bool _hasAsked;
+
+    public int AdmmKey { get; set; } = OfWeights;
+
+    public void AskOnce()
+    {
+        AdmmKey = _hasAsked ? OfWeights + 1 : OfWeights;
+        _hasAsked = true;
+    }
 }
 
 internal class NetworkInput
@@ -38,7 +50,16 @@ internal class NetworkInput
 
 internal sealed class DenseInput : NetworkInput
 {
+    private RowScorer? _scorer;
+
     public VBuffer<float> AdmmLayers { get; set; }
+
+    public ReadOnlySpan<float> Score()
+    {
+        var row = AdmmInput;
+        _scorer ??= new(DenseLayer.Unpack(AdmmLayers.GetValues(), row.Length));
+        return _scorer.Score(row.GetValues(), row.GetIndices());
+    }
 }
 
 internal sealed class NetworkOutput
@@ -46,8 +67,16 @@ internal sealed class NetworkOutput
     /// <summary>A saved mapping's vector has the size of its attribute, so every network gets this much room and uses the start.</summary>
     public const int MaxOutputs = 1024;
 
+    private static readonly int[] Places = [.. Enumerable.Range(0, MaxOutputs)];
+
+    private readonly float[] _values = new float[MaxOutputs];
+
     [VectorType(MaxOutputs)]
     public VBuffer<float> AdmmOutput { get; set; }
 
-    public void Set(float[] outputs) => AdmmOutput = new(MaxOutputs, outputs.Length, outputs, [.. Enumerable.Range(0, outputs.Length)]);
+    public void Set(ReadOnlySpan<float> outputs)
+    {
+        outputs.CopyTo(_values);
+        AdmmOutput = new(MaxOutputs, outputs.Length, _values, Places);
+    }
 }

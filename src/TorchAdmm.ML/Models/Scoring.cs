@@ -25,7 +25,7 @@ internal sealed class Scoring(IHostEnvironment host, LearningTask task, DataView
             );
 
         // ML.NET cannot save a third party's transformer, but it can save a lookup table and a stateless mapping.
-        var table = new[] { KeyValuePair.Create(0, DenseLayer.Pack(layers)) };
+        var table = new[] { KeyValuePair.Create(NetworkKey.OfWeights, DenseLayer.Pack(layers)) };
         return AfterNetwork([nameof(NetworkKey.AdmmKey), nameof(DenseInput.AdmmLayers)], input =>
             _context
                 .Transforms.CustomMapping(new NetworkKeyMapping().GetMapping(), NetworkKeyMapping.Contract)

@@ -90,6 +90,9 @@ public sealed class AdmmTrainer : IEstimator<ITransformer>
     /// <summary>The same columns and annotations as ML.NET's linear trainer for this task adds.</summary>
     public SchemaShape GetOutputSchema(SchemaShape inputSchema)
     {
+        if (new ColumnRules(ColumnKind.AllOf(inputSchema)).Fault(Columns with { SiteName = null }, _task) is { } fault)
+            throw new ArgumentOutOfRangeException(nameof(inputSchema), fault);
+
         var context = new MLContext();
         var (label, features, weights, _) = Columns;
         IEstimator<ITransformer> alike = _task switch
@@ -121,24 +124,14 @@ public sealed class AdmmTrainer : IEstimator<ITransformer>
 
     private string DescribeColumns(IDataView view)
     {
-        var label = ViewColumns.Find(view, _options.LabelColumnName);
-        return $"{ViewColumns.Find(view, _options.FeatureColumnName).Type} {label.Type} {ViewColumns.KeyNames(label)}";
+        (Columns with { SiteName = null }).RequireIn(view, _task);
+        var label = view.Schema[_options.LabelColumnName];
+        return $"{view.Schema[_options.FeatureColumnName].Type} {label.Type} {ViewColumns.KeyNames(label)}";
     }
 
     private ViewRows Read(IDataView data, ViewColumns columns, IChannel channel)
     {
-        ArgumentNullException.ThrowIfNull(data);
-        var type = ViewColumns.Find(data, columns.LabelName).Type;
-        string? wanted = _task switch
-        {
-            LearningTask.Binary => type is BooleanDataViewType ? null : "Boolean. Use MapValue or ConvertType",
-            LearningTask.Multiclass => type is KeyDataViewType { Count: > 1 } ? null : "a key of at least two classes. Use MapValueToKey",
-            _ => type.Equals(NumberDataViewType.Single) ? null : "Single. Use ConvertType",
-        };
-        if (wanted is not null)
-            throw new ArgumentException($"The label '{columns.LabelName}' is {type}, and must be {wanted}.");
-
-        var rows = new ViewRows(data, columns, ThrowIfCancelled);
+        var rows = new ViewRows(data, columns, _task, ThrowIfCancelled);
         if (rows.Skipped > 0)
             channel.Warning(MessageSensitivity.None, $"Skipped {rows.Skipped} rows with a missing feature, label or weight.");
         return rows;

@@ -15,8 +15,8 @@ internal sealed class ViewScreening : IRemedies
     public ViewScreening(IDataView shape, AdmmTrainerOptions options)
     {
         _options = options;
-        _slotNames = ViewColumns.SlotNames(ViewColumns.Find(shape, options.FeatureColumnName));
-        _classes = ViewColumns.ClassNames(ViewColumns.Find(shape, options.LabelColumnName));
+        _slotNames = ViewColumns.SlotNames(shape.Schema[options.FeatureColumnName]);
+        _classes = ViewColumns.ClassNames(shape.Schema[options.LabelColumnName]);
         string[] known = [.. _slotNames, options.FeatureColumnName, options.LabelColumnName];
         if (options.AcceptedDifferences.Except(known).FirstOrDefault() is { } unknown)
             throw new ArgumentException(

@@ -102,6 +102,7 @@ internal sealed class OnnxExport(StoredModel stored)
         return layer switch
         {
             Linear linear => _graph.Apply("Gemm", With(linear.weight, linear.bias), ("transB", 1)),
+            ReLU when _type == DataType.Double => ReluOfDoubles(x),
             ReLU => _graph.Apply("Relu", [x]),
             Unflatten => _graph.Apply("Reshape", [x, _graph.Constant(-1, 1, Image.Height, Image.Width)]),
             Conv2d convolution => _graph.Apply("Conv", With(convolution.weight), ("pads", new long[] { 1, 1, 1, 1 })),
@@ -115,6 +116,13 @@ internal sealed class OnnxExport(StoredModel stored)
             Flatten => _graph.Apply("Flatten", [x]),
             _ => throw new NotSupportedException($"{layer.GetName()} cannot be exported."),
         };
+    }
+
+    // Older runtimes fuse Gemm and Relu into a kernel that they have only for floats.
+    private string ReluOfDoubles(string x)
+    {
+        string zero = _graph.Constant([0.0]);
+        return _graph.Apply("Where", [_graph.Apply("Less", [x, zero]), zero, x]);
     }
 
     // Each group is normalised as if it were one channel.

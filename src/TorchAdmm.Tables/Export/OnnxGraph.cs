@@ -81,7 +81,7 @@ internal sealed class OnnxGraph
             )
         );
 
-    /// <summary>Opset 13 has all that is needed, and runs on every runtime since 2021.</summary>
+    /// <summary>Opset 13 has all that is needed.</summary>
     public ModelProto ToModel() =>
         new()
         {
