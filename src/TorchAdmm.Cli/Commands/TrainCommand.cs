@@ -148,6 +148,13 @@ internal sealed class TrainCommand : FlagSet
         string? displacement;
         try
         {
+            if (
+                sites is not { Reports: false }
+                && options.Privacy is null
+                && problem.Data.Shards[0].Weights is null
+                && scores.AdviceOnRareClass() is { } advice
+            )
+                terminal.Note(advice);
             var gains = given.GetValue(_alone) ? MeasureGains(problem, run, options, sites, terminal, cancellationToken) : null;
             var summary = RunSummary.Json(run, scores, gains, tuningRounds, sites?.RunId);
             displacement = Present(given, new(problem, run, scores, gains, summary, Typed(given)), folder, sites, started, terminal);

@@ -16,7 +16,7 @@ internal sealed class GroupedHelp : SynchronousCommandLineAction
         ("Everyday", "data label model agents partition algorithm compressor local-optimizer rounds seed seeds out resume json"),
         (
             "Rows and columns",
-            "ignore categorical missing missing-code map-labels accept-difference schema share test holdout scaling weighting"
+            "ignore categorical missing missing-code map-labels accept-difference schema share test holdout scaling weighting class-weights"
         ),
         ("Privacy", "epsilon delta clip seal-key dry-run"),
         ("Reading a table", "encoding delimiter decimal dates header"),

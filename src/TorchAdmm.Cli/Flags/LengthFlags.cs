@@ -22,11 +22,14 @@ internal sealed class LengthFlags : FlagSet
         _validation = Number(
             "--validation",
             "The share of training rows on which the best model is picked, and overfitting stops the run; 0 for none. "
-                + "[0.1 for a table without --rounds, --epochs or --tolerance]"
+                + "[0.1 for a table without --rounds, --epochs or --tolerance, but 0 for an MLP on up to 2000 rows]"
         );
         _patience = Whole("--patience", "Checks in a row that must be worse on those rows for the run to stop. [5]");
         _tolerance = Number("--tolerance", "Stop once the gradient norm is this small; 0 never does. [0]");
     }
+
+    /// <summary>Whether it is left to us to keep the model from overfitting.</summary>
+    public static bool IsOpenEnded(TrainingOptions options) => options is { Rounds: null, Epochs: null, Tolerance: 0, Privacy: null };
 
     public TrainingOptions Apply(ParseResult given, TrainingOptions options)
     {
@@ -43,12 +46,11 @@ internal sealed class LengthFlags : FlagSet
     }
 
     /// <summary>Adds early stopping where it is the default. A run that resumes does as it did, whatever its new length.</summary>
-    public TrainingOptions Settle(ParseResult given, TrainingOptions options, Problem problem, SavedHeader? saved)
+    public TrainingOptions Settle(ParseResult given, TrainingOptions options, bool stopsEarly, SavedHeader? saved)
     {
-        bool isOpenEnded = options is { Rounds: null, Epochs: null, Tolerance: 0, Privacy: null };
         var usual =
             saved is not null ? LoopSettings.EarlyStoppingOf(saved.Settings)
-            : isOpenEnded && problem.IsFile ? new()
+            : IsOpenEnded(options) && stopsEarly ? new()
             : null;
         return options with { EarlyStopping = EarlyStopping(given, usual) };
     }

@@ -21,6 +21,7 @@ internal sealed class ProblemFlags : FlagSet
     private readonly Option<string[]> _accepted;
     private readonly Option<string[]> _shared;
     private readonly Option<string?> _schema;
+    private readonly Option<Answer?> _balance;
     private readonly Option<double?> _holdout;
     private readonly Option<int?> _agents;
     private readonly Option<int?> _seed;
@@ -58,6 +59,12 @@ internal sealed class ProblemFlags : FlagSet
         );
         _test = Text("--test", "PATH", "A table of test rows.");
         _holdout = Number("--holdout", "The share of rows set aside as test rows; 0 for none. [0.2]");
+        _balance = Choice(
+            "--class-weights",
+            "Whether rows are weighted so that a rare class counts as much as a common one. [none]",
+            ("none", Answer.No),
+            ("balanced", Answer.Yes)
+        );
         _standardise = Choice("--scaling", "Whether numbers are standardised. [standard]", ("standard", Answer.Yes), ("none", Answer.No));
         _model = Text(
             "--model",
@@ -132,6 +139,7 @@ internal sealed class ProblemFlags : FlagSet
             Resumes = saved is not null,
             OnlyRank = loading.Rank,
             Ledger = loading.Ledger,
+            TakesLogarithms = PreparationRules.TakeLogarithms(saved),
             SharedColumns = PreparationRules.AreDiscreet(saved) ? given.GetValue(_shared) ?? [] : [Screening.Everything],
             Agents = request.SiteColumn is null ? agents ?? usualAgents : agents,
         };
@@ -236,6 +244,7 @@ internal sealed class ProblemFlags : FlagSet
                     "logistic" => false,
                     _ => null,
                 },
+            BalancesClasses = given.Says(_balance) == true,
             Standardise = given.Says(_standardise) ?? !paper,
             LimitsOutliers = architecture.Hidden.Count > 0,
             Holdout = holdout ?? (paper || hasTestTable ? 0 : 0.2),

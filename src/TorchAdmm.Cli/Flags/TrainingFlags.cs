@@ -168,10 +168,19 @@ internal sealed class TrainingFlags : FlagSet
         return PrivateSgd.WhereItSuits(hasDefaultAdam ? options with { LocalOptimizer = null } : options);
     }
 
-    /// <summary>Adds the early stopping and the damping that suit the problem.</summary>
+    /// <summary>Adds the weight decay, the early stopping and the damping that suit the problem.</summary>
     public TrainingOptions WithDefaults(ParseResult given, Problem problem, TrainingOptions options, SavedHeader? saved)
     {
-        options = _length.Settle(given, options, problem, saved);
+        bool isDecayOpen = given.GetResult(_weightDecay) is null && !options.HasOptimizer;
+        double? decay =
+            saved is not null ? saved.Settings.Number(AgentSettings.WeightDecay)
+            : LengthFlags.IsOpenEnded(options) ? SmallTables.WeightDecay(problem)
+            : null;
+        bool decays = isDecayOpen && decay is not null && SmallTables.WeightDecay(problem) == decay;
+        if (decays)
+            options = options with { WeightDecay = decay!.Value };
+
+        options = _length.Settle(given, options, stopsEarly: problem.IsFile && !decays, saved);
         bool isClassifyingNetwork = problem.Recipe is { Architecture.Kind: "mlp" or "cnn" or "cnn:group", Loss: "cross-entropy" };
         bool descendsOnMinibatches = !options.HasOptimizer && !options.TakesLocalSteps && options.BatchSize != TrainingOptions.FullBatch;
         bool isDamped = options is { GivenDampedDirections: null, Privacy: null } && isClassifyingNetwork && descendsOnMinibatches;

@@ -49,7 +49,13 @@ internal sealed record Gains(IReadOnlyList<Gain> Sites)
             try
             {
                 note($"Training agent {rank} alone.");
-                using var alone = Simulation.Train(recipe.Build, problem.Loss, [shard], ForOne(options), cancellationToken);
+                using var alone = Simulation.Train(
+                    recipe.Build,
+                    problem.Loss,
+                    [shard],
+                    SmallTables.Alone(ForOne(options), problem, shard),
+                    cancellationToken
+                );
                 if (alone.BackOffs > 0)
                     note($"Alone, agent {rank} diverged and began again at a lower learning rate.");
                 using var own = data.TestRowsOfShard is { } rows ? data.Test!.Subset(rows[index]) : null;

@@ -10,6 +10,9 @@ namespace TorchAdmm.Cli;
 /// <param name="Overall">The scores on all of them.</param>
 internal sealed record ModelScores(TableSchema Schema, string Kind, Scorecard Overall)
 {
+    /// <summary>A class is rare if the commonest has so many times its rows.</summary>
+    private const int RareFactor = 4;
+
     private const int ClassesShown = 12;
 
     // A model that has diverged may give NaN.
@@ -81,6 +84,23 @@ internal sealed record ModelScores(TableSchema Schema, string Kind, Scorecard Ov
                     $"no {Kind} row has '{string.Join("', '", unseen.Take(ClassesShown))}'{(unseen.Count > ClassesShown ? ", …" : "")}"
                 );
         }
+    }
+
+    /// <summary>What to do about a rare class that the model mostly misses, or null if there is none.</summary>
+    public string? AdviceOnRareClass()
+    {
+        if (Overall is not ClassScorecard card)
+            return null;
+        var classes = card.ByClass().Zip(Schema.Classes!, (entry, name) => (Name: name, entry.Rows, entry.Recall)).ToList();
+        long commonest = classes.Max(entry => entry.Rows);
+        string[] missed =
+        [
+            .. classes.Where(entry => entry.Recall < 0.5 && RareFactor * entry.Rows <= commonest).Select(entry => entry.Name),
+        ];
+        return missed.Length == 0
+            ? null
+            : $"Most rows of the rare {(missed.Length == 1 ? "class" : "classes")} {Difference.Quoted(missed)} are missed. "
+                + "To find more of them, at the cost of more false alarms, pass --class-weights balanced";
     }
 
     public JsonObject Json()

@@ -73,7 +73,11 @@ internal sealed record Problem(PreparedData Data, ModelRecipe Recipe, LocalLoss 
             Topology = GivenTopology,
             TestData = Data.Test,
             SiteNames = Data.SiteNames?.Count == Topology.Agents ? Data.SiteNames : null,
-            CallersSettings = PreparationRules.Describe(Recipe.AsInVersion1, IsDiscreet),
+            CallersSettings = PreparationRules.Describe(
+                Recipe.AsInVersion1,
+                IsDiscreet,
+                Recipe.Schema.Features.Any(column => column.LogUnit is not null)
+            ),
             Progress = options.Progress is { } report
                 ? progress => report(progress.Latest is null ? progress : progress with { Latest = InOwnUnits(progress.Latest) })
                 : null,

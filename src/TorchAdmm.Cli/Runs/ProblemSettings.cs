@@ -8,6 +8,7 @@ internal static class ProblemSettings
 {
     private static readonly Setting Model = new("model", "the model");
     private static readonly Setting Partition = new("partition", "the partition");
+    private static readonly Setting Weights = new("class_weights", "the class weights");
     private static readonly Setting Columns = new("columns_hash", "the hash of the columns and their scaling");
 
     /// <summary>Agents that deal out one table must all have that table, or each would drop most of its own rows without a word.</summary>
@@ -20,6 +21,7 @@ internal static class ProblemSettings
             .Add(Model, problem.Recipe.Architecture)
             .Add(LoopSettings.Loss, Objective.Of(problem.Loss).Name)
             .Add(Partition, partition)
+            .Add(Weights, problem.Data.Shards[0].Weights is null ? null : "balanced")
             .Add(Columns, $"{HashOf(problem.Recipe.Schema):x8}");
 
     private static uint HashOf(TableSchema schema)

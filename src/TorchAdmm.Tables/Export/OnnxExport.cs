@@ -86,7 +86,7 @@ internal sealed class OnnxExport(StoredModel stored)
                 "Where",
                 [_graph.Apply("Equal", [numbers, numbers]), numbers, _graph.Constant(Numbers.Select(column => column.Mean))]
             );
-        string shifted = _graph.Apply("Sub", [numbers, _graph.Constant(Numbers.Select(column => column.Shift))]);
+        string shifted = _graph.Apply("Sub", [OnTheirScales(numbers), _graph.Constant(Numbers.Select(column => column.Shift))]);
         string scaled = _graph.Apply("Div", [shifted, _graph.Constant(Numbers.Select(column => column.Scale))]);
         string Limits(int sign) => _graph.Constant(Numbers.Select(column => sign * (column.Limit ?? double.PositiveInfinity)));
 
@@ -94,6 +94,20 @@ internal sealed class OnnxExport(StoredModel stored)
         string Kept(string values, string beyond, string limits) =>
             _graph.Apply("Where", [_graph.Apply(beyond, [values, limits]), limits, values]);
         return Numbers.All(column => column.Limit is null) ? scaled : Kept(Kept(scaled, "Greater", Limits(1)), "Less", Limits(-1));
+    }
+
+    // Runtimes have Asinh only for floats. For any x, asinh |x| = ln(|x| + √(x² + 1)).
+    private string OnTheirScales(string numbers)
+    {
+        if (Numbers.All(column => column.LogUnit is null))
+            return numbers;
+        string Number(double value) => _graph.Constant([value]);
+        string units = _graph.Constant(Numbers.Select(column => column.LogUnit ?? double.NaN));
+        string size = _graph.Apply("Abs", [_graph.Apply("Div", [numbers, units])]);
+        string root = _graph.Apply("Sqrt", [_graph.Apply("Add", [_graph.Apply("Mul", [size, size]), Number(1)])]);
+        string logarithm = _graph.Apply("Log", [_graph.Apply("Add", [size, root])]);
+        string signed = _graph.Apply("Where", [_graph.Apply("Less", [numbers, Number(0)]), _graph.Apply("Neg", [logarithm]), logarithm]);
+        return _graph.Apply("Where", [_graph.Apply("Equal", [units, units]), signed, numbers]);
     }
 
     private string Layer(string x, torch.nn.Module layer)

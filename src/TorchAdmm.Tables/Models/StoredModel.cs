@@ -66,7 +66,7 @@ internal sealed record StoredModel(ModelRecipe Recipe, Model Model) : IDisposabl
         recipe switch
         {
             { AsInVersion1: true } => 1,
-            { MissingCodes: null } => 2,
+            { MissingCodes: null } when recipe.Schema.Features.All(column => column.LogUnit is null) => 2,
             _ => Version,
         };
 

@@ -26,6 +26,7 @@ internal sealed class TablePredictor
         using var reader = new RowReader(table, _features, null, _missing);
         while (reader.Next())
             _encoder.EncodeFeatures(reader, inputs);
+        _encoder.NoteLimited();
         if (reader.Dropped > 0)
             request.Note(
                 $"{table.Name}: dropped {reader.Dropped} rows for a missing value. To tell which, copy an id to the output with --keep."

@@ -3,6 +3,9 @@ namespace TorchAdmm.Tables;
 /// <summary>Which columns of a table are used and how, as agreed with any other sites. The label comes last.</summary>
 internal sealed record ColumnPlan(string[] Names, ColumnUse[] Columns, int? SitePlace, int Rows, bool IsComplete)
 {
+    /// <inheritdoc cref="PreparedData.RowsOfAllSites"/>
+    public long RowsOfAllSites { get; private init; }
+
     public static ColumnPlan Make(Table table, DataRequest request)
     {
         int[] places = PlacesInUse(table, request);
@@ -55,7 +58,10 @@ internal sealed record ColumnPlan(string[] Names, ColumnUse[] Columns, int? Site
             SitePlaceIn(table, request),
             own.Rows,
             own.Columns.All(column => column.Numbers == own.Rows)
-        );
+        )
+        {
+            RowsOfAllSites = pooled[^1].Numbers + pooled[^1].Texts + pooled[^1].Dates,
+        };
     }
 
     /// <summary>Tells the other sites nothing but the columns' names, and returns those in the first site's order with their places here.</summary>

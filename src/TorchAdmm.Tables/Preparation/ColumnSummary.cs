@@ -7,6 +7,8 @@ internal sealed class ColumnSummary
 {
     public Moments Numbers { get; set; }
 
+    public LongTail Sizes { get; set; }
+
     public HashSet<string>? Categories { get; init; }
 
     public static InvalidDataException TooManyCategories(string where) =>
@@ -20,6 +22,7 @@ internal sealed class ColumnSummary
                 new()
                 {
                     Numbers = left.Numbers + right.Numbers,
+                    Sizes = left.Sizes + right.Sizes,
                     Categories = left.Categories is null ? null : [.. left.Categories, .. right.Categories ?? []],
                 }
         );
@@ -29,6 +32,7 @@ internal sealed class ColumnSummary
         new()
         {
             Numbers = Numbers,
+            Sizes = Sizes,
             Categories = Categories?.Where(category => !isKept(category)).Order(StringComparer.Ordinal).ToHashSet(),
         };
 

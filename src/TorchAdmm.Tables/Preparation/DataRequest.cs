@@ -42,6 +42,12 @@ internal sealed record DataRequest
 
     public int Seed { get; init; }
 
+    /// <summary>Whether a column that gets a limit is read on a logarithmic scale if it is long-tailed.</summary>
+    public bool TakesLogarithms { get; init; }
+
+    /// <summary>Whether training rows are weighted so that every class counts the same.</summary>
+    public bool BalancesClasses { get; init; }
+
     /// <summary>Receives remarks that do not stop the loading.</summary>
     public Action<string> Note { get; init; } = _ => { };
 

@@ -11,6 +11,9 @@ internal sealed record PreparedData(TableSchema Schema, Partition Shards, Datase
     /// <summary>Tells this process's table from another, in words that give away none of its rows. Empty under privacy.</summary>
     public string Identity { get; private init; } = "";
 
+    /// <summary>The labelled rows of the table, or of the tables of all the sites that started the run. Null if those were not told.</summary>
+    public long? RowsOfAllSites { get; private init; }
+
     /// <summary>If rows were dealt by a column, what it says for each agent in this process.</summary>
     public IReadOnlyList<string>? SiteNames { get; private init; }
 
@@ -47,7 +50,11 @@ internal sealed record PreparedData(TableSchema Schema, Partition Shards, Datase
             learned.Schema,
             request
         );
-        return data with { Identity = FormattableString.Invariant($"{rows.Count} rows (hash {learned.LabelHash:x8})") };
+        return data with
+        {
+            RowsOfAllSites = plan.RowsOfAllSites,
+            Identity = FormattableString.Invariant($"{rows.Count} rows (hash {learned.LabelHash:x8})"),
+        };
     }
 
     /// <summary>Deals the training rows, and encodes them and the test rows.</summary>
@@ -62,7 +69,9 @@ internal sealed record PreparedData(TableSchema Schema, Partition Shards, Datase
     )
     {
         var (train, test) = split;
-        var shards = Deal(rows, train, [.. train.Select(row => labels.Values[row])], request);
+        double[] trainingLabels = [.. train.Select(row => labels.Values[row])];
+        double[]? weights = ClassWeights.Of(schema, trainingLabels, request);
+        var shards = Deal(rows, train, trainingLabels, request);
         using var reader = open();
         var filled = RowStore.Fill(reader, rows.Count, test.Length > 0 ? [.. shards, test] : shards, schema, request);
         var testRows = filled.ElementAtOrDefault(shards.Count);
@@ -70,7 +79,10 @@ internal sealed record PreparedData(TableSchema Schema, Partition Shards, Datase
         if (testTable is not null)
             (testRows, testSites) = LoadTest(testTable, schema, request);
 
-        var data = new PreparedData(schema, new(filled.Take(shards.Count)), testRows, labels.ClassCounts);
+        var trained = filled
+            .Take(shards.Count)
+            .Select(shard => weights is null ? shard : ClassWeights.Applied(shard, weights, request.DataType));
+        var data = new PreparedData(schema, new(trained), testRows, labels.ClassCounts);
         return rows.Sites is null ? data : data.WithSites(shards, rows.Sites, testSites);
     }
 

@@ -11,6 +11,8 @@ internal sealed class RowEncoder(TableSchema schema, Action<string> note)
     private readonly ColumnSchema[] _features = [.. schema.Features];
     private readonly int[] _firstInputs = FirstInputs(schema);
     private readonly HashSet<int> _noted = [];
+    private readonly List<string> _limited = [];
+    private string? _firstLimited;
 
     /// <summary>Finds the schema's columns in another table, by name, and prepares it for reading.</summary>
     public static (ColumnUse[] Features, ColumnUse? Label) Bind(TableSchema schema, Table table, bool withLabel, DataRequest request)
@@ -65,6 +67,15 @@ internal sealed class RowEncoder(TableSchema schema, Action<string> note)
         rows.EndRow();
     }
 
+    /// <summary>Says in one line whether any number so far was beyond its column's limit.</summary>
+    public void NoteLimited()
+    {
+        if (_firstLimited is not null)
+            note(
+                _limited.Count == 1 ? _firstLimited : $"{_firstLimited} Values of {Difference.Quoted(_limited[1..])} are limited likewise."
+            );
+    }
+
     public double EncodeLabel(RowReader row) =>
         TryEncodeLabel(row)
         ?? throw new InvalidDataException(
@@ -86,7 +97,7 @@ internal sealed class RowEncoder(TableSchema schema, Action<string> note)
     [MethodImpl(MethodImplOptions.AggressiveInlining)]
     private static double Scale(RowReader row, int index, ColumnSchema column)
     {
-        double value = ((double.IsNaN(row.Numbers[index]) ? column.Mean : row.Numbers[index]) - column.Shift) / column.Scale;
+        double value = column.Scaled(double.IsNaN(row.Numbers[index]) ? column.Mean : row.Numbers[index]);
         return Math.Abs(value) <= Largest ? value : throw TooLarge(row, index);
     }
 
@@ -124,11 +135,13 @@ internal sealed class RowEncoder(TableSchema schema, Action<string> note)
         if (column.Limit is not { } limit || Math.Abs(value) <= limit)
             return value;
         if (_noted.Add(i))
-            note(
-                FormattableString.Invariant(
-                    $"{row.Where(i)}: {row.Numbers[i]:G6} is far from the other rows. The network reads this column from {column.Shift - limit * column.Scale:G4} to {column.Shift + limit * column.Scale:G4}."
-                )
+        {
+            _limited.Add(column.Name);
+            _firstLimited ??= FormattableString.Invariant(
+                $"{row.Where(i)}: {row.Numbers[i]:G6} is far from the other rows. The network reads this column from {column.Unscaled(-limit):G4} to {column.Unscaled(limit):G4}."
             );
+        }
+
         return Math.CopySign(limit, value);
     }
 

@@ -51,6 +51,7 @@ internal static class RowStore
             }
         }
 
+        encoder.NoteLimited();
         return
         [
             .. labels

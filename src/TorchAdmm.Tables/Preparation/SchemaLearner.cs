@@ -7,6 +7,9 @@ namespace TorchAdmm.Tables;
 /// <summary>Learns categories and scaling from the training rows alone. Classes come from all rows, so that each can be scored.</summary>
 internal sealed class SchemaLearner
 {
+    /// <summary>Logarithms are slow, so they are taken of about so many rows.</summary>
+    private const int RowsForSizes = 4000;
+
     private readonly ColumnSummary[] _summaries;
     private readonly Dictionary<string, long> _classCounts = [];
 
@@ -26,6 +29,9 @@ internal sealed class SchemaLearner
         _guarded[label] = _guarded[label] is null ? null : _classCounts;
         List<double> values = [];
         List<string?> classes = [];
+        var codes = new CodeWatch(plan);
+        int betweenSizes = 1 + trainingRows.Length / RowsForSizes;
+        bool takesSizes = request.TakesLogarithms && IsLimited(table, request);
         using var reader = plan.Read(table, request.Missing);
         for (int row = 0, next = 0; reader.Next(); row++)
         {
@@ -35,13 +41,18 @@ internal sealed class SchemaLearner
             _labelHash.Append(name is null ? MemoryMarshal.AsBytes([reader.Numbers[label]]) : MemoryMarshal.AsBytes(name.AsSpan()));
             values.Add(reader.Numbers[label]);
             classes.Add(name);
+            if (table is TextTable)
+                codes.Add(reader);
             if (next == trainingRows.Length || trainingRows[next] != row)
                 continue;
 
             AddTrainingRow(reader);
+            if (takesSizes && next % betweenSizes == 0)
+                AddSizes(reader);
             next++;
         }
 
+        codes.Warn(table, request);
         Schema = Agree(table, plan, request, trainingRows.Length);
         var places = Schema.Classes?.Index().ToDictionary(entry => entry.Item, entry => (double)entry.Index);
         double PlaceOf(string? name) =>
@@ -64,6 +75,9 @@ internal sealed class SchemaLearner
         new(
             $"{table.Name} has the class '{name}', which none of the sites that started the run has. Give it their name for it with --map-labels, remove those rows, or start the run again with this site."
         );
+
+    private static bool IsLimited(Table table, DataRequest request) =>
+        request is { LimitsOutliers: true, Standardise: true } && table is TextTable { IsAsInVersion1: false };
 
     private static string Intern(HashSet<string> known, string text) =>
         known.Add(text) || !known.TryGetValue(text, out string? first) ? text : first;
@@ -101,6 +115,15 @@ internal sealed class SchemaLearner
         }
     }
 
+    private void AddSizes(RowReader reader)
+    {
+        for (int i = 0; i < _summaries.Length - 1; i++)
+        {
+            if (_summaries[i].Categories is null && !double.IsNaN(reader.Numbers[i]))
+                _summaries[i].Sizes = _summaries[i].Sizes.With(reader.Numbers[i]);
+        }
+    }
+
     private bool IsRare(int column, string category) => _guarded[column]?[category] < Discretion.FewestRows;
 
     private string AddCategory(RowReader reader, int column)
@@ -131,7 +154,6 @@ internal sealed class SchemaLearner
         ColumnSummary[] pooled = [.. _summaries.Select((_, i) => ColumnSummary.Pool(sites.Select(site => site.Value[i])))];
         NoteWhatStays(plan, pooled, request.Note);
         var allPixels = table.Image is null ? null : ColumnSummary.Pool(pooled[..^1]);
-        bool isLimited = request is { LimitsOutliers: true, Standardise: true } && table is TextTable { IsAsInVersion1: false };
         ColumnSchema SchemaOf(ColumnSummary summary, int index)
         {
             var use = plan.Columns[index];
@@ -144,8 +166,8 @@ internal sealed class SchemaLearner
                 request.Standardise ? scaledBy.Numbers : null,
                 tamesTails: isFeature && !table.IsAsInVersion1
             );
-            bool hasLimit = isLimited && isFeature && use is { IsNumber: true, IsDate: false };
-            return column with
+            bool hasLimit = IsLimited(table, request) && isFeature && use is { IsNumber: true, IsDate: false };
+            return (hasLimit ? summary.Sizes.Suit(column, summary.Numbers) : column) with
             {
                 IsDate = use.IsDate,
                 Limit = hasLimit ? Moments.Reach + 1 : null,

@@ -36,6 +36,7 @@ internal sealed record TableSchema(IReadOnlyList<ColumnSchema> Features, ColumnS
 /// <param name="Scale">What the result is divided by.</param>
 /// <param name="IsDate">Whether the numbers are dates, as days since 1970.</param>
 /// <param name="DateOrder">The order of day and month in the training rows, if they showed one.</param>
+/// <param name="LogUnit">If set, asinh(value / this) is shifted and scaled in the value's place. That is a logarithm which is also defined at 0 and below.</param>
 /// <param name="Limit">If set, scaled numbers beyond ± this count as this.</param>
 internal sealed record ColumnSchema(
     string Name,
@@ -45,8 +46,14 @@ internal sealed record ColumnSchema(
     double Scale = 1,
     [property: JsonIgnore(Condition = JsonIgnoreCondition.WhenWritingDefault)] bool IsDate = false,
     DateOrder? DateOrder = null,
-    double? Limit = null
-);
+    double? Limit = null,
+    [property: JsonIgnore(Condition = JsonIgnoreCondition.WhenWritingNull)] double? LogUnit = null
+)
+{
+    public double Scaled(double value) => ((LogUnit is { } unit ? Math.Asinh(value / unit) : value) - Shift) / Scale;
+
+    public double Unscaled(double scaled) => LogUnit is { } unit ? unit * Math.Sinh(scaled * Scale + Shift) : scaled * Scale + Shift;
+}
 
 /// <summary>What to do with a row in which a number is missing or malformed.</summary>
 internal enum MissingPolicy

@@ -3,7 +3,7 @@ namespace TorchAdmm.Tables;
 /// <summary>Categories that are probably one, typed in two ways.</summary>
 internal static class Twins
 {
-    /// <summary>Those that differ only in case, in spaces, or in the punctuation around them.</summary>
+    /// <summary>Those that differ only in case, in spaces, in the width of their letters, or in the punctuation around them.</summary>
     public static string[]? Alike(IEnumerable<string> categories) =>
         categories.GroupBy(Spellings.Bare).FirstOrDefault(alike => alike.Count() > 1)?.ToArray();
 

@@ -33,6 +33,9 @@ internal sealed record TableLayout(char Delimiter, int FirstLine, string[] Names
     private const int SampleRecords = 200;
     private const int SampleCells = 200_000;
 
+    /// <summary>The cells of a line with the empty ones at its end, if nearly all lines agree on that. Otherwise 0.</summary>
+    public int UsualCells { get; private init; }
+
     public static TableLayout Detect(InputFile file, Encoding encoding, TableFormat format, Action<string> note)
     {
         var sample = BestSample(file, encoding, format);
@@ -68,7 +71,8 @@ internal sealed record TableLayout(char Delimiter, int FirstLine, string[] Names
         string[] names = [.. places.Select(place => Tidied(header[place]))];
         if (names.CountBy(name => name).FirstOrDefault(name => name.Value > 1).Key is { } repeated)
             throw new InvalidDataException($"{file.Path}, line {line}: two columns are named '{repeated}'. Rename one.");
-        return new(sample.Delimiter, line + 1, names, places, places[^1] + 1);
+        bool areEven = rows.Count(cells => cells.Length == header.Length) >= 0.8 * rows.Count;
+        return new(sample.Delimiter, line + 1, names, places, places[^1] + 1) { UsualCells = areEven ? header.Length : 0 };
     }
 
     /// <summary>The first records, under the delimiter that makes them most regular.</summary>

@@ -247,6 +247,14 @@ internal sealed class TextTable : Table
                 );
             }
 
+            // Where every line ends in spare delimiters, one of those stands in for a lost cell, and the cells after it have moved.
+            if (_reader.Count < table._layout.UsualCells && _reader[width - 1].IsEmpty)
+            {
+                throw new InvalidDataException(
+                    $"{table.Name}, line {_reader.Line}: {_reader.Count} cells, which is fewer than the {table._layout.UsualCells} of the other lines. Complete the row or remove it."
+                );
+            }
+
             _rowsRead++;
             return true;
         }

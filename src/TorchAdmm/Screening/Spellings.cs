@@ -1,4 +1,5 @@
 using System.Globalization;
+using System.Text;
 
 namespace TorchAdmm;
 
@@ -11,9 +12,12 @@ internal static class Spellings
         ["NO", "N", "FALSE", "F", "NEGATIVE", "NEG"],
     ];
 
-    /// <summary>A name without its case, its spaces and the punctuation around it.</summary>
+    /// <summary>A name without its case, its spaces and the punctuation around it, and with plain letters for full-width ones and the like.</summary>
     public static string Bare(string text) =>
-        string.Concat(text.TrimEnd('.', ',', ';', '!').Trim('"', '\'').Where(c => !char.IsWhiteSpace(c))).ToUpperInvariant();
+        string.Concat(
+                text.Normalize(NormalizationForm.FormKC).TrimEnd('.', ',', ';', '!').Trim('"', '\'').Where(c => !char.IsWhiteSpace(c))
+            )
+            .ToUpperInvariant();
 
     public static bool IsNumber(string name) => double.TryParse(name, CultureInfo.InvariantCulture, out _);
 

@@ -39,6 +39,15 @@ TABLES = [
     ("oil-spill.csv", "column50", False),
     ("sonar.csv", "column61", False),
 ]
+
+# These played no part in choosing any default.
+FRESH = [
+    ("glass.csv", "column10", False),
+    ("wheat-seeds.csv", "column8", False),
+    ("haberman.csv", "column4", False),
+    ("housing.csv", "column14", False),
+    ("german.csv", "column21", False),
+]
 SPLITS = 3
 
 
@@ -68,8 +77,8 @@ def theirs(table, is_test, label, key, flags):
         yield roc_auc_score(y[is_test], model.predict_proba(x[is_test])[:, 1]) if key == "auc" else model.score(x[is_test], y[is_test])
 
 
-print("| Table | Rows | Score | Ours | Linear | MLP | Flags |")
-for name, label, has_header in TABLES:
+print("| Table | Rows | Score | Ours | Linear | MLP | Worst split | Flags |")
+for name, label, has_header in TABLES + FRESH:
     table = pandas.read_csv(pathlib.Path(sys.argv[1], name), header=0 if has_header else None, skipinitialspace=True)
     if not has_header:
         table.columns = [f"column{place + 1}" for place in table.columns]
@@ -83,4 +92,6 @@ for name, label, has_header in TABLES:
         key = next(key for key in ("r2", "auc", "accuracy") if key in scores)
         results.append([scores[key], *theirs(table, is_test, label, key, flags)])
     means = " | ".join(f"{mean:.3f}" if mean > -1 else "below −1" for mean in numpy.mean(results, axis=0))
-    print(f"| {name} | {len(table):,} | {key} | {means} | {' '.join(flags)} |", flush=True)
+    better = 1 + numpy.argmax(numpy.mean(results, axis=0)[1:])
+    worst = min(split[0] - split[better] for split in results)
+    print(f"| {name} | {len(table):,} | {key} | {means} | {worst:+.3f} | {' '.join(flags)} |", flush=True)

@@ -52,6 +52,15 @@ public sealed class ExportTests : IDisposable
         MatchesPredict(_folder.Path, table);
     }
 
+    [Fact]
+    public void A_table_of_long_tailed_amounts_with_zeros_and_negatives_in_new_rows()
+    {
+        string table = Repository.Fixture("tables/skewed.csv");
+        Tool.Run($"train --data {table} --agents 2 --rounds 30 --out {_folder.Path}").Succeeded();
+
+        MatchesPredict(_folder.Path, _folder.Write("new.csv", File.ReadAllText(table) + "0,-0.3,1e9,-40,1,1,1,1,no\n"));
+    }
+
     [Theory]
     [InlineData("--model cnn")]
     [InlineData("--model cnn:group")]

@@ -128,10 +128,10 @@ public sealed class EarlyStoppingTests : IDisposable
     }
 
     [Fact]
-    public void The_tool_does_it_for_a_table_without_a_length_and_goes_on_doing_it_after_resuming()
+    public void The_tool_does_it_for_a_table_without_a_length_or_a_decay_and_goes_on_doing_it_after_resuming()
     {
         string table = Repository.Fixture("tables/overfit.csv");
-        var usual = Tool.Run($"train --data {table} --checkpoint-every 5000 --out {_folder.Path} --json");
+        var usual = Tool.Run($"train --data {table} --weight-decay 0 --checkpoint-every 5000 --out {_folder.Path} --json");
         var whole = Tool.Run($"train --data {table} --rounds 2000 --json");
         var resumed = Tool.Run($"train --data {table} --rounds 2010 --resume --out {_folder.Path} --json");
 
@@ -139,6 +139,25 @@ public sealed class EarlyStoppingTests : IDisposable
         Assert.InRange(usual["rounds"], 0, 1000);
         Assert.Equal(System.Text.Json.JsonValueKind.Null, whole.Json.GetProperty("best_round").ValueKind);
         Assert.Equal(usual["best_round"], resumed["best_round"]);
+    }
+
+    [Fact]
+    [Trait("Speed", "Slow")]
+    public void A_run_stops_on_a_plateau_where_no_check_is_clearly_worse()
+    {
+        // On nearly separable rows, a linear model keeps lowering its training loss.
+        using var shards = Toys.Shards(2, rows: 150);
+        var options = new TrainingOptions
+        {
+            Rounds = 20_000,
+            BatchSize = TrainingOptions.FullBatch,
+            Schedule = Schedule.Constant,
+            EarlyStopping = new(),
+        };
+
+        using var run = Simulation.Train(() => Toys.Seeded(torch.nn.Linear(8, 3)), Losses.CrossEntropy, shards, options);
+
+        Assert.InRange(run.Final.Round, 2000, 10_000);
     }
 
     private TrainingRun Train(TrainingOptions options) => Simulation.Train(() => Toys.Mlp(), Losses.CrossEntropy, _noisy, options);

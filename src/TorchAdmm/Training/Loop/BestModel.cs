@@ -11,8 +11,9 @@ internal sealed class BestModel(ReplicaHost host)
 
     private const int FirstCheck = 10;
 
-    /// <summary>Fewer validation rows never show anything clearly, and a table so small nearly always overfits.</summary>
-    private const int FewRows = 20;
+    /// <summary>A run is on a plateau if it is this far in, and its best model is from three checks ago or earlier.</summary>
+    private const int RoundsBeforePlateau = 2000;
+    private const int ChecksOfPlateau = 3;
 
     private readonly ValueDictionary<int, double> _losses = new([]);
     private Dictionary<int, OfAgent> _agents = [];
@@ -25,7 +26,7 @@ internal sealed class BestModel(ReplicaHost host)
 
     public IReadOnlyDictionary<int, double> Losses => _losses;
 
-    public bool HasOverfitted => _worseInARow >= host.Options.EarlyStopping!.Patience;
+    public bool ShouldStop => _worseInARow >= host.Options.EarlyStopping!.Patience;
 
     public bool IsDue
     {
@@ -35,6 +36,16 @@ internal sealed class BestModel(ReplicaHost host)
             while (round < host.Round)
                 round = (long)Math.Ceiling(Growth * round);
             return round == host.Round;
+        }
+    }
+
+    /// <summary>A user's patience beyond the usual lengthens the plateau too.</summary>
+    private bool IsOnPlateau
+    {
+        get
+        {
+            int checks = ChecksOfPlateau + Math.Max(0, host.Options.EarlyStopping!.Patience - EarlyStoppingOptions.UsualPatience);
+            return host.Round >= RoundsBeforePlateau && host.Round >= _bestRound * Math.Pow(Growth, checks);
         }
     }
 
@@ -48,6 +59,8 @@ internal sealed class BestModel(ReplicaHost host)
 
         // Agents that are away could not be told to stop, and one that is cut off must not give up alone.
         _worseInARow = isEveryone && change is { IsWorse: true, FitsBetter: true } ? change.WorseInARow + 1 : 0;
+        if (isEveryone && change is { IsBest: false, FitsBetter: true } && IsOnPlateau)
+            _worseInARow = host.Options.EarlyStopping!.Patience;
         if (change.IsBest)
             Keep(losses);
     }
@@ -130,13 +143,8 @@ internal sealed class BestModel(ReplicaHost host)
         return new(sums.Rows, IsBest: sums.MeanRise <= 0, IsWorse: !isWithinChance, FitsBetter: sums.TrainingRise < 0, (int)maxima[2]);
     }
 
-    /// <summary>It takes more to believe that a model overfits, the fewer parameters it has for its rows.</summary>
-    private double StandardErrorsAllowed(double rows)
-    {
-        if (host.Replicas[0].Optimizer.Table.Layout.Length <= rows)
-            return 2;
-        return rows >= FewRows ? 1 : 0.5;
-    }
+    /// <summary>It takes more to believe that a model overfits if it has few parameters for its rows.</summary>
+    private double StandardErrorsAllowed(double rows) => host.Replicas[0].Optimizer.Table.Layout.Length <= rows ? 2 : 1;
 
     /// <summary>The present model beside the best so far.</summary>
     /// <param name="Rows">The validation rows of all the agents.</param>

@@ -6,6 +6,8 @@ namespace TorchAdmm;
 /// </summary>
 public sealed record EarlyStoppingOptions
 {
+    internal const int UsualPatience = 5;
+
     /// <summary>
     /// The share of its shard that each agent sets aside and does not train on, in (0, 1); 0.1 by default. A workload's agents bring
     /// their own <see cref="AgentData{TBatch}.Validation"/> instead.
@@ -13,7 +15,8 @@ public sealed record EarlyStoppingOptions
     public double ValidationShare { get; init; } = 0.1;
 
     /// <summary>The run stops after so many checks in a row with a lower training loss than the best model, and a clearly higher validation loss. At least 1; 5 by default.</summary>
-    public int Patience { get; init; } = 5;
+    /// <remarks>From round 2,000 on it also stops on a plateau: after three checks without a better model, and one more for each of these above 5.</remarks>
+    public int Patience { get; init; } = UsualPatience;
 
     internal void Validate()
     {

@@ -30,7 +30,7 @@ internal sealed class TrainingLoop(ReplicaHost host)
 
     private DivergenceWatch Divergence => field ??= new(host, () => Timed(() => host.Evaluator.SampleLoss(host.Living)));
 
-    private bool IsDone => host.Round >= _options.Rounds || _best?.HasOverfitted == true || (IsMeasured && HasMetItsGoal);
+    private bool IsDone => host.Round >= _options.Rounds || _best?.ShouldStop == true || (IsMeasured && HasMetItsGoal);
 
     private bool HasMetItsGoal =>
         (_options.Tolerance > 0 && _history[^1].GradientNorm <= _options.Tolerance) || StopWhen?.Invoke(_history) == true;
@@ -147,6 +147,8 @@ internal sealed class TrainingLoop(ReplicaHost host)
     private Ending Conclude(Communicator? others, double? spread, double ownWorst)
     {
         bool tookEarlierModel = _best?.Settle(others, areAveraged: spread is not null) == true;
+        if (tookEarlierModel)
+            ownWorst = Timed(() => host.Evaluator.WorstAccuracy(host.Living));
         bool lastStillHolds = IsMeasured && !host.MeasuresAfterAveraging && !tookEarlierModel;
         var measurement = lastStillHolds ? _history[^1] : Take(others, spread);
 
