@@ -17,6 +17,9 @@ switch (args)
     case ["paced-agent", var job]:
         PacedAgent.Run(job);
         break;
+    case ["run-tests", .. var classes]:
+        Environment.ExitCode = OwnRunner.Run(classes);
+        break;
     case ["fingerprints"]:
         Fingerprint.PrintAll();
         break;

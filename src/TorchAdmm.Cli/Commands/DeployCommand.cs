@@ -74,15 +74,13 @@ internal sealed class DeployCommand : FlagSet
         TrainCommand.RequireValid(deployment.Flags(rank: 0), terminal);
         deployment.Write(folder, days);
 
-        string configuration = deployment.ServerFolder is { } elsewhere
-            ? Path.Combine(elsewhere, Path.GetFileName(Deployment.ServerConfiguration))
-            : Path.Combine(folder, Deployment.ServerConfiguration);
+        string configuration = $"{deployment.ServerFolder ?? Path.Combine(folder, "server")}/{Deployment.ServerConfiguration}";
         terminal.Output.WriteLine(
             $"""
             Start the server from its folder, where the sites reach it as {deployment.Address}:
-              nats-server -c {Deployment.ShellWord(ForeignText.Printable(configuration))}
+              nats-server -c {Shell.Word(ForeignText.Printable(configuration))}
             Give each site its own folder, from site-0 to site-{sites - 1}, by a private channel. There:
-              sh site-0/train --data TABLE.csv --out model
+              torchadmm train --site site-0 --data TABLE.csv --out model
             The sites' folders hold the key that seals their messages. Keep them from the server's machine and from whoever runs it.
             """
         );

@@ -11,14 +11,18 @@ internal sealed class ExportCommand : FlagSet
         : base(command)
     {
         _model = Text("--model", "DIR", "The folder that train --out wrote.");
-        _out = Text("--out", "FILE", "Where to write the .onnx file.");
+        _out = Text(
+            "--out",
+            "FILE",
+            "Where to write. An .onnx file has the scaling and the categories too. A .safetensors, .pt or .pth file has only the weights."
+        );
         _model.Required = true;
         _out.Required = true;
     }
 
     public static Command Create()
     {
-        var command = new Command("export", "Write a stored model, with its scaling and categories, as ONNX.");
+        var command = new Command("export", "Write a stored model as ONNX, or its weights for PyTorch.");
         var export = new ExportCommand(command);
         command.SetAction(export.Run);
         return command;
@@ -27,9 +31,9 @@ internal sealed class ExportCommand : FlagSet
     private void Run(ParseResult given)
     {
         string path = given.GetValue(_out)!;
-        if (!path.EndsWith(".onnx", StringComparison.OrdinalIgnoreCase) || Directory.Exists(path))
-            throw new ArgumentException("--out must be a file whose name ends in .onnx.");
+        if (ModelExport.WriterFor(path) is not { } write || Directory.Exists(path))
+            throw new ArgumentException($"--out must be a file whose name ends in {string.Join(" or ", ModelExport.Extensions)}.");
         using var stored = StoredModel.Load(given.GetValue(_model)!);
-        new OnnxExport(stored).Save(path);
+        write(stored, path);
     }
 }

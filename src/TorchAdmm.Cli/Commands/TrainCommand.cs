@@ -42,7 +42,7 @@ internal sealed class TrainCommand : FlagSet
     {
         var command = new Command("train", "Train one model across agents.");
         var train = new TrainCommand(command);
-        command.SetAction(given => train.Run(given, terminal, cancellationToken));
+        command.SetAction(given => train.Run(train.WithFlagsOfSite(given), terminal, cancellationToken));
         return command;
     }
 
@@ -51,10 +51,14 @@ internal sealed class TrainCommand : FlagSet
     {
         var command = new Command("train");
         var train = new TrainCommand(command);
-        var given = command.Parse(flags, new() { ResponseFileTokenReplacer = null });
-        if (given.Errors is [var error, ..])
-            throw new ArgumentException($"{error.Message} See torchadmm train --help.");
+        var given = Parse(command, flags);
         train.Options(given, terminal).FaultTolerance?.Validate(train._problem.Agents(given) ?? Topology.MaxAgents);
+    }
+
+    private static ParseResult Parse(Command command, string[] arguments)
+    {
+        var given = command.Parse(arguments, new() { ResponseFileTokenReplacer = null });
+        return given.Errors is [var error, ..] ? throw new ArgumentException($"{error.Message} See torchadmm train --help.") : given;
     }
 
     /// <summary>Returns the run, and the error to end with once it is saved if too few agents were left.</summary>
@@ -101,7 +105,7 @@ internal sealed class TrainCommand : FlagSet
     }
 
     private static string Typed(ParseResult given) =>
-        string.Join(' ', given.Tokens.Select(token => Deployment.ShellWord(token.Value)).Prepend("torchadmm"));
+        string.Join(' ', given.Tokens.Select(token => Shell.Word(token.Value)).Prepend("torchadmm"));
 
     private void Run(ParseResult given, Terminal terminal, CancellationToken cancellationToken)
     {
@@ -173,6 +177,11 @@ internal sealed class TrainCommand : FlagSet
         string?[] sentences = [sites?.Peers.Outage, shortfall, displacement];
         throw new PeerException(string.Join(' ', sentences.OfType<string>()));
     }
+
+    private ParseResult WithFlagsOfSite(ParseResult given) =>
+        _transport.Site(given) is { } site
+            ? Parse(given.RootCommandResult.Command, [.. given.Tokens.Select(token => token.Value), .. site.Flags()])
+            : given;
 
     private void RunDry(ParseResult given, TrainingOptions options, Terminal terminal)
     {

@@ -12,9 +12,7 @@ namespace TorchAdmm.Cli;
 /// <param name="TrainFlags">What every site passes to <c>train</c>.</param>
 internal sealed record Deployment(int Sites, string Host, int Port, bool OverWebSocket, string RunId, IReadOnlyList<string> TrainFlags)
 {
-    public const string ServerConfiguration = "server/nats-server.conf";
-
-    private const UnixFileMode Private = UnixFileMode.UserRead | UnixFileMode.UserWrite;
+    public const string ServerConfiguration = "nats-server.conf";
 
     /// <summary>Where the server's folder will be, if not where it is written.</summary>
     public string? ServerFolder { get; init; }
@@ -27,11 +25,6 @@ internal sealed record Deployment(int Sites, string Host, int Port, bool OverWeb
         : Host == "localhost" ? "127.0.0.1"
         : "0.0.0.0";
 
-    public static string ShellWord(string word) =>
-        word.Length > 0 && word.All(c => char.IsAsciiLetterOrDigit(c) || "-_./:=,%".Contains(c, StringComparison.Ordinal))
-            ? word
-            : $"'{word.Replace("'", "'\\''", StringComparison.Ordinal)}'";
-
     /// <summary>Makes the folder whole or not at all.</summary>
     public void Write(string folder, int days)
     {
@@ -40,16 +33,14 @@ internal sealed record Deployment(int Sites, string Host, int Port, bool OverWeb
         using var authority = new CertificateAuthority($"TorchAdmm {Guid.NewGuid():N}", days);
         try
         {
-            CreatePrivate(draft);
-            WriteParty(Path.Combine(draft, "server"), authority, authority.ForServer(Host));
-            WriteFile(Path.Combine(draft, ServerConfiguration), Configuration(ServerFolder ?? Path.Combine(folder, "server")), Private);
+            var all = new PrivateFolder(draft);
+            var server = WithIdentity(all.Within("server"), authority, authority.ForServer(Host));
+            server.Write(ServerConfiguration, Configuration(ServerFolder ?? Path.Combine(folder, "server")));
             string sealKey = Seal.NewKey();
             for (int rank = 0; rank < Sites; rank++)
             {
-                string site = Path.Combine(draft, $"site-{rank}");
-                WriteParty(site, authority, authority.ForSite($"site-{rank}"));
-                WriteFile(Path.Combine(site, "seal.key"), sealKey, Private);
-                WriteFile(Path.Combine(site, "train"), Script(rank), Private | UnixFileMode.UserExecute);
+                var site = WithIdentity(all.Within($"site-{rank}"), authority, authority.ForSite($"site-{rank}"));
+                SiteFolder.Fill(site, sealKey, Flags(rank));
             }
 
             if (Directory.Exists(folder))
@@ -63,36 +54,24 @@ internal sealed record Deployment(int Sites, string Host, int Port, bool OverWeb
         }
     }
 
-    private static void WriteParty(string folder, CertificateAuthority authority, (string Certificate, string Key) own)
+    private static PrivateFolder WithIdentity(PrivateFolder folder, CertificateAuthority authority, (string Certificate, string Key) own)
     {
-        CreatePrivate(folder);
-        WriteFile(Path.Combine(folder, "ca.pem"), authority.Pem, Private);
-        WriteFile(Path.Combine(folder, "cert.pem"), own.Certificate, Private);
-        WriteFile(Path.Combine(folder, "key.pem"), own.Key, Private);
-    }
-
-    private static void CreatePrivate(string folder) =>
-        _ = OperatingSystem.IsWindows()
-            ? Directory.CreateDirectory(folder)
-            : Directory.CreateDirectory(folder, Private | UnixFileMode.UserExecute);
-
-    private static void WriteFile(string path, string text, UnixFileMode mode)
-    {
-        File.WriteAllText(path, text.ReplaceLineEndings("\n") + "\n");
-        if (!OperatingSystem.IsWindows())
-            File.SetUnixFileMode(path, mode);
+        folder.Write(SiteFolder.Authority, authority.Pem);
+        folder.Write(SiteFolder.Certificate, own.Certificate);
+        folder.Write(SiteFolder.Key, own.Key);
+        return folder;
     }
 
     private string Configuration(string folder)
     {
-        // The server reads paths from wherever it is started, so they are absolute.
-        string Quoted(string file) =>
-            $"\"{Path.Combine(folder, file).Replace("\\", "\\\\", StringComparison.Ordinal).Replace("\"", "\\\"", StringComparison.Ordinal)}\"";
+        // The server reads paths from wherever it is started, so they are absolute. It may run on another system, and all take a slash.
+        string escaped = folder.Replace("\\", "\\\\", StringComparison.Ordinal).Replace("\"", "\\\"", StringComparison.Ordinal);
+        string Quoted(string file) => $"\"{escaped}/{file}\"";
         string tls = $$"""
             tls {
-              cert_file: {{Quoted("cert.pem")}}
-              key_file: {{Quoted("key.pem")}}
-              ca_file: {{Quoted("ca.pem")}}
+              cert_file: {{Quoted(SiteFolder.Certificate)}}
+              key_file: {{Quoted(SiteFolder.Key)}}
+              ca_file: {{Quoted(SiteFolder.Authority)}}
               verify_and_map: true
               timeout: 10
             }
@@ -122,16 +101,6 @@ internal sealed record Deployment(int Sites, string Host, int Port, bool OverWeb
             }
             """;
     }
-
-    private string Script(int rank) =>
-        $$"""
-            #!/bin/sh
-            # Trains as site {{rank}}. Give it --data TABLE, and --out DIR to keep the model. Keep this folder private: key.pem is the site's identity,
-            # and seal.key keeps the server from reading its messages.
-            here=$(CDPATH= cd -- "$(dirname -- "$0")" && pwd)
-            export NATS_CA="$here/ca.pem" NATS_CERT="$here/cert.pem" NATS_KEY="$here/key.pem" TORCHADMM_SEAL_KEY="$here/seal.key"
-            exec torchadmm train {{string.Join(' ', Flags(rank).Select(ShellWord))}} "$@"
-            """;
 
     public string[] Flags(int rank) =>
         [

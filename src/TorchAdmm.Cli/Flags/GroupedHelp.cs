@@ -26,7 +26,7 @@ internal sealed class GroupedHelp : SynchronousCommandLineAction
         ),
         ("Stopping, saving and scoring", "epochs validation patience tolerance measure-every checkpoint-every alone"),
         ("What is sent, and to whom", "topology values link local-steps outer-lr outer-momentum send-values"),
-        ("Several machines", "transport rank run-id mode timeout deadline silence min-agents"),
+        ("Several machines", "transport site rank run-id mode timeout deadline silence min-agents"),
         ("The rules' own settings", "gamma rho alpha beta eta phi preset"),
         ("Memory and speed", "dtype link-state threads no-batch-agents"),
         ("Simulated faults", "drop burst delay jitter duplicate active crash noise noise-at"),

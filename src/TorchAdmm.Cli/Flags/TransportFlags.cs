@@ -11,6 +11,7 @@ internal sealed class TransportFlags : FlagSet
     private readonly Option<string?> _runId;
     private readonly Option<string?> _link;
     private readonly Option<string?> _sealKey;
+    private readonly Option<string?> _site;
     private readonly Option<int?> _rank;
     private readonly Option<int?> _minAgents;
     private readonly Option<Answer?> _tolerant;
@@ -25,6 +26,11 @@ internal sealed class TransportFlags : FlagSet
             "--transport",
             "HOW",
             "local, mpi, or nats://, tls://, ws:// or wss:// addresses with commas between them. [local]"
+        );
+        _site = Text(
+            "--site",
+            "DIR",
+            "A site's folder from deploy. It gives the server, the rank, the keys and the flags that all sites share."
         );
         _rank = Whole("--rank", "NATS: this agent's number, from 0.");
         _runId = Text("--run-id", "NAME", "NATS: the name that keeps this run apart from others.");
@@ -54,6 +60,8 @@ internal sealed class TransportFlags : FlagSet
     }
 
     public bool IsLocal(ParseResult given) => given.GetValue(_transport) is null or "local";
+
+    public SiteFolder? Site(ParseResult given) => given.GetValue(_site) is { } folder ? new(folder) : null;
 
     public int? Rank(ParseResult given) => given.GetValue(_rank);
 
@@ -123,6 +131,7 @@ internal sealed class TransportFlags : FlagSet
             SealKeyFile = given.GetValue(_sealKey),
             HidesUntilItSends = true,
         };
+        nats = Site(given)?.WithKeys(nats) ?? nats;
         return new(NatsPeers.Connect(options.Timeout < nats.ConnectTimeout ? nats with { ConnectTimeout = options.Timeout } : nats), runId);
     }
 }

@@ -1,4 +1,5 @@
 using System.Buffers.Binary;
+using System.IO.Enumeration;
 
 namespace TorchAdmm.Tables;
 
@@ -32,7 +33,11 @@ internal static class IdxFolder
     }
 
     private static string? Find(string folder, string part, string kind) =>
-        Directory.GetFiles(folder, $"*{part}-{kind}?idx*ubyte*").Order(StringComparer.Ordinal).FirstOrDefault();
+        Directory
+            .GetFiles(folder)
+            .Where(path => FileSystemName.MatchesSimpleExpression($"*{part}-{kind}?idx*ubyte*", Path.GetFileName(path)))
+            .Order(StringComparer.Ordinal)
+            .FirstOrDefault();
 
     private static (int[] Shape, byte[] Values) ReadArray(string path, int dimensions)
     {

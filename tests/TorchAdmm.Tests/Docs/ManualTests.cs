@@ -14,7 +14,7 @@ public partial class ManualTests
     public void Every_block_of_csharp_is_a_region_of_a_compiled_sample()
     {
         var regions = Directory
-            .GetFiles(Path.Combine(Repository.Root, "docs", "samples", "Samples"), "*.cs", SearchOption.AllDirectories)
+            .GetFiles(Path.Combine(Repository.Root, "docs", "samples"), "*.cs", SearchOption.AllDirectories)
             .SelectMany(path => Region().Matches(File.ReadAllText(path)))
             .Select(region => Regex.Replace(region.Groups["code"].Value, "^" + region.Groups["indent"].Value, "", RegexOptions.Multiline))
             .ToList();

@@ -11,6 +11,9 @@ public sealed class StoredFormatTests : IDisposable
 {
     private static readonly string Version1 = Repository.Fixture("formats/v1");
 
+    /// <summary>The fixtures come from Linux. Another system's maths library rounds the local rule's floats differently.</summary>
+    private static readonly double Rounding = OperatingSystem.IsLinux() ? 1e-9 : 1e-6;
+
     private readonly TempFolder _folder = new();
 
     public static IEnumerable<object[]> LaterVersions =>
@@ -28,7 +31,7 @@ public sealed class StoredFormatTests : IDisposable
         string folder = Repository.Fixture("formats/" + fixtures);
         File.Copy(Path.Combine(folder, RunFile), _folder[RunFile]);
 
-        Toys.Near(Expected(folder, "run"), Simulate(Named(settings), new(_folder.Path) { Resume = true }), 1e-9);
+        Toys.Near(Expected(folder, "run"), Simulate(Named(settings), new(_folder.Path) { Resume = true }), Rounding);
     }
 
     [Theory]
@@ -45,8 +48,8 @@ public sealed class StoredFormatTests : IDisposable
                 optimizer.load_state_dict(stem + ".state");
             });
 
-        Toys.Near(Expected(folder, "agents"), fromCheckpoint, 1e-9);
-        Toys.Near(Expected(folder, "agents"), fromState, 1e-9);
+        Toys.Near(Expected(folder, "agents"), fromCheckpoint, Rounding);
+        Toys.Near(Expected(folder, "agents"), fromState, Rounding);
     }
 
     [Theory]

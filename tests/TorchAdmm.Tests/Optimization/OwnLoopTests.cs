@@ -24,7 +24,7 @@ public sealed class OwnLoopTests : IDisposable
         _folder.Dispose();
     }
 
-    [Theory]
+    [TheoryBeyondWine("the rethrowing of a C++ exception, as from autograd's engine")]
     [InlineData("descent", "step")]
     [InlineData("local", "step")]
     [InlineData("descent", "finish")]

@@ -173,11 +173,11 @@ public sealed class ClippingTests : IDisposable
     private Func<Tensor, Tensor> LossOf(Model model, Tensor rows) =>
         chosen => functional.cross_entropy(model.call(rows[chosen]), _labels[chosen]);
 
-    // Half the rows are clipped.
+    // Half the rows are clipped. The tolerance is for rounding in float32, which differs between libtorch's builds.
     private void IsExact(Model model, Func<Tensor, Tensor> loss)
     {
         double median = Plain(model, loss, All, clipNorm: 1).Norms.Order().ElementAt(All.Length / 2);
-        Toys.Near(Plain(model, loss, All, median).Sum, Clip(model, loss, median), 2e-5 * median);
+        Toys.Near(Plain(model, loss, All, median).Sum, Clip(model, loss, median), 5e-5 * median);
     }
 
     private double[] Clip(Model model, Func<Tensor, Tensor> loss, double clipNorm)

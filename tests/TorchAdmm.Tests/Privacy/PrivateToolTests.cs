@@ -32,7 +32,7 @@ public sealed class PrivateToolTests : IDisposable
         });
         Assert.Contains("Not protected", File.ReadAllText(_folder["out/report.html"]), StringComparison.Ordinal);
         string model = File.ReadAllText(_folder["out/model.json"]);
-        Assert.All(_ward.Secrets, secret => Assert.DoesNotContain(secret, model, StringComparison.Ordinal));
+        _ward.HasNoSecretIn(model);
         Assert.InRange(Tool.Run($"evaluate --model {_folder["out"]} --data {Table} --json")["accuracy"], 0.88, 1);
     }
 
@@ -98,7 +98,7 @@ public sealed class PrivateToolTests : IDisposable
         var result = Tool.Run($"train --data {Table} --partition own {nowhere} {budget} --dry-run --out {_folder["out"]}").Succeeded();
 
         Assert.Contains("asthma", result.Output, StringComparison.Ordinal);
-        Assert.All(_ward.Secrets, secret => Assert.DoesNotContain(secret, result.Output, StringComparison.Ordinal));
+        _ward.HasNoSecretIn(result.Output);
         Assert.False(Directory.Exists(_folder["out"]));
     }
 

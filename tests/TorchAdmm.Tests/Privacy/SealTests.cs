@@ -1,3 +1,4 @@
+using TorchAdmm.Cli;
 using TorchAdmm.Nats;
 
 namespace TorchAdmm.Tests;
@@ -104,14 +105,23 @@ public sealed class SealTests : IDisposable
             )
         );
 
-    [Fact]
+    [FactBeyondWine("keys on elliptic curves")]
     public void A_deployment_gives_the_key_to_every_site_and_not_to_the_server()
     {
         Tool.Run($"deploy --sites 2 --host 127.0.0.1 --out {_folder["all"]} --server-folder /srv/nats").Succeeded();
 
         string key = File.ReadAllText(_folder["all/site-0/seal.key"]);
         Assert.Equal(key, File.ReadAllText(_folder["all/site-1/seal.key"]));
-        Assert.Contains("seal.key", File.ReadAllText(_folder["all/site-1/train"]), StringComparison.Ordinal);
+        var options = new SiteFolder(_folder["all/site-1"]).WithKeys(
+            new()
+            {
+                Servers = "",
+                RunId = "",
+                Rank = 1,
+                Agents = 2,
+            }
+        );
+        Assert.Equal(key, File.ReadAllText(options.SealKeyFile!));
         string ofServer = string.Concat(Directory.GetFiles(_folder["all/server"]).Select(File.ReadAllText));
         Assert.DoesNotContain(key.Trim(), ofServer, StringComparison.Ordinal);
         Assert.Contains("/srv/nats", ofServer, StringComparison.Ordinal);

@@ -1,3 +1,4 @@
+using System.Text.RegularExpressions;
 using static System.FormattableString;
 
 namespace TorchAdmm.Tests;
@@ -16,6 +17,15 @@ internal sealed record Ward(int Site, int Rows = 600)
     /// <summary>The cells that belong to one patient or a few.</summary>
     public IEnumerable<string> Secrets =>
         Cells().SelectMany(row => new[] { row[0], row[1], row[3], row[4] }).Append(RareDisease).Distinct();
+
+    /// <summary>A cell counts only where no digit adjoins it, since a long noisy number may hold it by chance.</summary>
+    public void HasNoSecretIn(string text)
+    {
+        var numbers = Regex.Matches(text, @"\d+(\.\d+)?").Select(number => number.Value).ToHashSet();
+        Assert.DoesNotContain(Secrets, cell =>
+            char.IsDigit(cell[0]) ? numbers.Contains(cell) : text.Contains(cell, StringComparison.Ordinal)
+        );
+    }
 
     public string Table() => string.Join('\n', Cells().Select(row => string.Join(',', row)).Prepend(Header));
 

@@ -74,12 +74,12 @@ public sealed class WireTests : IDisposable
     /// <summary>As the recording shows a number that was sent in binary.</summary>
     private static string Bytes(double number) => Encoding.Latin1.GetString(BitConverter.GetBytes(number));
 
-    private static void HasNoSecret(string text) => Assert.All(Wards.SelectMany(ward => ward.Secrets), cell =>
-        {
-            Assert.DoesNotContain(cell, text, StringComparison.Ordinal);
-            if (double.TryParse(cell, CultureInfo.InvariantCulture, out double number))
-                Assert.DoesNotContain(Bytes(number), text, StringComparison.Ordinal);
-        });
+    private static void HasNoSecret(string text)
+    {
+        Array.ForEach(Wards, ward => ward.HasNoSecretIn(text));
+        foreach (string cell in Wards.SelectMany(ward => ward.Secrets).Where(cell => char.IsDigit(cell[0])))
+            Assert.DoesNotContain(Bytes(double.Parse(cell, CultureInfo.InvariantCulture)), text, StringComparison.Ordinal);
+    }
 
     private async Task<(string Wire, ToolResult[] Results)> Record(Func<int, string> flags)
     {

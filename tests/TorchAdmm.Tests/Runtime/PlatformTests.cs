@@ -35,10 +35,10 @@ public sealed class PlatformTests : IDisposable
         );
 
     // Asking for the runtime before this one stands in for a machine that has only the next.
-    [Fact]
+    [FactNeeding("dotnet")]
     public void The_tool_starts_on_a_later_runtime_than_it_asks_for()
     {
-        string tool = ChildProcess.ToolCommand[1];
+        string tool = typeof(TorchAdmm.Cli.App).Assembly.Location;
         var configuration = JsonNode.Parse(File.ReadAllText(Path.ChangeExtension(tool, ".runtimeconfig.json")))!;
         configuration["runtimeOptions"]!["framework"]!["version"] = "7.0.0";
 

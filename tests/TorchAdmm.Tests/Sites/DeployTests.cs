@@ -37,8 +37,12 @@ public sealed class DeployTests : IDisposable
                         $"table{rank}.csv",
                         string.Join('\n', rows.Where((_, row) => row == 0 || row % 3 == rank))
                     );
+
+                    // The script is short for the command.
+                    string site = Path.Combine(Root, $"site-{rank}");
+                    string[] start = rank == 0 ? [Path.Combine(site, "train")] : [.. ChildProcess.ToolCommand, "train", "--site", site];
                     return new ChildProcess(
-                        [Path.Combine(Root, $"site-{rank}", "train"), "--data", table, "--json"],
+                        [.. start, "--data", table, "--json"],
                         ("PATH", $"{_folder.Path}:{Environment.GetEnvironmentVariable("PATH")}")
                     );
                 })

@@ -14,7 +14,13 @@ internal sealed class ChildProcess : IDisposable
 
     public ChildProcess(IEnumerable<string> command, params (string Name, string Value)[] environment)
     {
-        var start = new ProcessStartInfo(command.First(), command.Skip(1)) { RedirectStandardOutput = true, RedirectStandardError = true };
+        var start = new ProcessStartInfo(command.First(), command.Skip(1))
+        {
+            RedirectStandardOutput = true,
+            RedirectStandardError = true,
+            StandardOutputEncoding = Encoding.UTF8,
+            StandardErrorEncoding = Encoding.UTF8,
+        };
         foreach (var (name, value) in environment)
             start.Environment[name] = value;
         _process = Process.Start(start)!;
@@ -24,10 +30,10 @@ internal sealed class ChildProcess : IDisposable
         _process.BeginErrorReadLine();
     }
 
-    public static string[] ToolCommand { get; } = ["dotnet", Path.Combine(AppContext.BaseDirectory, "TorchAdmm.Cli.dll")];
+    public static string[] ToolCommand { get; } = CommandFor("TorchAdmm.Cli");
 
     /// <summary>This assembly, as the program in Program.cs.</summary>
-    public static string[] TestsCommand { get; } = ["dotnet", typeof(ChildProcess).Assembly.Location];
+    public static string[] TestsCommand { get; } = CommandFor("TorchAdmm.Tests");
 
     public int Id => _process.Id;
 
@@ -49,7 +55,7 @@ internal sealed class ChildProcess : IDisposable
         (Environment.GetEnvironmentVariable("PATH") ?? "")
             .Split(Path.PathSeparator)
             .Append("/usr/sbin")
-            .Select(folder => Path.Combine(folder, program))
+            .Select(folder => Path.Combine(folder, OperatingSystem.IsWindows() ? program + ".exe" : program))
             .FirstOrDefault(File.Exists);
 
     public void WaitUntil(Func<bool> condition)
@@ -85,6 +91,13 @@ internal sealed class ChildProcess : IDisposable
     {
         Kill();
         _process.Dispose();
+    }
+
+    /// <summary>Under Wine there is no dotnet, and each program brings its runtime.</summary>
+    private static string[] CommandFor(string assembly)
+    {
+        string stem = Path.Combine(AppContext.BaseDirectory, assembly);
+        return OperatingSystem.IsWindows() ? [stem + ".exe"] : ["dotnet", stem + ".dll"];
     }
 
     private static void Append(StringBuilder text, string? line)

@@ -41,8 +41,8 @@ internal static class Tool
 
     public static ToolResult Run(FormattableString command, CancellationToken cancellationToken = default)
     {
-        using StringWriter output = new(),
-            error = new();
+        using StringWriter output = new() { NewLine = "\n" },
+            error = new() { NewLine = "\n" };
         return new(
             App.Run(Split(command), new(output, TextWriter.Synchronized(error)), cancellationToken),
             output.ToString(),

@@ -63,7 +63,7 @@ public sealed class CheckpointTests : IDisposable
             )
         );
 
-        Assert.Equal(4, Directory.GetFiles(_folder.Path, "round-00000028.*").Length);
+        Assert.Equal(4, Directory.GetFiles(_folder.Path, "round-00000028*").Length);
         Assert.Equal(
             unbroken,
             InProcessPeers.Run(4, peers => Train(peers, options with { Checkpoints = new(_folder.Path) { Resume = true } }))[3]

@@ -26,6 +26,8 @@ internal sealed unsafe class ParameterTable : IDisposable
         _all = [.. model.named_parameters()];
         _frozen = [.. _all.Where(entry => !entry.Parameter.requires_grad)];
         var trainable = _all.Where(entry => entry.Parameter.requires_grad && entry.Parameter.numel() > 0).ToList();
+        if (trainable.Count == 0)
+            throw NothingToTrain(model);
         RequireTrainable(trainable);
         IsDouble = trainable.Exists(entry => entry.Parameter.dtype == ScalarType.Float64);
 
@@ -66,6 +68,13 @@ internal sealed unsafe class ParameterTable : IDisposable
 
     /// <summary>Each segment's place among the groups.</summary>
     public IEnumerable<int> GroupOfEachSegment => _groupOf.Take(_trained.Length).Select(group => Groups.ToList().IndexOf(group));
+
+    public static ArgumentException NothingToTrain(torch.nn.Module model) =>
+        new(
+            model.parameters().Any(parameter => !parameter.requires_grad)
+                ? "The model has no trainable parameter, because all are frozen, as load_py leaves them. Set requires_grad = true on those that are to be trained."
+                : "The model has no trainable parameter. In a module of your own, call RegisterComponents()."
+        );
 
     public void AssignGroups(AdmmOptions resolved, IEnumerable<ParameterGroup> groups)
     {
@@ -214,8 +223,6 @@ internal sealed unsafe class ParameterTable : IDisposable
 
     private static void RequireTrainable(List<(string Name, Parameter Parameter)> trainable)
     {
-        if (trainable.Count == 0)
-            throw new ArgumentException("The model has no trainable parameter. In a module of your own, call RegisterComponents().");
         if (trainable.Find(entry => !entry.Parameter.is_floating_point()).Name is { } complex)
             throw new ArgumentException(
                 $"{complex} is not a real floating-point parameter. Store its real and imaginary parts as real ones."

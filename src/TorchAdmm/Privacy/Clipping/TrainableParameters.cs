@@ -16,9 +16,7 @@ internal sealed unsafe class TrainableParameters
         ];
         Tensors = [.. _all.Select(entry => entry.Tensor)];
         if (Count == 0)
-            throw new ArgumentException(
-                "The model has no trainable parameter. Call RegisterComponents in its constructor, and unfreeze some."
-            );
+            throw ParameterTable.NothingToTrain(model);
     }
 
     public IList<Tensor> Tensors { get; }

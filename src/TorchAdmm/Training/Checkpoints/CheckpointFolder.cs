@@ -1,4 +1,5 @@
 using System.Globalization;
+using System.IO.Enumeration;
 
 namespace TorchAdmm;
 
@@ -111,6 +112,10 @@ internal sealed class CheckpointFolder(string directory, int? rank)
             Path.Combine(directory, FormattableString.Invariant($"{Prefix}{round:D8}.{_name}.{(isSnapshot ? "snapshot" : "checkpoint")}"))
         );
 
-    private string[] Matching(string suffix) =>
-        System.IO.Directory.Exists(directory) ? System.IO.Directory.GetFiles(directory, $"{Prefix}*.{_name}.*{suffix}") : [];
+    // The system's own matching of wildcards differs between Windows, Wine and Linux.
+    private string[] Matching(string suffix)
+    {
+        bool IsMatch(string path) => FileSystemName.MatchesSimpleExpression($"{Prefix}*.{_name}.*{suffix}", Path.GetFileName(path));
+        return System.IO.Directory.Exists(directory) ? Array.FindAll(System.IO.Directory.GetFiles(directory), IsMatch) : [];
+    }
 }
