@@ -29,15 +29,8 @@ internal static class GivenSchema
         // Cells that cannot be used have been refused by now. Noise may still have taken a column for another kind.
         bool mayMisread = request.PublicSchema is null && request.Missing == MissingPolicy.Refuse;
         var reading = mayMisread ? request with { Missing = MissingPolicy.Mean } : request;
-        var (features, label) = RowEncoder.Bind(
-            schema,
-            table,
-            withLabel: true,
-            reading with
-            {
-                Note = request.PublicSchema is null ? _ => { } : request.Note,
-            }
-        );
+        var binding = reading with { Note = request.PublicSchema is null ? Ignore : request.Note };
+        var (features, label) = RowEncoder.Bind(schema, table, withLabel: true, binding);
         int? site = request.SiteColumn is null ? null : table.Find(request.SiteColumn, "to deal the rows by");
         RowReader Open() => new(table, features, label, reading.Missing);
 
@@ -46,6 +39,8 @@ internal static class GivenSchema
         var (train, test) = HoldOut(rows, request);
         return PreparedData.Fill(Open, rows, (labels.Among(train), labels.Among(test)), labels, testTable, schema, reading);
     }
+
+    private static void Ignore(string note) { }
 
     private static TableSchema LearnPrivately(Table table, DataRequest request)
     {

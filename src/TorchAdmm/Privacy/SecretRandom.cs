@@ -26,7 +26,8 @@ internal static class SecretRandom
         double logOfMiss = Math.Log(1 - rate);
 
         // The gap to the next row that is taken has a geometric distribution.
-        for (double row = -1; ; )
+        double row = -1;
+        while (true)
         {
             RandomNumberGenerator.Fill(MemoryMarshal.AsBytes(bits));
             foreach (ulong word in bits)

@@ -44,7 +44,8 @@ internal sealed class LayerClipper : IRowClipper
 
     public void Add(RowLosses losses, long[] rows, double clipNorm, GradientSum sum)
     {
-        for (int start = 0; start < rows.Length; )
+        int start = 0;
+        while (start < rows.Length)
         {
             int chunks = (rows.Length - start + _chunk - 1) / _chunk;
             int count = (rows.Length - start) / chunks;
