@@ -152,12 +152,8 @@ internal sealed class TrainCommand : FlagSet
         string? displacement;
         try
         {
-            if (
-                sites is not { Reports: false }
-                && options.Privacy is null
-                && problem.Data.Shards[0].Weights is null
-                && scores.AdviceOnRareClass() is { } advice
-            )
+            bool couldWeighClasses = options.Privacy is null && problem.Data.Shards[0].Weights is null;
+            if (couldWeighClasses && sites is not { Reports: false } && scores.AdviceOnRareClass() is { } advice)
                 terminal.Note(advice);
             var gains = given.GetValue(_alone) ? MeasureGains(problem, run, options, sites, terminal, cancellationToken) : null;
             var summary = RunSummary.Json(run, scores, gains, tuningRounds, sites?.RunId);

@@ -171,16 +171,9 @@ internal sealed class TrainingFlags : FlagSet
     /// <summary>Adds the weight decay, the early stopping and the damping that suit the problem.</summary>
     public TrainingOptions WithDefaults(ParseResult given, Problem problem, TrainingOptions options, SavedHeader? saved)
     {
-        bool isDecayOpen = given.GetResult(_weightDecay) is null && !options.HasOptimizer;
-        double? decay =
-            saved is not null ? saved.Settings.Number(AgentSettings.WeightDecay)
-            : LengthFlags.IsOpenEnded(options) ? SmallTables.WeightDecay(problem)
-            : null;
-        bool decays = isDecayOpen && decay is not null && SmallTables.WeightDecay(problem) == decay;
-        if (decays)
-            options = options with { WeightDecay = decay!.Value };
-
-        options = _length.Settle(given, options, stopsEarly: problem.IsFile && !decays, saved);
+        double? decay = DefaultDecay(given, problem, options, saved);
+        options = options with { WeightDecay = decay ?? options.WeightDecay };
+        options = _length.Settle(given, options, stopsEarly: problem.IsFile && decay is null, saved);
         bool isClassifyingNetwork = problem.Recipe is { Architecture.Kind: "mlp" or "cnn" or "cnn:group", Loss: "cross-entropy" };
         bool descendsOnMinibatches = !options.HasOptimizer && !options.TakesLocalSteps && options.BatchSize != TrainingOptions.FullBatch;
         bool isDamped = options is { GivenDampedDirections: null, Privacy: null } && isClassifyingNetwork && descendsOnMinibatches;
@@ -213,6 +206,16 @@ internal sealed class TrainingFlags : FlagSet
             throw new ArgumentException(
                 $"--values applies to top and rand messages, not to {options.Compressor}. Leave it out, or use quantize:BITS."
             );
+    }
+
+    /// <summary>A small table's, unless the user has chosen otherwise. A run that resumes has it only if it began with it.</summary>
+    private double? DefaultDecay(ParseResult given, Problem problem, TrainingOptions options, SavedHeader? saved)
+    {
+        if (given.GetResult(_weightDecay) is not null || options.HasOptimizer)
+            return null;
+        double? decay = SmallTables.WeightDecay(problem);
+        bool applies = saved is null ? LengthFlags.IsOpenEnded(options) : saved.Settings.Number(AgentSettings.WeightDecay) == decay;
+        return applies ? decay : null;
     }
 
     /// <summary>cnn:group trains best under a local Adam, and gets one unless a flag speaks of another kind of descent.</summary>

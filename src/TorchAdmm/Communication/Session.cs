@@ -53,6 +53,9 @@ internal sealed class Session : IDisposable
     /// <summary>The optimizer whose messages it carries, once that has joined.</summary>
     public IIdleStepper? IdleStepper { get; set; }
 
+    /// <summary>Whether a run that diverges would begin again at a lower learning rate.</summary>
+    public bool MayBeginAgain { get; set; }
+
     public bool IsClosed { get; private set; }
 
     /// <summary>Tells an agent's optimizers apart in an error.</summary>
@@ -108,14 +111,23 @@ internal sealed class Session : IDisposable
         TellEveryone(FrameKind.Abort, Encoding.UTF8.GetBytes(reason));
     }
 
-    /// <summary>Counts a tolerant agent as gone, and has it leave the run, so that the others go on without it too.</summary>
-    public void Expel(Neighbour agent, string reason)
+    /// <summary>
+    /// Counts a tolerant agent as gone, and has it leave the run, so that the others go on without it too. One that has only diverged
+    /// first counts as asking to begin again, if the run may.
+    /// </summary>
+    public void Expel(Neighbour agent, Objection objection)
     {
         if (agent.Farewell is not null)
             return;
-        Logger.AgentExpelled(Rank, agent.Rank, reason);
-        Send(agent.Rank, FrameKind.Expel, Encoding.UTF8.GetBytes(reason));
-        agent.Farewell = Farewell.Failed(reason);
+        if (MayBeginAgain && !objection.IsOfScale)
+        {
+            agent.Farewell = Farewell.BeginsAgain;
+            return;
+        }
+
+        Logger.AgentExpelled(Rank, agent.Rank, objection.Text);
+        Send(agent.Rank, FrameKind.Expel, Encoding.UTF8.GetBytes(objection.Text));
+        agent.Farewell = Farewell.Failed(objection.Text);
     }
 
     public void ThrowIfFailed()

@@ -65,7 +65,7 @@ public sealed class CoverageTests
         Array.ForEach([1, 2], rank => sites.Start(rank, flags[rank]));
 
         sites[1].WaitToSay("starts without agent 0");
-        sites.Launch(0, $"--data {Table(9, 0, "99,unheard-of\n")}").WaitForExit().Failed(2, "the class 'unheard-of'");
+        sites.Launch(0, $"--data {Table(9, 0, "99,unheard-of\n")} --share y").WaitForExit().Failed(2, "the class 'unheard-of'");
         sites.Start(0, flags[0]).WaitToSay("took agent 1 back");
         Array.ForEach([0, 1, 2], rank => sites[rank].Terminate());
         Assert.All(sites.WaitForExit(), result => result.Failed(1, "Add --resume"));

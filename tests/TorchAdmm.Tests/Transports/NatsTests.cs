@@ -130,7 +130,7 @@ public sealed class NatsTests : IDisposable
         _folder.Write("site1.csv", "KIND;X;Y\nc;10,5;r\nc;11,5;r\n");
         _folder.Write("pooled.csv", "x,kind,y\n1,a,p\n2,a,p\n3,b,q\n10.5,c,r\n11.5,c,r\n");
         using var server = new NatsServer();
-        const string Flags = "--holdout 0 --agents 2 --model logistic --rounds 50 --no-batch-agents";
+        const string Flags = "--holdout 0 --agents 2 --model logistic --rounds 50 --no-batch-agents --share kind,y";
 
         var results = OnThreads(4, i =>
             Tool.Run(

@@ -184,7 +184,7 @@ internal sealed class TolerantLink(Session session, Neighbour neighbour, ILinkSt
         if (objection is null)
             return false;
         Drop(reason: null);
-        session.Expel(neighbour, objection.Text);
+        session.Expel(neighbour, objection);
         return true;
     }
 

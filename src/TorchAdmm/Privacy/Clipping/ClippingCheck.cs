@@ -13,6 +13,7 @@ namespace TorchAdmm;
 internal sealed class ClippingCheck(torch.nn.Module model, TrainableParameters parameters, RowLosses losses, int rows)
 {
     private const int RowsTried = 5;
+    private const int TrialsInTraining = 5;
 
     /// <summary>So small that every row is clipped, and an error in any norm shows.</summary>
     private const double ClipNorm = 1e-3;
@@ -37,7 +38,9 @@ internal sealed class ClippingCheck(torch.nn.Module model, TrainableParameters p
 
         using (new EvaluationMode(model, _ => true))
             verdict = Draws() ? Slow("it draws random numbers even in evaluation mode") : Judge();
-        if (verdict.Clipper is LayerClipper fast && MixesInTraining(fast))
+
+        // Dropout may hide the mixing in one trial, and a false alarm costs only speed.
+        if (verdict.Clipper is LayerClipper fast && Enumerable.Range(0, TrialsInTraining).Any(_ => MixesInTraining(fast)))
             verdict = Slow("its rows could not be shown to be independent in training mode");
         return verdict with { Draws = true };
     }

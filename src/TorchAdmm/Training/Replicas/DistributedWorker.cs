@@ -51,6 +51,7 @@ internal sealed class DistributedWorker : ReplicaHost
 
     public override void RunRound()
     {
+        Session.MayBeginAgain = MayBackOff;
         Session.ThrowIfAnyBeginsAgain();
         Replica.FollowSchedule(Round);
         Gradient.Compute(Replica, Round);
