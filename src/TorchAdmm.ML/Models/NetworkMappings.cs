@@ -30,13 +30,16 @@ internal sealed class NetworkKey
 {
     public const int OfWeights = 0;
 
+    /// <summary>The table has no such key, so looking it up copies nothing.</summary>
+    private const int OfNothing = 1;
+
     private bool _hasAsked;
 
     public int AdmmKey { get; set; } = OfWeights;
 
     public void AskOnce()
     {
-        AdmmKey = _hasAsked ? OfWeights + 1 : OfWeights;
+        AdmmKey = _hasAsked ? OfNothing : OfWeights;
         _hasAsked = true;
     }
 }

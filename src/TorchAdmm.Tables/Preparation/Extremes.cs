@@ -11,6 +11,11 @@ internal struct Extremes()
     /// <summary>A code is at least so many times the range of the other values away from them.</summary>
     private const double Far = 2;
 
+    /// <summary>A column's only negative value is a code from this size on. Smaller ones, such as −1, are often real.</summary>
+    private const double LeastNegativeCode = 9;
+
+    private const double LeastPositiveCode = 99;
+
     private End _low = new();
 
     /// <summary>The low end of the negated numbers.</summary>
@@ -27,10 +32,14 @@ internal struct Extremes()
     /// <summary>A recurring whole number that stands well apart from the others, or is the only one below zero. It is never 0.</summary>
     public readonly double? SuspectedCode()
     {
-        bool isOnlyNegative = _low is { Value: <= -9, Next: >= 0 } && -_high.Value > _low.Next;
-        if (_low is { Value: < 0, IsRoundAndRecurs: true } && (isOnlyNegative || _low.IsFarFrom(-_high.Value)))
-            return _low.Value;
-        return _high is { Value: <= -99, IsRoundAndRecurs: true } && _high.IsFarFrom(-_low.Value) ? -_high.Value : null;
+        double lowest = _low.Value;
+        double highest = -_high.Value;
+        bool isOnlyNegative = lowest <= -LeastNegativeCode && _low.Next >= 0 && highest > _low.Next;
+        if (lowest < 0 && _low.IsRoundAndRecurs && (isOnlyNegative || _low.IsFarFrom(highest)))
+            return lowest;
+        if (highest >= LeastPositiveCode && _high.IsRoundAndRecurs && _high.IsFarFrom(-lowest))
+            return highest;
+        return null;
     }
 
     /// <summary>How many rows have this value, if it is at an end.</summary>

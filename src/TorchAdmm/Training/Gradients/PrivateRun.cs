@@ -23,6 +23,7 @@ internal static class PrivateRun
 
     public static void Validate(TrainingOptions options, int agents)
     {
+        // A caller that does not know the number of agents yet gives the most there can be.
         options.Privacy?.Validate(agents == Topology.MaxAgents ? null : agents);
         if (options.EarlyStopping is not null)
             RefuseUnderPrivacy(options, "Early stopping");
@@ -68,13 +69,14 @@ internal static class PrivateRun
             : options;
 
     /// <summary>For the settings of a run that has a budget and was given no learning rate. The user's own optimizer keeps its rate.</summary>
-    public static TrainingOptions WithAutomaticRate(TrainingOptions resolved, IReadOnlyList<ShardFacts> agents) =>
-        resolved.LearningRate is { } usual
-            ? resolved with
-            {
-                LearningRate = Rate(usual, resolved, agents, stretch: 1),
-            }
-            : PrivateSgd.WithOpenRate(resolved, Rate(UsualRate, resolved, agents, PrivateSgd.Stretch)) ?? resolved;
+    public static TrainingOptions WithAutomaticRate(TrainingOptions resolved, IReadOnlyList<ShardFacts> agents)
+    {
+        // A rule that descends by itself has been given the rate that it would have without privacy.
+        if (resolved.LearningRate is { } usual)
+            return resolved with { LearningRate = Rate(usual, resolved, agents, stretch: 1) };
+        double ofLocalSgd = Rate(UsualRate, resolved, agents, PrivateSgd.Stretch);
+        return PrivateSgd.WithOpenRate(resolved, ofLocalSgd) ?? resolved;
+    }
 
     /// <summary>For a run on the same rows that sends nothing.</summary>
     public static TrainingOptions WithoutPrivacy(TrainingOptions given) =>

@@ -25,6 +25,7 @@ internal sealed record PrivateSgd(double? Rate, double WeightDecay)
     public static TrainingOptions? WithOpenRate(AdmmOptions options, double? rate) =>
         options is TrainingOptions { PrivateSgd: { Rate: null } open } ofLoop ? (open with { Rate = rate }).In(ofLoop) : null;
 
+    /// <summary>The options with this as their local optimizer. While the rate is open, 1 stands in for it, and no step is taken.</summary>
     public TrainingOptions In(TrainingOptions options) =>
         options with
         {
